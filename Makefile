@@ -1,0 +1,29 @@
+# Each target builds what it needs in .venv first.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-quick
+
+demo: .venv/examples.installed
+	$(BIN)/python examples/mnist.py
+
+test: .venv/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench.installed
+	$(BIN)/python -m benchmarks
+
+bench-quick: .venv/bench.installed
+	$(BIN)/python -m benchmarks --quick
+
+.venv/%.installed: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,1 @@
+"""Everything that the methods share. Nothing in here knows any one method."""

@@ -1,0 +1,114 @@
+"""Why a run ended: each status with the evidence for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from . import noise
+from .ray import at_edge
+from .record import Record
+from .repeatability import Repeatability
+from .report import Status
+from .rounding import EPS32
+from .run import Run
+
+_NOISE_MARGIN = 16
+"""A gradient within this factor of its own rounding error carries no usable information."""
+
+_MISMATCH = (
+    "the gradient is not that of the returned loss (clipped, scaled by a GradScaler, or "
+    "parameters clamped inside the closure), or the loss is not smooth here (ReLU, abs, max)"
+)
+
+
+@dataclass(eq=False)
+class Ending(Record):
+    """A `Status` by name, and its message."""
+
+    status: str
+    message: str
+
+
+def _ending(status: Status, message: str) -> Ending:
+    return Ending(status.name, message)
+
+
+def plain_ending(run: Run) -> Ending | None:
+    """An ending that the best point shows by itself."""
+    best = run.best
+    if run.meets_tol(best):
+        message = f"The gradient norm {best.grad_norm:.3g} is within tol={run.tol:g}."
+        return _ending(Status.CONVERGED, message)
+    if best.grad_norm == 0:
+        return _negligible(run)
+    return _unbounded(run) if at_edge(run, best) else None
+
+
+def vanished(run: Run, distance: float) -> Ending | None:
+    """Ends the endless approach to a minimum at 0, where floats never run out of digits."""
+    rounding, best = run.rounding, run.best
+    tiny = min(rounding.eps, EPS32) ** 2
+    if best.grad_norm <= tiny * rounding.start_grad and distance <= tiny * rounding.reach(best):
+        return _negligible(run)
+    return None
+
+
+def is_rounding_noise(run: Run) -> bool:
+    """Whether the gradient is lost in errors that rounding could have made."""
+    error, rounding = noise.gradient_noise(run), run.rounding
+    plausible = error <= rounding.worst_grad_noise(rounding.sensitivity)
+    return plausible and run.best.grad_norm <= _NOISE_MARGIN * error
+
+
+def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
+    """Explain why there has been no progress since closure call `since_call`."""
+    rounding, best, tally = run.rounding, run.best, run.tally
+    failed, failure = tally.failed_call > since_call, tally.failure
+    if tally.minus_infinity_call > since_call and best.f < rounding.start_loss:
+        return _unbounded(run)
+    noise.measure(run)
+    eps = min(rounding.eps, EPS32)  # What 16 bits cannot resolve is still far from negligible.
+    negligible = max(eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity)
+    if best.grad_norm <= negligible and not repeatability.random:
+        return _negligible(run)
+
+    repeatability.test(run, best)
+    gradient = f"the gradient norm is {best.grad_norm:.3g}"
+    if repeatability.random:
+        message = f"The closure is random (dropout or sampling), which hides progress; {gradient}."
+    elif is_rounding_noise(run):
+        return _ending(
+            Status.PRECISION_LIMIT,
+            f"No further progress can be measured: {gradient}, with errors of about "
+            f"{noise.gradient_noise(run):.1g}. {_remedy(run)} Failing that, {_MISMATCH}.",
+        )
+    elif failed:
+        message = (
+            f"Steps downhill fail, however short: {failure}. Yet {gradient}. If the minimum "
+            "lies on a constraint, reparametrise it away (exp, softplus)."
+        )
+    else:
+        message = f"No step lowers the loss, yet {gradient}. Either {_MISMATCH}."
+    return _ending(Status.STALLED, message)
+
+
+def _negligible(run: Run) -> Ending:
+    gradient = f"The gradient norm {run.best.grad_norm:.3g} is negligible for this dtype"
+    if run.tol is None:
+        return _ending(Status.CONVERGED, f"{gradient}, and no further progress can be measured.")
+    message = f"{gradient}, so tol={run.tol:g} cannot be met. {_remedy(run)}"
+    return _ending(Status.PRECISION_LIMIT, message)
+
+
+def _unbounded(run: Run) -> Ending:
+    return _ending(
+        Status.UNBOUNDED,
+        f"The loss fell to {run.best.f:.3g}, at parameters of norm {run.best.norm:.3g}, and goes "
+        "on falling beyond the dtype's range. Check its sign, or add a regulariser.",
+    )
+
+
+def _remedy(run: Run) -> str:
+    if run.rounding.loss_eps < EPS32:
+        return "This is the limit of float64, unless rescaling the parameters helps."
+    return "Use float64 to go further."

@@ -1,0 +1,106 @@
+"""The trainable parameters, seen as one real vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .ranks import local
+
+_DTYPES = (
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.complex64, torch.complex128),
+)
+
+
+def check_parameter(param: Tensor, name: str) -> None:
+    """Refuse a tensor that cannot be part of a flat vector."""
+    if param.dtype not in _DTYPES:
+        raise ValueError(
+            f"Parameter {name} has dtype {param.dtype}, but parameters must be floating-point "
+            "(16 bits or more) or complex. Convert it, or leave it out of the optimizer."
+        )
+    if param.layout != torch.strided:
+        raise ValueError(
+            f"Parameter {name} is sparse ({param.layout}), but parameters must be dense. "
+            "Use .to_dense(); sparse gradients are fine."
+        )
+
+
+class FlatView:
+    """Copies between parameters and flat vectors, in logical order whatever the strides.
+
+    A complex entry is two reals. Frozen parameters are left out, unless all are frozen: then the
+    closure must be assigning `.grad` by hand. Vectors are float64 if any parameter is, else
+    float32, and hold this rank's shard of a sharded parameter.
+    """
+
+    def __init__(self, params: Iterable[Tensor]) -> None:
+        distinct = list({id(param): param for param in params}.values())
+        self.indices = [i for i, p in enumerate(distinct) if p.requires_grad]
+        self.indices = self.indices or list(range(len(distinct)))
+        self.params = [distinct[i] for i in self.indices]
+        self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
+        self.dimension = sum(p.numel() * (1 + p.is_complex()) for p in self.params)
+        if self.dimension == 0:
+            raise ValueError("Every trainable parameter is empty: there is nothing to optimize.")
+        precisions = [torch.finfo(p.dtype) for p in self.params if p.numel()]
+        self.eps = max(precision.eps for precision in precisions)
+        self.dtype = torch.float64 if any(f.bits == 64 for f in precisions) else torch.float32
+        self.device = self.params[0].device
+
+    @property
+    def layout(self) -> str:
+        """Equal between two views when one's vectors mean the same in the other."""
+        return f"{self.indices} {self.sizes} {self.dtype} {self.eps}"
+
+    def read(self) -> Tensor:
+        """The parameters' values."""
+        return self.gather(self.params)
+
+    def write(self, x: Tensor) -> Tensor:
+        """Set the parameters to `x`, and return it as their dtypes rounded it."""
+        self.scatter(x, self.params)
+        return x if self.eps == torch.finfo(self.dtype).eps else self.read()
+
+    def grads(self) -> list[Tensor | None]:
+        """Each parameter's `.grad`."""
+        return [param.grad for param in self.params]
+
+    def clear_grads(self) -> None:
+        """Drop each parameter's `.grad`."""
+        for param in self.params:
+            param.grad = None
+
+    def write_grads(self, gradient: Tensor, reached: Sequence[bool]) -> None:
+        """Give the parameters that the loss reaches a copy of their part of `gradient`."""
+        for param, grad, used in zip(self.params, self.unflatten(gradient), reached, strict=True):
+            param.grad = grad if used else None
+
+    def unflatten(self, vector: Tensor) -> list[Tensor]:
+        """A copy of `vector` as tensors like the parameters."""
+        tensors = [torch.empty_like(param) for param in self.params]
+        self.scatter(vector, tensors)
+        return tensors
+
+    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from tensors like the parameters. None stands for zeros."""
+        pieces = []
+        for tensor, size in zip(tensors, self.sizes, strict=True):
+            if tensor is None:
+                pieces.append(torch.zeros(size, dtype=self.dtype, device=self.device))
+                continue
+            piece = local(tensor).to_dense()
+            if piece.is_complex():
+                piece = torch.view_as_real(piece.resolve_conj())
+            pieces.append(piece.reshape(-1).to(self.device, self.dtype))
+        return torch.cat(pieces)
+
+    def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
+        """Copy `vector` into tensors like the parameters."""
+        for tensor, piece in zip(tensors, vector.split_with_sizes(self.sizes), strict=True):
+            target = local(tensor)
+            values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
+            target.copy_(values.view(target.shape))

@@ -1,0 +1,85 @@
+"""Opening a run: the evaluation where the parameters stand, and its checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from .closure import Call, Caller, Closure
+from .flat import FlatView, check_parameter
+from .options import DEFAULT_RETRY_ON
+from .oracle import Oracle, Tally
+from .point import Point
+from .ranks import GroupOption
+from .rounding import Rounding
+from .run import Run
+
+
+def begin_run(oracle: Oracle) -> tuple[Run, Call]:
+    """A new run from where the parameters stand."""
+    point, call, reached = first_point(oracle)
+    _check_replicas(oracle, point)
+    run = Run(point, point.f, rounding_at(oracle, point, call), oracle.tally, reached)
+    run.attach(oracle)
+    return run, call
+
+
+@contextmanager
+def standalone_run(
+    params: Tensor | Iterable[Tensor], closure: Closure, group: GroupOption
+) -> Iterator[Run]:
+    """A run with no optimizer. The parameters and their `.grad` end as they began."""
+    tensors = [params] if isinstance(params, Tensor) else list(params)
+    for index, tensor in enumerate(tensors):
+        check_parameter(tensor, str(index))
+    with torch.inference_mode(False), torch.no_grad():
+        flat = FlatView(tensors)
+        x, grads = flat.read(), flat.grads()
+        caller = Caller(closure, flat, group, DEFAULT_RETRY_ON)
+        try:
+            yield begin_run(Oracle(caller, Tally(), math.inf))[0]
+        finally:
+            flat.write(x)
+            for param, grad in zip(flat.params, grads, strict=True):
+                param.grad = grad
+
+
+def first_point(oracle: Oracle) -> tuple[Point, Call, list[bool]]:
+    """The point where the parameters stand, its call, and which parameters the loss reaches."""
+    point, call = oracle.open()
+    if not point.ok:
+        raise ValueError(
+            f"Cannot step from the present parameters: {oracle.tally.failure}. Check the data "
+            "and the starting point. The parameters are untouched."
+        ) from call.error
+    return point, call, [grad is not None for grad in oracle.caller.flat.grads()]
+
+
+def rounding_at(oracle: Oracle, point: Point, call: Call) -> Rounding:
+    """The rounding model of an objective first seen at `point`."""
+    eps = oracle.caller.flat.eps
+    loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
+    return Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
+
+
+def _check_replicas(oracle: Oracle, point: Point) -> None:
+    """Refuse to average over ranks that are not solving the same problem."""
+    ranks = oracle.space.ranks
+    if ranks.size == 1 or ranks.shards > 1:
+        return
+    pairs = ((point.x, point.norm), (point.g, point.grad_norm))
+    differs = any(
+        not math.isclose((vector / mean).norm().item(), 1, rel_tol=1e-4)
+        for vector, mean in pairs
+        if mean
+    )
+    if ranks.any(differs, oracle.space.device):
+        raise ValueError(
+            "The ranks hold different parameters or gradients. Wrap the model in "
+            "DistributedDataParallel, or pass process_group=False if each rank solves a problem "
+            "of its own."
+        )

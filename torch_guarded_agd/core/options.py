@@ -1,0 +1,113 @@
+"""Checking options, with errors that name the option, the value and the rule."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from .ranks import GroupOption
+
+RetryOn = type[BaseException] | tuple[type[BaseException], ...]
+DEFAULT_RETRY_ON = (torch.linalg.LinAlgError,)
+
+
+class CommonOptions(TypedDict, total=False):
+    """The options of every optimizer. `FullBatchOptimizer` describes them."""
+
+    tol: float | None
+    max_iter: int
+    lr: float | None
+    retry_on: RetryOn
+    process_group: GroupOption
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What an option must be, in words and as a test."""
+
+    text: str
+    holds: Callable[[Any], bool]
+
+    def or_none(self) -> Rule:
+        """This rule, with None allowed."""
+        return Rule(f"{self.text}, or None", lambda value: value is None or self.holds(value))
+
+    def check(self, name: str, value: Any) -> Any:
+        """`value` as a built-in type, which any checkpoint can hold."""
+        if isinstance(value, Tensor) and value.numel() == 1:
+            value = value.item()
+        if not self.holds(value):
+            raise ValueError(f"{name}={value!r} is not allowed: {name} must be {self.text}.")
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return int(value) if isinstance(value, numbers.Integral) else float(value)
+        return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def at_least(low: int) -> Rule:
+    """An integer from `low` up."""
+    return Rule(
+        f"an integer of at least {low}",
+        lambda value: _is_number(value) and isinstance(value, numbers.Integral) and value >= low,
+    )
+
+
+def one_of(*choices: str) -> Rule:
+    """One of some strings."""
+    return Rule(" or ".join(map(repr, choices)), lambda value: value in choices)
+
+
+POSITIVE = Rule("a finite number above 0", lambda value: _is_number(value) and value > 0)
+NON_NEGATIVE = Rule("a finite number of at least 0", lambda value: _is_number(value) and value >= 0)
+FRACTION = Rule("a number between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
+FLAG = Rule("True or False", lambda value: isinstance(value, bool))
+SEED = at_least(0)
+
+COMMON_RULES = {"tol": NON_NEGATIVE.or_none(), "max_iter": at_least(1), "lr": POSITIVE.or_none()}
+
+FOREIGN = {
+    "line_search_fn": "Leave it out: steps are always safeguarded.",
+    "tolerance_grad": "Use tol, which bounds the gradient's Euclidean norm.",
+    "tolerance_change": "Leave it out: with tol=None a run ends when progress is unmeasurable.",
+    "max_eval": "Use minimize(optimizer, closure, max_evals=...).",
+    "max_evals": "Use minimize(optimizer, closure, max_evals=...).",
+    "history_size": "Use GuardedQuasiNewton(params, history_size=...).",
+    "weight_decay": "Add the penalty to the loss in the closure.",
+    "maximize": "Return the negated objective from the closure.",
+}
+"""Options of torch's optimizers, each with its equivalent here."""
+
+
+def unknown_option(owner: str, name: str, value: Any, known: Mapping[str, Rule]) -> TypeError:
+    """The error for an option that `owner` does not have."""
+    names = [*known, "retry_on", "process_group"]
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"Did you mean {close[0]}?" if close else f"Its options are {', '.join(names)}."
+    return TypeError(f"{owner} has no option {name} (got {value!r}). {FOREIGN.get(name, hint)}")
+
+
+def check_retry_on(value: Any) -> tuple[type[BaseException], ...]:
+    """`retry_on` as a tuple."""
+    types = tuple(value) if isinstance(value, (tuple, list)) else (value,)
+    if not all(isinstance(cls, type) and issubclass(cls, Exception) for cls in types):
+        raise ValueError(
+            f"retry_on={value!r} is not allowed: retry_on must be a subclass of Exception, or a "
+            "tuple of them."
+        )
+    return types
+
+
+PROCESS_GROUP = Rule(
+    "a torch.distributed process group, None for the default group, or False to run alone",
+    lambda value: value is None or value is False or hasattr(value, "allreduce"),
+)

@@ -1,0 +1,41 @@
+"""Following a direction downhill with ever longer steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .point import Point
+from .record import Record
+from .rounding import EPS32
+from .run import Run
+from .space import along
+
+
+def at_edge(run: Run, point: Point) -> bool:
+    """Whether the loss has fallen to where the dtype's range runs out."""
+    rounding = run.rounding
+    far, deep = (1e50, -1e100) if rounding.eps < EPS32 else (1e15, -1e30)
+    fell = point.f < -2 * abs(rounding.start_loss)
+    return fell and (point.f < deep or point.norm > max(far, 2 * rounding.start_norm))
+
+
+@dataclass(eq=False)
+class Ray(Record):
+    """Steps of t, t·growth, t·growth², ... along `direction`, for as long as the loss falls."""
+
+    tip: Point
+    direction: Tensor
+    t: float
+    growth: float
+    steps: int = 0
+
+    def follow(self, run: Run) -> Point:
+        """The lowest point reached."""
+        while not at_edge(run, self.tip):
+            step = run.oracle.probe(along(self.tip.x, self.direction, self.t), self.tip)
+            if not step.rise < 0 or step.end.f > self.tip.f:
+                break
+            self.tip, self.t, self.steps = step.end, self.t * self.growth, self.steps + 1
+        return self.tip

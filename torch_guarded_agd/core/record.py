@@ -1,0 +1,81 @@
+"""Records: dataclasses that convert to and from what `torch.load(weights_only=True)` accepts.
+
+All state that outlives a closure call is a tree of records. Their class names and field names
+*are* the checkpoint format: renaming either needs a migration in `checkpoint.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+_TYPE_KEY = "record"
+_TYPES: dict[str, type[Record]] = {}
+
+
+class Record:
+    """Base of the state dataclasses. Fields hold scalars, tensors, records or lists of them."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    ON_HOST: ClassVar[tuple[str, ...]] = ()
+    """Tensor fields that stay on the CPU wherever the parameters are."""
+
+    def __init_subclass__(cls) -> None:
+        _TYPES[cls.__name__] = cls
+
+
+def encode(value: Any) -> Any:
+    """Turn records into dicts. Tensors are shared, not copied."""
+    if isinstance(value, Record):
+        fields = {name: encode(getattr(value, name)) for name in value.__dataclass_fields__}
+        return {_TYPE_KEY: type(value).__name__, **fields}
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    return value
+
+
+def decode(plain: Any, device: torch.device) -> Any:
+    """Rebuild records from `encode`'s output, with copies of the tensors on `device`."""
+    to_device = _once_per_tensor(lambda tensor: tensor.to(device, copy=True))
+
+    def rebuild(value: Any, on_host: bool = False) -> Any:
+        if isinstance(value, Tensor):
+            return value.to("cpu", copy=True) if on_host else to_device(value)
+        if isinstance(value, list):
+            return [rebuild(item) for item in value]
+        if isinstance(value, dict) and _TYPE_KEY in value:
+            cls = _TYPES[value[_TYPE_KEY]]
+            names = cls.__dataclass_fields__
+            return cls(**{name: rebuild(value[name], name in cls.ON_HOST) for name in names})
+        return value
+
+    return rebuild(plain)
+
+
+def snapshot(plain: Any) -> Any:
+    """Copy `encode`'s output, so that the running optimizer cannot change it."""
+    clone = _once_per_tensor(Tensor.clone)
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: copy(item) for key, item in value.items()}
+        if isinstance(value, (list, tuple)):
+            return type(value)(copy(item) for item in value)
+        return clone(value) if isinstance(value, Tensor) else value
+
+    return copy(plain)
+
+
+def _once_per_tensor(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Keep a tensor that two records share shared after `convert`."""
+    converted: dict[int, Tensor] = {}
+
+    def cached(tensor: Tensor) -> Tensor:
+        if id(tensor) not in converted:
+            converted[id(tensor)] = convert(tensor)
+        return converted[id(tensor)]
+
+    return cached

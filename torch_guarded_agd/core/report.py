@@ -1,0 +1,85 @@
+"""What a run tells its user."""
+
+from __future__ import annotations
+
+import enum
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Literal
+
+Event = Literal["restart", "witness", "curvature_step", "audit"]
+
+
+class Status(enum.Enum):
+    """Where a run stands. `Report.message` gives the evidence."""
+
+    RUNNING = enum.auto()
+    """The run has not ended."""
+    CONVERGED = enum.auto()
+    """The gradient norm met `tol` or, with `tol=None`, is negligible for the dtype."""
+    PRECISION_LIMIT = enum.auto()
+    """Rounding hides any further progress, and the run has not converged."""
+    STALLED = enum.auto()
+    """No step makes progress, and rounding does not explain it."""
+    UNBOUNDED = enum.auto()
+    """The loss kept falling to the edge of the dtype's range."""
+    BUDGET = enum.auto()
+    """`minimize` spent `max_evals`. The run can go on."""
+    STOPPED = enum.auto()
+    """`minimize`'s callback asked to stop. The run can go on."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """A run's state at the point that the parameters hold. Counts cover the whole run.
+
+    Attributes:
+        status: Whether and why the run ended.
+        message: The evidence for `status`, and what to do about it.
+        loss: The loss at the parameters; NaN before the first step.
+        grad_norm: The Euclidean norm of the gradient there.
+        iterations: Completed iterations.
+        evaluations: Closure calls, whatever they were for.
+        witnesses_found: Pairs of points that proved the loss non-convex.
+        witnesses_exploited: Those along which a step beat every other candidate.
+        audits: Rounds of the paper's Algorithm 3 that the guard ordered.
+        audit_evaluations: Closure calls spent in them.
+        hessian_products: Hessian-vector products. Their calls are part of `evaluations`.
+        lowest_curvature: The smallest Hessian eigenvalue that the latest search found.
+        events: What happened in the latest iteration: any of "restart", "witness",
+            "curvature_step" and "audit".
+    """
+
+    status: Status = Status.RUNNING
+    message: str = "No step has been taken."
+    loss: float = math.nan
+    grad_norm: float = math.nan
+    iterations: int = 0
+    evaluations: int = 0
+    witnesses_found: int = 0
+    witnesses_exploited: int = 0
+    audits: int = 0
+    audit_evaluations: int = 0
+    hessian_products: int = 0
+    lowest_curvature: float | None = None
+    events: tuple[Event, ...] = ()
+
+    def __str__(self) -> str:
+        counts = f"{self.iterations} iterations, {self.evaluations} closure calls"
+        if self.audits:
+            counts += f" ({self.audit_evaluations} in {self.audits} audits)"
+        lines = [
+            textwrap.fill(f"{self.status.name}: {self.message}", 90, subsequent_indent="  "),
+            f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
+            f"  {counts}",
+        ]
+        if self.witnesses_found:
+            found, exploited = self.witnesses_found, self.witnesses_exploited
+            lines.append(f"  witnesses of non-convexity: {found} found, {exploited} exploited")
+        if self.lowest_curvature is not None:
+            lines.append(
+                f"  lowest curvature {self.lowest_curvature:.3g}"
+                f" ({self.hessian_products} Hessian products)"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,98 @@
+"""How much of a difference between two evaluations rounding can explain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from .point import Point, Secant
+from .record import Record
+
+EPS32 = torch.finfo(torch.float32).eps
+
+_ULPS = 4
+"""Units in the last place by which a well-conditioned computation is allowed to be off."""
+
+_AMPLIFICATION = 30
+"""How far a backward pass is assumed, at worst, to amplify the rounding of its kernels."""
+
+
+@dataclass(eq=False)
+class Rounding(Record):
+    """A model of the closure's rounding errors, from its dtype and from what has been seen.
+
+    Every allowance is relative to the problem's own magnitudes, so none depends on the loss's
+    units.
+
+    Attributes:
+        eps: Machine epsilon of the coarsest parameter.
+        loss_eps: The larger of that and the loss tensor's.
+        start_loss, start_grad, start_norm: f, ‖g‖ and ‖x‖ when this objective was first seen.
+        value_noise: Errors seen in values beyond `loss_eps`, as from cancellation.
+        grad_jitter: How far gradients at one point have differed between calls.
+        grad_noise: The gradient's error, as `noise.measure` last found it.
+        sensitivity: The change in the gradient per relative change in x, found with it.
+        measured_norm, measured_iteration: ‖x‖ and the iteration of that measurement.
+    """
+
+    eps: float
+    loss_eps: float
+    start_loss: float
+    start_grad: float
+    start_norm: float
+    value_noise: float = 0.0
+    grad_jitter: float = 0.0
+    grad_noise: float = 0.0
+    sensitivity: float = 0.0
+    measured_norm: float = -1.0
+    measured_iteration: int = -1
+
+    @property
+    def kernel_eps(self) -> float:
+        """The rounding of kernels one format lower: float32 in float64, TF32 in float32."""
+        return max(self.loss_eps, 1e-6 if self.loss_eps < EPS32 else 1e-3)
+
+    @property
+    def ceiling(self) -> float:
+        """No accepted point has a higher loss."""
+        return self.start_loss + self.loss_eps * abs(self.start_loss)
+
+    def allowance(self, point: Point) -> float:
+        """The difference in loss near `point` that rounding explains."""
+        inputs = self.eps * point.grad_norm * point.norm
+        return _ULPS * self.loss_eps * abs(point.f) + inputs + self.value_noise
+
+    def grad_allowance(self, point: Point) -> float:
+        """The difference between two gradients at `point` itself that rounding explains."""
+        return _ULPS * (self.eps * point.grad_norm + self.grad_jitter)
+
+    def worst_value_noise(self, magnitude: float) -> float:
+        """The most that kernels could do to a loss whose terms are of size `magnitude`."""
+        return self.kernel_eps * max(abs(magnitude), abs(self.start_loss))
+
+    def worst_grad_noise(self, magnitude: float) -> float:
+        """The most that kernels could do to a gradient whose terms are of size `magnitude`."""
+        return _AMPLIFICATION * self.kernel_eps * max(magnitude, self.start_grad)
+
+    def reach(self, point: Point) -> float:
+        """A length typical of the parameters."""
+        return max(point.norm, self.start_norm)
+
+    def rise(self, secant: Secant) -> float:
+        """f(end) − f(start): by the trapezoid rule if the values agree to within rounding."""
+        start = secant.start
+        difference = secant.end.f - start.f
+        error = abs(difference - secant.trapezoid)
+        if error > self.allowance(start) and self._is_noise(secant, difference, error):
+            self.value_noise = 2 * error
+        return secant.trapezoid if error <= self.allowance(start) else difference
+
+    def _is_noise(self, secant: Secant, difference: float, error: float) -> bool:
+        """Whether values over a short step froze or jumped as no loss could, kinks included."""
+        explicable = 2 * (abs(secant.start_slope) + secant.grad_change * secant.length)
+        return (
+            (difference == 0 or error > explicable)
+            and 0 < secant.length <= self.eps ** (1 / 3) * self.reach(secant.start)
+            and error <= self.worst_value_noise(secant.start.f)
+        )

@@ -1,0 +1,171 @@
+"""A run as a method sees it, and what a method must supply in return."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from torch import Tensor
+
+from .oracle import Oracle, Tally
+from .point import Point, Secant
+from .record import Record
+from .report import Event, Report, Status
+from .rounding import Rounding
+
+_DRIFT = 4
+"""Allowances by which steps accepted on their gradients may leave the lowest loss seen."""
+
+_FIRST_STEP = 0.1
+"""Length of the first trial as a share of max(‖x‖, 1): short enough to stay in most domains."""
+
+_LR_RANGE = (1e-4, 1e2)
+"""How far `lr` may move the first trial, so that a wild guess costs only a few calls."""
+
+
+@dataclass(eq=False)
+class Run(Record):
+    """The best point so far and the books of a run.
+
+    Attributes:
+        best: The point that the parameters hold between steps.
+        lowest: The lowest loss accepted, which `best` may exceed by rounding.
+        gain: The fall in loss since a method last zeroed this, exact even below rounding.
+        reached: For each parameter, whether the loss depends on it.
+        draws: Random vectors drawn so far.
+    """
+
+    best: Point
+    lowest: float
+    rounding: Rounding
+    tally: Tally
+    reached: list[bool]
+    tol: float | None = None
+    gain: float = 0.0
+    draws: int = 0
+    status: str = Status.RUNNING.name
+    message: str = ""
+    events: list[Event] = field(default_factory=list)
+    iterations: int = 0
+    witnesses_found: int = 0
+    witnesses_exploited: int = 0
+    audits: int = 0
+    audit_evaluations: int = 0
+    hessian_products: int = 0
+    lowest_curvature: float | None = None
+
+    def attach(self, oracle: Oracle) -> None:
+        """Borrow an oracle for the length of a step. It is no part of the saved state."""
+        oracle.rounding = self.rounding
+        self.oracle, self.space = oracle, oracle.space
+
+    def detach(self) -> None:
+        """Let go of the oracle, and with it the closure."""
+        vars(self).pop("oracle", None)
+
+    def offer(self, candidate: Point | Secant) -> bool:
+        """Make a point (or a secant's end) the best if it is lower, and say whether it was."""
+        point = candidate if isinstance(candidate, Point) else candidate.end
+        allowance = self.rounding.allowance(self.best)
+        if point.f > min(self.lowest + _DRIFT * allowance, self.rounding.ceiling):
+            return False
+        rise = point.f - self.best.f
+        if abs(rise) <= allowance and point.x is not self.best.x:
+            if isinstance(candidate, Point) or candidate.start.x is not self.best.x:
+                candidate = self.oracle.secant(self.best, point)
+            rise = candidate.rise
+        if rise < 0:
+            self.gain -= rise
+            self.accept(point)
+        return rise < 0
+
+    def accept(self, point: Point) -> None:
+        """Make `point` the best, lower or not."""
+        self.best, self.lowest = point, min(self.lowest, point.f)
+
+    def meets_tol(self, point: Point) -> bool:
+        """Whether `point` is as stationary as the user asked."""
+        return bool(self.tol and point.grad_norm <= self.tol)
+
+    def note(self, event: Event) -> None:
+        """Tell the callback what happened in this iteration."""
+        if event not in self.events:
+            self.events.append(event)
+
+    def first_step(self, lr: float | None) -> float:
+        """A first step size along −g: the user's guess, or one free of the loss's units."""
+        guess = _FIRST_STEP * max(self.best.norm, 1.0) / (self.best.grad_norm or 1.0)
+        low, high = _LR_RANGE
+        return guess if lr is None else min(max(lr, low * guess), high * guess)
+
+    def gaussian(self, seed: int) -> Tensor:
+        """The next standard normal vector. Store it before evaluating anything."""
+        self.draws += 1
+        return self.space.gaussian(seed, self.draws, self.reached)
+
+    def report(self) -> Report:
+        """The books, for the user."""
+        return Report(
+            Status[self.status],
+            self.message or "The run has not ended.",
+            self.best.f,
+            self.best.grad_norm,
+            self.iterations,
+            self.tally.calls,
+            self.witnesses_found,
+            self.witnesses_exploited,
+            self.audits,
+            self.audit_evaluations,
+            self.hessian_products,
+            self.lowest_curvature,
+            tuple(self.events),
+        )
+
+
+class Method(Record):
+    """An algorithm and its state. Subclasses are dataclasses.
+
+    Methods see flat vectors and floats, never change a point's vectors in place, and hand their
+    results to `Run.offer`.
+    """
+
+    SAMPLES: ClassVar[bool] = False
+    """A sampler has no ending to look for."""
+
+    def iterate(self, run: Run) -> None:
+        """Do one iteration, or raise `Stuck`.
+
+        Any evaluation may raise (the budget ends, the user presses Ctrl-C), and `iterate` is then
+        called again to carry on. So a loop keeps its place in a record, and other code changes
+        state only after its last evaluation. Up to three evaluations that it repeats on the way
+        back are answered from memory.
+        """
+        raise NotImplementedError
+
+    def resumed(self, run: Run) -> Method:
+        """This method afresh from `run.best`, keeping curvature but no point or value."""
+        raise NotImplementedError
+
+    def escape(self, run: Run) -> bool | None:
+        """Try to leave the stationary point `run.best`, under the rules of `iterate`.
+
+        Returns True on reaching a lower point, False if there is none, and None to be called
+        again in the next iteration.
+        """
+        return False
+
+    @property
+    def escapes(self) -> bool:
+        """Whether `escape` must have its turn before a run may end."""
+        return False
+
+    @property
+    def step_size(self) -> float:
+        """The step size in use, shown as the groups' `lr`."""
+        return math.nan
+
+    @property
+    def patience(self) -> float:
+        """Iterations that a healthy run may go without a new best point."""
+        return 0.0

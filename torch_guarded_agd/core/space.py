@@ -1,0 +1,99 @@
+"""Inner products and random vectors: the only operations that know about shards and devices."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .flat import FlatView
+from .ranks import Ranks
+
+_FLOAT32_SQUARES = (1e-28, 1e36)
+"""Squared norms that float32 sums without overflow, and without losing terms to underflow."""
+
+_ROTATION_SLICES = 16
+"""A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
+
+
+def along(x: Tensor, direction: Tensor, t: float) -> Tensor:
+    """x + t·direction. Too large a `t` overflows to a failed trial instead of raising."""
+    return torch.add(x, direction, alpha=t) if abs(t) < 1e38 else x + direction * t
+
+
+def on_host(values: Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
+    """A float64 CPU tensor, where small dense algebra belongs."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+class Space:
+    """The Euclidean space of flat vectors. Every result is the same on all ranks.
+
+    A *basis* is a matrix whose rows are vectors. Products with one use `out=`, which exempts them
+    from an autocast region around `step`.
+    """
+
+    def __init__(self, flat: FlatView, ranks: Ranks) -> None:
+        self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
+        self.ranks = ranks
+        self._sizes = flat.sizes
+        self._can_widen = flat.dtype == torch.float32 and flat.device.type != "mps"
+
+    def dots(self, *pairs: tuple[Tensor, Tensor], mean_of: Tensor | None = None) -> list[float]:
+        """Inner products, then the mean over ranks of a scalar, in one read from the device."""
+        extra = [] if mean_of is None else [mean_of]
+        if extra and self.ranks.shards > 1:
+            extra[0] = extra[0] / self.ranks.shards
+        values = self._read([a.dot(b) for a, b in pairs] + extra)
+        low, high = _FLOAT32_SQUARES
+        squares = (value for value, (a, b) in zip(values, pairs, strict=False) if a is b)
+        if self._can_widen and not all(low < square < high for square in squares):
+            values = self._read([a.double().dot(b.double()) for a, b in pairs] + extra)
+        return values
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        """aᵀb."""
+        return self.dots((a, b))[0]
+
+    def norm(self, vector: Tensor) -> float:
+        """The Euclidean norm."""
+        return math.sqrt(self.dot(vector, vector))
+
+    def project(self, basis: Tensor, vector: Tensor) -> Tensor:
+        """The inner products of `vector` with the rows of `basis`, left on the device."""
+        return self.ranks.total(torch.mv(basis, vector, out=basis.new_empty(len(basis))))
+
+    def combine(self, basis: Tensor, weights: Tensor) -> Tensor:
+        """The sum of the rows of `basis` times `weights`, which may be on the host."""
+        weights = weights.to(self.dtype).to(self.device)
+        return torch.mv(basis.T, weights, out=basis.new_empty(basis.shape[1]))
+
+    def rotate(self, basis: Tensor, rotation: Tensor) -> None:
+        """Overwrite the first rows of `basis` with `rotation @ basis`."""
+        rotation = rotation.to(self.dtype).to(self.device)
+        for columns in basis.chunk(_ROTATION_SLICES, dim=1):
+            scratch = columns.new_empty(len(rotation), columns.shape[1])
+            columns[: len(rotation)] = torch.mm(rotation, columns, out=scratch)
+
+    def zeros(self, rows: int) -> Tensor:
+        """Room for a basis."""
+        return torch.zeros(rows, sum(self._sizes), dtype=self.dtype, device=self.device)
+
+    def gaussian(self, seed: int, draw: int, reached: Sequence[bool]) -> Tensor:
+        """The `draw`-th standard normal vector of `seed`, zero where the loss does not reach.
+
+        It is drawn on the host, so a checkpoint continues the same stream on any device.
+        """
+        stream = random.Random(f"{seed} {self.ranks.shard}").getrandbits(32)
+        generator = torch.Generator().manual_seed(stream + draw)
+        vector = torch.randn(sum(self._sizes), generator=generator, dtype=self.dtype, device="cpu")
+        for piece, used in zip(vector.split_with_sizes(self._sizes), reached, strict=True):
+            if not used:
+                piece.zero_()
+        return vector.to(self.device)
+
+    def _read(self, scalars: list[Tensor]) -> list[float]:
+        return self.ranks.total(torch.stack(scalars)).tolist()
