@@ -136,6 +136,8 @@ class Driver(Record):
     def _approach(self, ending: Ending | None) -> None:
         if ending is None:
             return
+        if ending.status == Status.STALLED.name:
+            ending.message = f"{ending.message} {self.method.caveat}".strip()
         if self.method.escapes and ending.status != Status.UNBOUNDED.name:
             self.ending = ending
         else:

@@ -68,7 +68,9 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
         return _unbounded(run)
     noise.measure(run)
     eps = min(rounding.eps, EPS32)  # What 16 bits cannot resolve is still far from negligible.
-    negligible = max(eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity)
+    negligible = max(
+        eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity
+    )
     if best.grad_norm <= negligible and not repeatability.random:
         return _negligible(run)
 

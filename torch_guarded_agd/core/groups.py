@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from . import checkpoint, options
 from .driver import Driver
 from .flat import check_parameter
-from .options import RetryOn, Rule
+from .options import RetryOn, Rule, Rules
 from .ranks import GroupOption
 from .record import snapshot
 
@@ -30,7 +30,7 @@ class JointGroups(Optimizer):
     option, and "lr_shown" what was last written, to notice a scheduler.
     """
 
-    _RULES: ClassVar[Mapping[str, Rule]] = {}
+    _RULES: ClassVar[Rules] = {}
     """The subclass's own options."""
 
     def __init__(

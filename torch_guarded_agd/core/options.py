@@ -7,25 +7,13 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .ranks import GroupOption
-
 RetryOn = type[BaseException] | tuple[type[BaseException], ...]
 DEFAULT_RETRY_ON = (torch.linalg.LinAlgError,)
-
-
-class CommonOptions(TypedDict, total=False):
-    """The options of every optimizer. `FullBatchOptimizer` describes them."""
-
-    tol: float | None
-    max_iter: int
-    lr: float | None
-    retry_on: RetryOn
-    process_group: GroupOption
 
 
 @dataclass(frozen=True)
@@ -48,6 +36,9 @@ class Rule:
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         return value
+
+
+Rules = Mapping[str, Rule]
 
 
 def _is_number(value: Any) -> bool:
@@ -88,12 +79,20 @@ FOREIGN = {
 """Options of torch's optimizers, each with its equivalent here."""
 
 
-def unknown_option(owner: str, name: str, value: Any, known: Mapping[str, Rule]) -> TypeError:
+def unknown_option(owner: str, name: str, value: Any, known: Rules) -> TypeError:
     """The error for an option that `owner` does not have."""
     names = [*known, "retry_on", "process_group"]
     close = difflib.get_close_matches(name, names, n=1)
     hint = f"Did you mean {close[0]}?" if close else f"Its options are {', '.join(names)}."
     return TypeError(f"{owner} has no option {name} (got {value!r}). {FOREIGN.get(name, hint)}")
+
+
+def check_at_most(name: str, value: float | None, bound_name: str, bound: float | None) -> None:
+    """Refuse an option that exceeds another. Either may be absent."""
+    if value is not None and bound is not None and value > bound:
+        raise ValueError(
+            f"{name}={value!r} is not allowed: {name} must be at most {bound_name}={bound!r}."
+        )
 
 
 def check_retry_on(value: Any) -> tuple[type[BaseException], ...]:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .oracle import Oracle, Tally
+from .oracle import Oracle, Stuck, Tally
 from .point import Point, Secant
 from .record import Record
 from .report import Event, Report, Status
@@ -17,10 +17,10 @@ from .rounding import Rounding
 _DRIFT = 4
 """Allowances by which steps accepted on their gradients may leave the lowest loss seen."""
 
-_FIRST_STEP = 0.1
-"""Length of the first trial as a share of max(‖x‖, 1): short enough to stay in most domains."""
+_FIRST_STEP = 0.01
+"""The first trial has length 1, or this share of ‖x‖. Longer ones land curve fits on plateaus."""
 
-_LR_RANGE = (1e-4, 1e2)
+_LR_RANGE = (1e-3, 1e2)
 """How far `lr` may move the first trial, so that a wild guess costs only a few calls."""
 
 
@@ -34,6 +34,7 @@ class Run(Record):
         gain: The fall in loss since a method last zeroed this, exact even below rounding.
         reached: For each parameter, whether the loss depends on it.
         draws: Random vectors drawn so far.
+        double_backward: Whether it gives this loss's Hessian products; None until tried.
     """
 
     best: Point
@@ -44,6 +45,7 @@ class Run(Record):
     tol: float | None = None
     gain: float = 0.0
     draws: int = 0
+    double_backward: bool | None = None
     status: str = Status.RUNNING.name
     message: str = ""
     events: list[Event] = field(default_factory=list)
@@ -80,6 +82,11 @@ class Run(Record):
             self.accept(point)
         return rise < 0
 
+    def descend(self, step: Secant | None) -> None:
+        """`offer` for a method that has nothing else to try."""
+        if step is None or not self.offer(step):
+            raise Stuck
+
     def accept(self, point: Point) -> None:
         """Make `point` the best, lower or not."""
         self.best, self.lowest = point, min(self.lowest, point.f)
@@ -95,9 +102,13 @@ class Run(Record):
 
     def first_step(self, lr: float | None) -> float:
         """A first step size along −g: the user's guess, or one free of the loss's units."""
-        guess = _FIRST_STEP * max(self.best.norm, 1.0) / (self.best.grad_norm or 1.0)
-        low, high = _LR_RANGE
-        return guess if lr is None else min(max(lr, low * guess), high * guess)
+        best, slope = self.best, self.best.grad_norm or 1.0
+        usual = max(1.0, _FIRST_STEP * best.norm)
+        # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
+        length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * usual))
+        if lr is not None:
+            length = min(max(lr * slope, _LR_RANGE[0] * length), _LR_RANGE[1] * usual)
+        return max(length, math.sqrt(self.rounding.eps) * best.norm) / slope
 
     def gaussian(self, seed: int) -> Tensor:
         """The next standard normal vector. Store it before evaluating anything."""
@@ -164,6 +175,11 @@ class Method(Record):
     def step_size(self) -> float:
         """The step size in use, shown as the groups' `lr`."""
         return math.nan
+
+    @property
+    def caveat(self) -> str:
+        """A cause of stalls that is this method's own, as a sentence for the report."""
+        return ""
 
     @property
     def patience(self) -> float:

@@ -62,9 +62,17 @@ class Space:
         """The Euclidean norm."""
         return math.sqrt(self.dot(vector, vector))
 
+    def length(self, vector: Tensor) -> Tensor:
+        """The norm of a vector of about unit size, left on the device as one entry."""
+        return self.ranks.total(vector.dot(vector)[None]).sqrt_()
+
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
         return self.ranks.total(torch.mv(basis, vector, out=basis.new_empty(len(basis))))
+
+    def coordinates(self, basis: Tensor, vector: Tensor) -> Tensor:
+        """`project`, read back to the host."""
+        return self.project(basis, vector).cpu().double()
 
     def combine(self, basis: Tensor, weights: Tensor) -> Tensor:
         """The sum of the rows of `basis` times `weights`, which may be on the host."""
@@ -81,6 +89,17 @@ class Space:
     def zeros(self, rows: int) -> Tensor:
         """Room for a basis."""
         return torch.zeros(rows, sum(self._sizes), dtype=self.dtype, device=self.device)
+
+    def axes(self, reached: Sequence[bool]) -> Tensor:
+        """The basis of unit vectors along each coordinate that the loss reaches."""
+        mask = torch.tensor(reached, device="cpu").repeat_interleave(on_host(self._sizes).long())
+        columns = mask.nonzero().flatten()
+        own = [len(columns) * (shard == self.ranks.shard) for shard in range(self.ranks.shards)]
+        counts = [round(count) for count in self.ranks.highest(own, self.device)]
+        basis = torch.zeros(sum(counts), len(mask), dtype=self.dtype, device="cpu")
+        first = sum(counts[: self.ranks.shard])
+        basis[torch.arange(first, first + len(columns), device="cpu"), columns] = 1
+        return basis.to(self.device)
 
     def gaussian(self, seed: int, draw: int, reached: Sequence[bool]) -> Tensor:
         """The `draw`-th standard normal vector of `seed`, zero where the loss does not reach.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.closure import Closure
 from ..core.opening import standalone_run
-from ..core.options import POSITIVE
+from ..core.options import POSITIVE, check_at_most
 from ..core.ranks import GroupOption
 from .proximal import Proximal
 from .trajectory import MEMORY
@@ -59,8 +59,7 @@ def agd_until_guilty(
     """
     L, sigma = POSITIVE.check("L", L), POSITIVE.check("sigma", sigma)
     tol, memory = POSITIVE.check("tol", tol), MEMORY.check("memory", memory)
-    if sigma > L:
-        raise ValueError(f"sigma={sigma!r} is not allowed: sigma must be at most L={L!r}.")
+    check_at_most("sigma", sigma, "L", L)
     with standalone_run(params, closure, process_group) as run:
         agd = UntilGuilty.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
         while not agd.verdict:

@@ -13,6 +13,9 @@ from .round import Round
 _MIN_WINDOW = 20
 """Calls in the shortest window: enough for a line search to have a bad turn unpunished."""
 
+_WINDOW = 6
+"""Calls in a window per √(L/α): about what the round that would replace it costs."""
+
 _RATE = 0.1
 """The share of G²/α by which a window must lower the loss."""
 
@@ -61,7 +64,7 @@ class Ledger(Record):
         """Whether a window has just run out unpaid. A paid one is followed by the next."""
         self.smallest = min(self.smallest, run.best.grad_norm)
         calls, alpha = run.tally.calls - self.opened, self.alpha
-        if calls < _MIN_WINDOW or (alpha and calls < math.sqrt(self.L / alpha)):
+        if calls < _MIN_WINDOW or (alpha and calls < _WINDOW * math.sqrt(self.L / alpha)):
             return False
         if not self._paid(run, _RATE):
             return True

@@ -101,6 +101,10 @@ class Paper(Rounds):
     def resumed(self, run: Run) -> Paper:
         return Paper(run.best, self.L1, self.memory, None, self.c1, self.exploit)
 
+    @property
+    def caveat(self) -> str:
+        return "Or c1 and lr do not suit the loss's units: GuardedAGD(params) needs neither."
+
     def _next_round(self, run: Run) -> Round:
         p = self.p
         alpha = self.c1 * p.grad_norm ** (2 / 3)

@@ -52,16 +52,24 @@ class Theory(Rounds):
     def resumed(self, run: Run) -> Theory:
         return Theory(run.best, self.L1, self.memory, None, self.L2, self.L3)
 
-    def _next_round(self, run: Run) -> Round:
-        assert run.tol, "the option's rule keeps tol above 0"
+    @property
+    def caveat(self) -> str:
+        return "Or the constants are far too large for this loss: GuardedAGD(params) needs none."
+
+    def constants(self, epsilon: float) -> tuple[float, float, bool]:
+        """α, η, and whether they are those of third-order smoothness."""
         choices = []
         if self.L2 is not None:
-            alpha = 2 * math.sqrt(self.L2 * run.tol)  # Equation (13).
+            alpha = 2 * math.sqrt(self.L2 * epsilon)  # Equation (13).
             choices.append((alpha, alpha / self.L2, False))
         if self.L3 is not None:
-            alpha = 2 * self.L3 ** (1 / 3) * run.tol ** (2 / 3)  # Equation (18).
+            alpha = 2 * self.L3 ** (1 / 3) * epsilon ** (2 / 3)  # Equation (18).
             choices.append((alpha, math.sqrt(2 * alpha / self.L3), True))
-        alpha, eta, third_order = min(choices)  # Both bounds grow as √α.
+        return min(choices)  # Both bounds grow as √α.
+
+    def _next_round(self, run: Run) -> Round:
+        assert run.tol, "the option's rule keeps tol above 0"
+        alpha, eta, third_order = self.constants(run.tol)
         result = Round.start(self.p, self.L1, run.tol, alpha, eta, self.memory)
         result.third_order = third_order
         return result

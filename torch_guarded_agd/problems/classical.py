@@ -8,7 +8,9 @@ from torch import Tensor
 from .problem import Device, Draws, Problem
 
 
-def biweight(seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu") -> Problem:
+def biweight(
+    seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
+) -> Problem:
     """The paper's robust regression (supplement E.2): 60 equations in 30 unknowns, from 0."""
     draw = Draws(seed, dtype, device)
     A, truth = draw.normal(60, 30), 2 * draw.normal(30)

@@ -46,7 +46,9 @@ class _Burgers(nn.Module):
         return -torch.sin(math.pi * x) + t * (1 - x.square()) * correction
 
 
-def burgers(seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu") -> Problem:
+def burgers(
+    seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
+) -> Problem:
     """A 2-32-32-32-1 PINN for u_t + u·u_x = 0.05·u_xx on 400 points of [−1, 1] × [0, 1].
 
     `model(x, t)` is the solution.

@@ -1,0 +1,106 @@
+"""Measuring a solver from outside, through the closure that it is given."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_guarded_agd import Report
+from torch_guarded_agd.problems import Problem
+
+Result = TypeVar("Result")
+
+
+class Finished(BaseException):
+    """Ends a solver's run from inside its closure. No solver catches a BaseException."""
+
+
+@dataclass
+class Meter:
+    """A problem's closure that keeps a trace, and stops the run at a goal or a budget.
+
+    The goal counts as reached at the first call that meets it, whether or not the solver would
+    have accepted that point. The meter's own time is left out of both clocks.
+    """
+
+    problem: Problem
+    budget: int
+    goal_loss: float = -math.inf
+    goal_grad: float = -math.inf
+    losses: list[float] = field(default_factory=list)
+    grad_norms: list[float] = field(default_factory=list)
+    closure_seconds: list[float] = field(default_factory=list)
+    own_seconds: list[float] = field(default_factory=list)
+    reached: bool = False
+    report: Report | None = None
+
+    def run(self, solver: Callable[[Meter], object]) -> Meter:
+        """Let `solver` work on the problem until it, the goal or the budget ends the run."""
+        self._left = self._clock()
+        with suppress(Finished):
+            solver(self)
+        return self
+
+    def __call__(self) -> Tensor:
+        entered = self._clock()
+        loss = self.problem.closure()
+        self.closure_seconds.append(self._clock() - entered)
+        self.own_seconds.append(entered - self._left)
+        norms = [param.grad.norm() for param in self.problem.params if param.grad is not None]
+        self.losses.append(loss.item())
+        self.grad_norms.append(torch.stack(norms).norm().item())
+        self.reached = self.losses[-1] <= self.goal_loss or (
+            self.grad_norms[-1] <= self.goal_grad and math.isfinite(self.losses[-1])
+        )
+        if self.reached or self.calls >= self.budget:
+            raise Finished
+        self._left = self._clock()
+        return loss
+
+    @property
+    def calls(self) -> int:
+        """Closure calls so far."""
+        return len(self.losses)
+
+    @property
+    def seconds(self) -> float:
+        """The time spent in the solver and the closure."""
+        return sum(self.own_seconds) + sum(self.closure_seconds)
+
+    @property
+    def lowest(self) -> float:
+        """The lowest loss seen."""
+        return min(loss for loss in self.losses if not math.isnan(loss))
+
+    def _clock(self) -> float:
+        if self.problem.params[0].is_cuda:
+            torch.cuda.synchronize(self.problem.params[0].device)
+        return time.perf_counter()
+
+
+def peak_bytes() -> int:
+    """The most resident memory that this process has had."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def in_fresh_processes(
+    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], workers: int, label: str
+) -> list[Result]:
+    """`function(*task)` for each task, on one thread of a process that has run nothing else."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch._dynamo", "benchmarks.solvers", function.__module__])
+    with context.Pool(workers, torch.set_num_threads, (1,), maxtasksperchild=1) as pool:
+        pending = [pool.apply_async(function, task) for task in tasks]
+        return [result.get() for result in tqdm(pending, label, disable=None)]

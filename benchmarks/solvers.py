@@ -1,0 +1,108 @@
+"""The contestants. Each runs with one setting throughout, and with no stopping rule of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
+from torch_guarded_agd.classic import NonlinearCG
+
+from .meter import Meter
+
+BASELINE, QUASI_NEWTON, AGD, NCG = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD", "paper's NCG"
+DENSE, ADAM = "SciPy BFGS", "Adam"
+DENSE_LIMIT = 600
+"""The most parameters at which dense BFGS takes part."""
+
+_FOREVER = 10**9
+
+
+def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: Any) -> None:
+    """An optimizer of this package. Its report is left on the meter."""
+    optimizer: Any = make(meter.problem.params, **{"tol": 0, **options})
+    try:
+        minimize(optimizer, meter, max_evals=_FOREVER, progress=False)
+    finally:
+        meter.report = optimizer.report
+
+
+def torch_lbfgs(meter: Meter) -> None:
+    """torch.optim.LBFGS at its best. It is stepped again for as long as that moves it."""
+    params = meter.problem.params
+    optimizer = torch.optim.LBFGS(
+        params,
+        line_search_fn="strong_wolfe",
+        history_size=100,
+        tolerance_grad=0,
+        tolerance_change=0,
+        max_iter=_FOREVER,
+    )
+    before = None
+    while before is None or not torch.equal(before, parameters_to_vector(params)):
+        before = parameters_to_vector(params)
+        try:
+            optimizer.step(meter)
+        except (IndexError, RuntimeError):  # Its line search raises on some non-finite values.
+            return
+
+
+def adam(meter: Meter) -> None:
+    """Adam at a constant rate of 0.01."""
+    optimizer = torch.optim.Adam(meter.problem.params, lr=1e-2)
+    while True:
+        optimizer.step(meter)  # type: ignore[arg-type]
+
+
+def _value_and_gradient(meter: Meter, x: Tensor) -> tuple[Tensor, Tensor]:
+    params = meter.problem.params
+    with torch.no_grad():
+        for param, piece in zip(params, x.split([p.numel() for p in params]), strict=True):
+            param.copy_(piece.view_as(param))
+    with torch.enable_grad():
+        loss = meter().detach()
+    return loss, torch.cat([param.grad.flatten() for param in params if param.grad is not None])
+
+
+def scipy(method: str, meter: Meter, **options: float) -> None:
+    """A method of scipy.optimize.minimize, which works in float64."""
+    from scipy.optimize import minimize
+
+    def function(x: Any) -> tuple[float, Any]:
+        loss, gradient = _value_and_gradient(meter, torch.from_numpy(x))
+        return loss.item(), gradient.double().numpy()
+
+    start = parameters_to_vector(meter.problem.params).detach().double().numpy()
+    options = {"gtol": 0, "maxiter": _FOREVER, **options}
+    minimize(function, start, jac=True, method=method, options=options)
+
+
+def pytorch_minimize(meter: Meter) -> None:
+    """The L-BFGS of the pytorch-minimize package, at history 100."""
+    import torchmin
+
+    def function(x: Tensor) -> Tensor:
+        loss, gradient = _value_and_gradient(meter, x.detach())
+        return loss + gradient @ (x - x.detach())  # Has that value and that gradient.
+
+    start = parameters_to_vector(meter.problem.params).detach()
+    options = {"history_size": 100, "gtol": 0, "xtol": 0}
+    torchmin.minimize(function, start, method="l-bfgs", max_iter=_FOREVER, options=options)
+
+
+SOLVERS: dict[str, Callable[[Meter], None]] = {
+    QUASI_NEWTON: partial(ours, GuardedQuasiNewton),
+    AGD: partial(ours, GuardedAGD),
+    BASELINE: torch_lbfgs,
+    "SciPy L-BFGS-B": partial(scipy, "L-BFGS-B", maxcor=100, ftol=0, maxfun=_FOREVER),
+    DENSE: partial(scipy, "BFGS"),
+    "SciPy CG": partial(scipy, "CG"),
+    "pytorch-minimize": pytorch_minimize,
+    NCG: partial(ours, NonlinearCG, lr=1.0),
+    ADAM: adam,
+}

@@ -1,0 +1,97 @@
+"""Calls, seconds and memory to a goal, on the seven problems."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch_guarded_agd import problems
+from torch_guarded_agd.problems import Problem
+
+from .meter import Meter, in_fresh_processes, peak_bytes
+from .solvers import ADAM, BASELINE, DENSE, DENSE_LIMIT, SOLVERS
+
+CLASSICAL: dict[str, Callable[[int], Problem]] = {
+    "biweight": problems.biweight,
+    "phase": problems.phase,
+    "completion": problems.completion,
+    "rosenbrock": problems.rosenbrock,
+    "lennard-jones": problems.lennard_jones,
+}
+NETWORKS: dict[str, Callable[[int], Problem]] = {
+    "burgers": problems.burgers,
+    "mnist": problems.mnist,
+}
+PROBLEMS = CLASSICAL | NETWORKS
+
+_BASELINE_CALLS = {"burgers": 2000, "mnist": 1000}
+"""A network's goal is the baseline's loss after this many calls. Others get twice as many."""
+
+_CLASSICAL_BUDGET, _WARM_UP = 5000, 10
+
+
+@dataclass
+class Outcome:
+    """One solver on one instance. A miss has infinite `calls` and `seconds`."""
+
+    problem: str
+    seed: int
+    solver: str
+    calls: float
+    seconds: float
+    peak_bytes: int
+    audit_calls: int
+    losses: list[float]
+    grad_norms: list[float]
+
+    @classmethod
+    def of(cls, problem: str, seed: int, solver: str, meter: Meter, peak: int = 0) -> Outcome:
+        """What `meter` saw."""
+        calls, seconds = (meter.calls, meter.seconds) if meter.reached else (math.inf, math.inf)
+        audits = meter.report.audit_evaluations if meter.report else 0
+        return cls(
+            problem, seed, solver, calls, seconds, peak, audits, meter.losses, meter.grad_norms
+        )
+
+
+def measure(name: str, seed: int, solver: str, budget: int, goal: float | None) -> Outcome:
+    """Run to the problem's own tolerance or to `goal`. With neither, the budget is the goal."""
+    warnings.simplefilter("ignore")  # The peers warn of overflow at their trial points.
+    Meter(PROBLEMS[name](seed), _WARM_UP).run(SOLVERS[solver])
+    problem, before = PROBLEMS[name](seed), peak_bytes()
+    meter = Meter(problem, budget, -math.inf if goal is None else goal, problem.tol or -math.inf)
+    meter.run(SOLVERS[solver])
+    meter.reached |= goal is None and problem.tol is None
+    return Outcome.of(name, seed, solver, meter, peak_bytes() - before)
+
+
+def run(quick: bool, workers: int) -> list[Outcome]:
+    """Every solver on every problem that it takes part in."""
+    seeds, network_seeds, shortening = (1, 1, 10) if quick else (9, 5, 1)
+    tasks = [
+        (name, seed, BASELINE, calls // shortening, None)
+        for name, calls in _BASELINE_CALLS.items()
+        for seed in range(network_seeds)
+    ]
+    baselines = in_fresh_processes(measure, tasks, workers, "network goals")
+    rest: list[tuple[str, int, str, int, float | None]] = [
+        (b.problem, b.seed, solver, 2 * _BASELINE_CALLS[b.problem] // shortening, min(b.losses))
+        for b in baselines
+        for solver in _entrants(b.problem)
+        if solver != BASELINE
+    ]
+    rest += [
+        (name, seed, solver, _CLASSICAL_BUDGET, None)
+        for name in CLASSICAL
+        for solver in _entrants(name)
+        for seed in range(seeds)
+    ]
+    return baselines + in_fresh_processes(measure, rest, workers, "seven problems")
+
+
+def _entrants(name: str) -> list[str]:
+    size = sum(param.numel() for param in PROBLEMS[name](0).params)
+    absent = {DENSE: size > DENSE_LIMIT, ADAM: name not in NETWORKS}
+    return [solver for solver in SOLVERS if not absent.get(solver)]

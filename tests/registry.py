@@ -1,0 +1,90 @@
+"""Every optimizer, as the contract suite sees it. A new method needs only an entry here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import pytest
+
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, classic
+
+# The properties that an entry can be exempt from. Each exemption gives its reason.
+UNIT_FREE = "unit-free"  # Needs no constant in the loss's units.
+ADAPTS = "adapts"  # Lengthens its steps where the loss flattens, so it is quick on any test loss.
+ENDS = "ends"  # Descends, and comes to an end.
+UNTIL_PRECISION = "until precision"  # Accepts tol=None and tol=0.
+
+GIVEN = "its constants are in the loss's units, and are right only for `bowl`"
+ONLY_SHORTENS = "its step never grows, so one steep place slows it by that place's curvature"
+SAMPLER = "it samples the Gibbs measure: it goes uphill by design and has no limit point"
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    make: Callable
+    exempt: dict[str, str] = field(default_factory=dict)
+    second_order: bool = False
+
+    def __call__(self, params, **options):
+        return self.make(params, **options)
+
+
+def _given(name, make, **more):
+    return Entry(name, make, {UNIT_FREE: GIVEN, ADAPTS: ONLY_SHORTENS, **more})
+
+
+def _semi_adaptive(name, make):
+    return Entry(name, make, {ADAPTS: ONLY_SHORTENS})
+
+
+_theory = partial(GuardedAGD.theory, L1=7, tol=1e-6)
+_needs_tol = {UNTIL_PRECISION: "its α is defined by ε, which must be above 0"}
+
+REGISTRY = [
+    Entry("GuardedAGD", GuardedAGD),
+    Entry("GuardedAGD-second-order", partial(GuardedAGD, second_order=True), second_order=True),
+    Entry("GuardedQuasiNewton", GuardedQuasiNewton),
+    Entry("GuardedQuasiNewton-short", partial(GuardedQuasiNewton, history_size=4)),
+    Entry(
+        "GuardedQuasiNewton-second-order",
+        partial(GuardedQuasiNewton, second_order=True),
+        second_order=True,
+    ),
+    _given("paper", GuardedAGD.paper),
+    _given("theory-L2", partial(_theory, L2=3), **_needs_tol),
+    _given("theory-L3", partial(_theory, L3=3), **_needs_tol),
+    Entry("GradientDescent", classic.GradientDescent),
+    Entry("GradientDescent-exact", partial(classic.GradientDescent, step="exact")),
+    _semi_adaptive("GradientDescent-semi", partial(classic.GradientDescent, step="semi-adaptive")),
+    _given("GradientDescent-fixed", partial(classic.GradientDescent, step="fixed", lr=0.15)),
+    _given("HeavyBall", partial(classic.HeavyBall, lr=0.25, momentum=0.3)),
+    _semi_adaptive("Nesterov", classic.Nesterov),
+    _semi_adaptive("RestartedAGD", classic.RestartedAGD),
+    Entry("NonlinearCG", classic.NonlinearCG),
+    _given("AlmostConvexAGD", partial(classic.AlmostConvexAGD, gamma=1.5, L=7)),
+    Entry("AcceleratedNonconvex", classic.AcceleratedNonconvex, {ADAPTS: ONLY_SHORTENS}, True),
+    Entry("NegativeCurvatureDescent", classic.NegativeCurvatureDescent, second_order=True),
+    Entry("Newton", classic.Newton, second_order=True),
+    Entry("NewtonCG", classic.NewtonCG, second_order=True),
+    Entry("CubicNewton", classic.CubicNewton, second_order=True),
+    Entry("TrustRegion", classic.TrustRegion, second_order=True),
+    _given("Langevin", partial(classic.Langevin, lr=0.1, temperature=1e-4), **{ENDS: SAMPLER}),
+    Entry("PerturbedGD", classic.PerturbedGD, {ADAPTS: ONLY_SHORTENS}, True),
+    Entry("PerturbedAGD", classic.PerturbedAGD, {ADAPTS: ONLY_SHORTENS}, True),
+]
+GUARDED = [entry for entry in REGISTRY if entry.name in ("GuardedAGD", "GuardedQuasiNewton")]
+
+
+def having(*needs):
+    return [entry for entry in REGISTRY if not entry.exempt.keys() & set(needs)]
+
+
+def over(entries):
+    """Parametrise a test's `make` over `entries`."""
+    return pytest.mark.parametrize("make", entries, ids=lambda entry: entry.name)
+
+
+def every(*needs):
+    """Parametrise a test's `make` over the optimizers that are exempt from none of `needs`."""
+    return over(having(*needs))

@@ -1,0 +1,21 @@
+"""Full-batch optimizers for PyTorch, under the guard of "Convex Until Proven Guilty"."""
+
+from . import classic, problems
+from .core.full_batch import full_batch
+from .core.minimize import minimize
+from .core.report import Report, Status
+from .guarded.optimizer import GuardedAGD
+from .quasi_newton.optimizer import GuardedQuasiNewton
+from .search.lowest_curvature import lowest_curvature
+
+__all__ = [
+    "GuardedAGD",
+    "GuardedQuasiNewton",
+    "Report",
+    "Status",
+    "classic",
+    "full_batch",
+    "lowest_curvature",
+    "minimize",
+    "problems",
+]

@@ -1,0 +1,108 @@
+"""Newton's method with a dense Hessian, and Levenberg-Marquardt damping (Ma, (4) and (9))."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..core.groups import Params
+from ..core.optimizer import FullBatchOptimizer
+from ..core.options import NON_NEGATIVE, SEED, Rules
+from ..core.record import Record
+from ..core.run import Method, Run
+from ..search.backtracking import Backtracking
+from ..search.hessian import Hessian
+from ..search.second_order import SecondOrder
+
+MAX_DIMENSION = 4096
+"""The most parameters for a dense Hessian: 128 MB a copy, and some seconds to factorise."""
+
+
+class Newton(FullBatchOptimizer):
+    """x⁺ = x − (∇²f(x) + λI)⁻¹∇f(x), at one Hessian product per parameter and iteration.
+
+    The source assumes strong convexity. To descend on any loss, negative eigenvalues are replaced
+    by their magnitudes and the step backtracks. Neither happens near a strict minimum.
+
+    Args:
+        damping: λ.
+        seed: Picks the random start of the search for negative curvature at a stationary point.
+    """
+
+    _RULES: ClassVar[Rules] = {"damping": NON_NEGATIVE, "seed": SEED}
+
+    def __init__(
+        self, params: Params, *, damping: float = 0.0, seed: int = 0, **options: Any
+    ) -> None:
+        super().__init__(params, damping=damping, seed=seed, **options)
+        _check_size(
+            sum(p.numel() * (1 + p.is_complex()) for p in self._params() if p.requires_grad)
+        )
+
+    def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
+        _check_size(run.space.dimension)
+        return SecondOrder(DenseNewton(options["damping"]), seed=options["seed"])
+
+
+def _check_size(dimension: int) -> None:
+    if dimension > MAX_DIMENSION:
+        raise ValueError(
+            f"Newton forms the dense Hessian, so its limit is {MAX_DIMENSION} parameters, and "
+            f"there are {dimension}. NewtonCG, TrustRegion and CubicNewton are matrix-free."
+        )
+
+
+@dataclass(eq=False)
+class DenseHessian(Record):
+    """The Hessian, a row at a time."""
+
+    hessian: Hessian
+    axes: Tensor
+    rows: Tensor
+    filled: int = 0
+
+    def solve(self, run: Run, damping: float) -> Tensor:
+        """Newton's step, with each eigenvalue made positive."""
+        space, point = run.space, self.hessian.point
+        while self.filled < len(self.axes):
+            product = self.hessian.times(run, self.axes[self.filled])
+            self.rows[self.filled] = space.project(self.axes, product)
+            self.filled += 1
+        H = self.rows.cpu().double()
+        values, vectors = torch.linalg.eigh((H + H.T) / 2)
+        values = (values + damping).abs()
+        # A flat direction gets a long step, not an infinite one.
+        flat = run.rounding.eps * values.max().item() or point.grad_norm / max(point.norm, 1.0)
+        slopes = space.coordinates(self.axes, point.g) @ vectors
+        return space.combine(self.axes, -vectors @ (slopes / values.clamp(min=flat)))
+
+
+@dataclass(eq=False)
+class DenseNewton(Method):
+    damping: float
+    dense: DenseHessian | None = None
+    direction: Tensor | None = None
+    search: Backtracking | None = None
+    t: float = 1.0
+
+    def iterate(self, run: Run) -> None:
+        if self.search is None:
+            if self.dense is None:
+                axes = run.space.axes(run.reached)
+                self.dense = DenseHessian(Hessian(run.best), axes, axes.new_zeros(2 * [len(axes)]))
+            self.direction = self.dense.solve(run, self.damping)
+            self.dense, self.search = None, Backtracking.newton()
+        step, _ = self.search.step(run, run.best, self.direction)
+        self.t, self.direction, self.search = self.search.t, None, None
+        run.descend(step)
+
+    def resumed(self, run: Run) -> Method:
+        return DenseNewton(self.damping)
+
+    @property
+    def step_size(self) -> float:
+        return self.t

@@ -1,0 +1,115 @@
+"""The cheap steps of `GuardedAGD`: self-tuning AGD at one closure call a step.
+
+Only the extrapolated points are evaluated. The secant between two consecutive ones then has to do
+three jobs: estimate L, tell when to restart, and serve as a witness pair.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.point import Point, Secant
+from ..core.ray import Ray
+from ..core.run import Run
+from ..core.space import along
+from .guard import CheapSteps
+from .trajectory import momentum
+from .witness import evidence, is_proof
+
+_FIRST_ALPHA = 1e-3
+"""α/L while the gradient is as large as at the start. Ten times more is much slower on networks."""
+
+_HEADROOM = 1.5
+"""L over the secant's curvature. With momentum near 1, AGD is stable only above 3/4 of L₁."""
+
+_MAX_GROWTH = 4.0
+"""The most that one step raises L, so that a single wild trial is soon forgotten."""
+
+_DECAY = (0.005, 0.1)
+"""The least and the most share by which L falls in a step that gives no reason to keep it."""
+
+_DECAY_RECOVERY = 1.01
+"""That share is halved whenever L has to rise again, and otherwise grows by this factor. So L falls
+quickly on a flattening loss, and settles on one whose top curvature keeps reappearing."""
+
+_RAY_GROWTH = 3.0
+"""A witness is followed in steps that triple: a few calls, where the paper's grid takes 200."""
+
+
+@dataclass(eq=False)
+class Momentum(CheapSteps):
+    """AGD with the momentum of Algorithm 1 for α = 10⁻³·L·(‖g‖/‖g₀‖)^(2/3).
+
+    That is item 2 of supplement E.1 without the loss's units. The proximal term itself is left to
+    the audits: only the proof needs it.
+
+    Attributes:
+        x, y: The last extrapolated point, and the gradient step before it.
+        height: f(x) above its value at the last restart.
+        ray: The search along a witness, if the last step found one.
+    """
+
+    L: float
+    x: Point
+    y: Tensor
+    decay: float = _DECAY[1]
+    height: float = 0.0
+    ray: Ray | None = None
+
+    def resumed(self, run: Run) -> Momentum:
+        return Momentum(self.L, run.best, run.best.x, self.decay)
+
+    @property
+    def step_size(self) -> float:
+        return 1 / self.L
+
+    def step(self, run: Run) -> Secant | None:
+        if self.ray is not None:
+            self._exploit(run, self.ray)
+            return None
+        x = self.x
+        progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
+        share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
+        y = along(x.x, x.g, -1 / self.L)
+        step = run.oracle.probe(along(y, y - self.y, momentum(1 / share + 2)), x)
+        if not step.end.ok:
+            self.L *= _MAX_GROWTH
+            self._restart(run)
+            return None
+        if step.length == 0:  # Too short to change a digit.
+            self.L /= 2
+            return None
+        guilty = is_proof(run, evidence(run.rounding, step, -share * self.L))
+
+        run.offer(step)
+        self._estimate_smoothness(step)
+        self.x, self.y, self.height = step.end, y, self.height + step.rise
+        if guilty:
+            run.witnesses_found += 1
+            run.note("witness")
+        if step.rise > 0 and (self.height > 0 or step.end_slope > 0):
+            self._restart(run)
+        elif guilty and step.end_slope < 0:
+            self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH)
+        return step
+
+    def _estimate_smoothness(self, step: Secant) -> None:
+        wanted, (least, most) = _HEADROOM * step.gradient_lipschitz, _DECAY
+        if wanted > self.L:
+            self.L, self.decay = min(wanted, _MAX_GROWTH * self.L), max(self.decay / 2, least)
+        else:
+            self.L = max(wanted, (1 - self.decay) * self.L)
+            self.decay = min(_DECAY_RECOVERY * self.decay, most)
+
+    def _exploit(self, run: Run, ray: Ray) -> None:
+        tip, self.ray = ray.follow(run), None
+        if ray.steps and run.offer(tip):
+            run.witnesses_exploited += 1
+            run.note("curvature_step")
+            self._restart(run)
+
+    def _restart(self, run: Run) -> None:
+        self.x, self.y, self.height = run.best, run.best.x, 0.0
+        run.note("restart")

@@ -1,0 +1,156 @@
+"""`GuardedAGD` and its two variants from the paper."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from ..core.groups import Params
+from ..core.optimizer import FullBatchOptimizer
+from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
+from ..core.ranks import GroupOption
+from ..core.run import Method, Run
+from ..search.second_order import SecondOrder
+from .guard import Guard
+from .ledger import Ledger
+from .momentum import Momentum
+from .paper import Paper
+from .rounds import Theory
+from .trajectory import MEMORY
+
+
+class GuardedAGD(FullBatchOptimizer):
+    """Accelerated gradient descent that tunes itself, under the guard of Carmon et al.
+
+    Each iteration makes one closure call, at the extrapolated point:
+
+        y⁺ = x − ∇f(x)/L,    x⁺ = y⁺ + ω(y⁺ − y)
+
+    Whenever these steps lower the loss more slowly than Theorem 1 promises, a round of the paper's
+    Algorithm 3 takes over. The state is at most 16 vectors of the parameters' size.
+
+    Args:
+        params: Parameters, named parameters or groups. They are optimized as one vector.
+        memory: How a witness search revisits a round's iterates: "regenerate" replays them in
+            O(d) memory, and "store" keeps them. The iterates are the same.
+        second_order: At a stationary point, look for negative curvature and go on along it.
+        tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = GuardedAGD([x], tol=1e-5)
+        >>> while not optimizer.done:
+        ...     loss = optimizer.step(lambda: (x - 3).cosh().sum())
+        >>> x.detach().round(decimals=3)
+        tensor([3., 3.])
+
+    Reference:
+        Carmon, Duchi, Hinder and Sidford, "Convex Until Proven Guilty", ICML 2017.
+    """
+
+    _RULES: ClassVar[Rules] = {"memory": MEMORY, "second_order": FLAG}
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        memory: str = "regenerate",
+        second_order: bool = False,
+        tol: float | None = None,
+        max_iter: int = 20,
+        lr: float | None = None,
+        retry_on: RetryOn = DEFAULT_RETRY_ON,
+        process_group: GroupOption = None,
+        **others: Any,
+    ) -> None:
+        super().__init__(
+            params,
+            memory=memory,
+            second_order=second_order,
+            tol=tol,
+            max_iter=max_iter,
+            lr=lr,
+            retry_on=retry_on,
+            process_group=process_group,
+            **others,
+        )
+
+    @staticmethod
+    def paper(
+        params: Params, *, c1: float = 0.01, exploit: bool = True, **options: Any
+    ) -> GuardedAGD:
+        """The variant of the paper's experiments (supplement E.1).
+
+        Args:
+            c1: Sets α = c1·‖∇f‖^(2/3), so it depends on the loss's units. The paper used 0.01 for
+                regression and 0.1 for MNIST.
+            exploit: False never steps along negative curvature: the paper's C-Alg. 3.
+            options: Those of `GuardedAGD`. L₁ starts at 1/lr, or at 1 as in the paper, and only
+                grows.
+        """
+        return _PaperAGD(params, c1=c1, exploit=exploit, **options)
+
+    @staticmethod
+    def theory(
+        params: Params,
+        *,
+        L1: float,
+        L2: float | None = None,
+        L3: float | None = None,
+        tol: float,
+        **options: Any,
+    ) -> GuardedAGD:
+        """Algorithm 3 with the constants of Theorem 1 (`L2`) or Theorem 2 (`L3`).
+
+        Args:
+            L1, L2, L3: Lipschitz constants of the first three derivatives. Given both L2 and L3,
+                the better bound is used. An L1 that proves too small is doubled.
+            tol: The paper's ε, above 0.
+            options: Those of `GuardedAGD`. `lr` is not used.
+        """
+        if L2 is None and L3 is None:
+            raise ValueError(
+                "GuardedAGD.theory needs L2 (Theorem 1) or L3 (Theorem 2), but both are None. "
+                "GuardedAGD(params) needs no constants."
+            )
+        return _TheoryAGD(params, L1=L1, L2=L2, L3=L3, tol=tol, **options)
+
+    def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
+        method = self._first_order(run, options)
+        if not options["second_order"]:
+            return method
+        alpha = method.constants(options["tol"])[0] if isinstance(method, Theory) else None
+        return SecondOrder(method, tolerance=alpha)
+
+    def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
+        cheap = Momentum(1 / run.first_step(options["lr"]), run.best, run.best.x)
+        return Guard(cheap, Ledger.start(run), options["memory"])
+
+
+class _PaperAGD(GuardedAGD):
+    _RULES: ClassVar[Rules] = {**GuardedAGD._RULES, "c1": POSITIVE, "exploit": FLAG}
+
+    def _name(self) -> str:
+        return "GuardedAGD.paper"
+
+    def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
+        L1 = 1 / (options["lr"] or 1.0)
+        return Paper(run.best, L1, options["memory"], None, options["c1"], options["exploit"])
+
+
+class _TheoryAGD(GuardedAGD):
+    _RULES: ClassVar[Rules] = {
+        **GuardedAGD._RULES,
+        "L1": POSITIVE,
+        "L2": POSITIVE.or_none(),
+        "L3": POSITIVE.or_none(),
+        "tol": POSITIVE,
+    }
+
+    def _name(self) -> str:
+        return "GuardedAGD.theory"
+
+    def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
+        L1, L2, L3 = options["L1"], options["L2"], options["L3"]
+        return Theory(run.best, L1, options["memory"], None, L2, L3)

@@ -1,0 +1,1 @@
+"""Quasi-Newton steps in a compressed gradient subspace, under the paper's guard."""

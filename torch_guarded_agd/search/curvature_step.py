@@ -1,0 +1,45 @@
+"""A step along a direction of negative curvature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.point import Point, Secant
+from ..core.record import Record
+from ..core.run import Run
+from ..core.space import along
+
+
+@dataclass(eq=False)
+class CurvatureStep(Record):
+    """Halves the length η until f falls by |c|η²/6, where c is the curvature.
+
+    Any η ≤ 2|c|/L₂ passes, and that length lowers f by 2|c|³/3L₂².
+    """
+
+    base: Point
+    direction: Tensor
+    curvature: float
+    length: float
+
+    @classmethod
+    def along(
+        cls, run: Run, base: Point, unit: Tensor, curvature: float, length: float
+    ) -> CurvatureStep:
+        """The step along ±`unit`, whichever does not go uphill."""
+        uphill = run.space.dot(unit, base.g) >= 0
+        return cls(base, unit.neg() if uphill else unit, curvature, length)
+
+    def take(self, run: Run) -> Secant | None:
+        """The step; None if the curvature holds over no length that can be measured."""
+        shortest = run.rounding.eps**0.75 * (1 + self.base.norm)
+        while True:
+            step = run.oracle.probe(along(self.base.x, self.direction, self.length), self.base)
+            if step.rise < 0 and step.rise <= self.curvature * self.length * self.length / 6:
+                run.note("curvature_step")
+                return step
+            self.length /= 2
+            if self.length < shortest:
+                return None

@@ -1,0 +1,71 @@
+"""Hessian-vector products, from whatever the closure allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.oracle import Stuck
+from ..core.point import Point
+from ..core.record import Record
+from ..core.run import Run
+from ..core.space import along
+
+_AGREEMENT = 0.1
+"""Relative gap between double backward and differences beyond which the former is wrong."""
+
+
+@dataclass(eq=False)
+class Hessian(Record):
+    """∇²f at a point, as an operator.
+
+    A closure that only returns its loss is differentiated twice, at one call a product. Any other
+    gets central differences of the gradient, at two. The first product of a run is taken both
+    ways, since double backward silently skips an operation that can be differentiated only once.
+
+    Attributes:
+        narrowing: By how much failed evaluations have shortened the difference's step.
+    """
+
+    point: Point
+    narrowing: float = 1.0
+
+    def times(self, run: Run, unit: Tensor) -> Tensor:
+        """The product with a unit vector."""
+        product = self._double_backward(run, unit) if run.double_backward else None
+        if product is None:
+            product = self._differences(run, unit)
+            if (
+                run.double_backward is None
+                and (exact := self._double_backward(run, unit)) is not None
+            ):
+                gap, size = run.space.norm(exact - product), run.space.norm(product)
+                run.double_backward = gap <= _AGREEMENT * size
+                product = exact if run.double_backward else product
+        run.hessian_products += 1
+        return product
+
+    @staticmethod
+    def accuracy(run: Run) -> float:
+        """The error of a product, relative to the Hessian's norm."""
+        return run.rounding.eps ** (2 / 3)
+
+    def _double_backward(self, run: Run, unit: Tensor) -> Tensor | None:
+        product = run.oracle.hessian_product(self.point.x, unit)
+        if product is not None and math.isfinite(run.space.norm(product)):
+            return product
+        run.double_backward = False
+        return None
+
+    def _differences(self, run: Run, unit: Tensor) -> Tensor:
+        while True:
+            h = run.rounding.eps ** (1 / 3) * (1 + self.point.norm) / self.narrowing
+            ahead = run.oracle.evaluate(along(self.point.x, unit, h))
+            behind = run.oracle.evaluate(along(self.point.x, unit, -h))
+            if ahead.ok and behind.ok:
+                return (ahead.g - behind.g).div_(2 * h)
+            self.narrowing *= 16
+            if self.narrowing * run.rounding.eps > 1:
+                raise Stuck

@@ -1,0 +1,80 @@
+"""A second-order guarantee for any method (section D of the 2017 paper's supplement)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ..core.run import Method, Run
+from .curvature_step import CurvatureStep
+from .hessian import Hessian
+from .lanczos import EigenSearch, Lanczos
+from .power import PowerIteration
+
+_NOISE_MARGIN = 10
+"""Curvature within this many errors of a Hessian product from zero is taken for zero."""
+
+
+@dataclass(eq=False)
+class SecondOrder(Method):
+    """Runs `inner` to a stationary point, steps along negative curvature there, and repeats.
+
+    Attributes:
+        tolerance: α. A run ends with λ_min ≥ −α, unless the search's random start was unlucky.
+            If None, the search has its default accuracy and any curvature that it finds is tried.
+        L2: If known, sets the step's length 2|λ|/L₂. Otherwise it is found by halving.
+        power: Search by power iteration instead of Lanczos.
+    """
+
+    inner: Method
+    tolerance: float | None = None
+    L2: float | None = None
+    seed: int = 0
+    power: bool = False
+    eigen_search: EigenSearch | None = None
+    step: CurvatureStep | None = None
+
+    def iterate(self, run: Run) -> None:
+        self.inner.iterate(run)
+
+    def resumed(self, run: Run) -> SecondOrder:
+        return replace(self, inner=self.inner.resumed(run), eigen_search=None, step=None)
+
+    def escape(self, run: Run) -> bool:
+        self.step = self.step or self._find_step(run)
+        taken = self.step and self.step.take(run)
+        self.step = None
+        if taken is None or not run.offer(taken):
+            return False
+        run.lowest_curvature = None  # It described the point just left.
+        return True
+
+    @property
+    def escapes(self) -> bool:
+        return True
+
+    @property
+    def step_size(self) -> float:
+        return self.inner.step_size
+
+    @property
+    def caveat(self) -> str:
+        return self.inner.caveat
+
+    @property
+    def patience(self) -> float:
+        return self.inner.patience
+
+    def _find_step(self, run: Run) -> CurvatureStep | None:
+        point, accuracy = run.best, self.tolerance and self.tolerance / 2
+        scale = max(point.norm, 1.0)
+        # Beside a curved valley of minima, λ_min is about −‖g‖/radius, and no sign of a saddle.
+        threshold = accuracy or 10 * point.grad_norm / scale
+        if self.eigen_search is None:
+            start = PowerIteration.start if self.power else Lanczos.start
+            self.eigen_search = start(run, point, self.seed, accuracy)
+        pair = self.eigen_search.search(run, enough=-threshold)
+        self.eigen_search, run.lowest_curvature = None, pair.value
+        if pair.value >= -max(threshold, _NOISE_MARGIN * Hessian.accuracy(run) * pair.norm):
+            return None
+        length = -2 * pair.value / self.L2 if self.L2 else scale
+        return CurvatureStep.along(run, point, pair.vector, pair.value, length)
