@@ -8,7 +8,7 @@ demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/ruff check .

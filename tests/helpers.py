@@ -5,6 +5,7 @@ import io
 import torch
 
 from torch_guarded_agd import minimize
+from torch_guarded_agd.problems import Problem
 
 F32, F64 = torch.float32, torch.float64
 
@@ -33,6 +34,12 @@ START = [-1.5, 0.3, 2.5, -0.4]
 def cosines(a):
     """Σ aᵢ(1 + cos xᵢ), whose L1, L2 and L3 are all max aᵢ."""
     return lambda x: (a * (1 + x.cos())).sum()
+
+
+def ridge():
+    """Starts so near a saddle that AGD's certificate fails before its iterates have left."""
+    x, weights = leaf([1e-4] + [3.1] * 29), torch.tensor([0.03] + [1.0] * 29)
+    return Problem([x], lambda: cosines(weights)(x))
 
 
 def quadratic(eigenvalues, seed=0, dtype=F64):

@@ -62,7 +62,7 @@ REGISTRY = [
     _semi_adaptive("Nesterov", classic.Nesterov),
     _semi_adaptive("RestartedAGD", classic.RestartedAGD),
     Entry("NonlinearCG", classic.NonlinearCG),
-    _given("AlmostConvexAGD", partial(classic.AlmostConvexAGD, gamma=1.5, L=7)),
+    _given("AlmostConvexAGD", partial(classic.AlmostConvexAGD, gamma=0.2, L=7)),
     Entry("AcceleratedNonconvex", classic.AcceleratedNonconvex, {ADAPTS: ONLY_SHORTENS}, True),
     Entry("NegativeCurvatureDescent", classic.NegativeCurvatureDescent, second_order=True),
     Entry("Newton", classic.Newton, second_order=True),

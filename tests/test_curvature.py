@@ -213,10 +213,10 @@ def test_first_order_runs_stay_on_a_saddle_and_claim_no_curvature(make):
 
 
 def test_a_search_is_paid_from_the_budget_in_bounded_memory():
-    x = leaf(torch.ones(3000))
+    x, scales = leaf(torch.zeros(3000)), torch.linspace(0, 1, 3000)
     optimizer, sizes = GuardedAGD([x], second_order=True), set()
     for _ in range(6):
-        report = minimize(optimizer, lambda: bowl(x), max_evals=40)
+        report = minimize(optimizer, lambda: (scales * x * x).sum(), max_evals=40)
         assert report.status is Status.BUDGET
         sizes.add(state_entries(optimizer) // 3000)
     assert 200 < report.hessian_products < report.evaluations == 240

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from tests.helpers import F32, F64, leaf, quadratic, state_entries
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
+from torch_guarded_agd.core.opening import standalone_run
 from torch_guarded_agd.core.oracle import Stuck
-from torch_guarded_agd.guarded import momentum
+from torch_guarded_agd.guarded import ledger, momentum
 from torch_guarded_agd.guarded.ledger import Ledger
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.steps import SelfScaledBFGS
@@ -60,38 +61,40 @@ def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, m
 
 
 def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
-    monkeypatch.setattr(Momentum, "step", crawl)
+    monkeypatch.setattr(Momentum, "step", give_up)
+    monkeypatch.setattr(ledger, "_FIRST_ALPHA", 0.1)  # Short rounds fail their certificate sooner.
 
     def run(memory):
-        x, sizes, events = leaf(torch.linspace(1e-3, 3, 30)), [], set()
-        optimizer = GuardedAGD([x], memory=memory, tol=1e-5)
+        problem, sizes = problems.biweight(2), []
+        optimizer = GuardedAGD(problem.params, memory=memory)
 
         def closure():
             sizes.append(state_entries(optimizer))
-            return (torch.logspace(-2, 0, 30) * x.cos()).sum()
+            return problem.loss()
 
-        report = minimize(optimizer, closure, callback=lambda report: events.update(report.events))
-        assert report.status is Status.CONVERGED
-        assert {"audit", "witness"} <= events
-        return x, max(sizes) / 30
+        report = minimize(optimizer, closure, callback=lambda report: "witness" in report.events)
+        assert {"audit", "witness"} <= set(report.events)
+        return problem.params[0], max(sizes) / 30, report.evaluations
 
-    (stored, stored_vectors), (regenerated, vectors) = run("store"), run("regenerate")
+    stored, stored_vectors, stored_calls = run("store")
+    regenerated, vectors, calls = run("regenerate")
     assert torch.equal(stored, regenerated)
+    assert stored_calls <= calls <= 2 * stored_calls
     assert vectors <= 16 < stored_vectors
 
 
-def test_an_audit_that_misses_lemma_2_raises_M(monkeypatch):
-    monkeypatch.setattr(Momentum, "step", give_up)
-    estimates, close = [], Ledger.close_audit
-
-    def spy(self, *args):
-        close(self, *args)
-        estimates.append(self.M)
-
-    monkeypatch.setattr(Ledger, "close_audit", spy)
-    assert solve(GuardedAGD, problems.biweight(0)).status is Status.CONVERGED
-    assert estimates == sorted(estimates)
-    assert estimates[-1] >= 4 * estimates[0]
+@pytest.mark.parametrize(("share_of_due", "growth"), [(0.9, 4), (1.1, 1)])
+def test_an_audit_that_misses_lemma_2_quadruples_M(share_of_due, growth):
+    problem = problems.biweight(0)
+    with standalone_run(problem.params, problem.loss, None) as run:
+        books = Ledger.start(run, L=1.0)
+        audit = books.order_audit(run, 1.0, "regenerate")
+        M, G = books.least_M, run.best.grad_norm
+        alpha = 2 * (M * G) ** 0.5
+        assert (audit.agd.sigma, audit.eta) == pytest.approx((alpha, alpha / M))
+        run.gain = share_of_due * min((G / 2) ** 2 / (5 * alpha), alpha**3 / (64 * M**2))
+        books.close_audit(run, run.best)
+    assert books.least_M == pytest.approx(growth * M)
 
 
 @over(GUARDED)
@@ -103,13 +106,15 @@ def test_healthy_steps_on_a_hard_quadratic_are_not_audited(make):
 
 
 def test_a_cheap_step_is_one_call_and_its_witnesses_are_true(monkeypatch):
-    weighed, weigh = [], momentum.evidence
+    weighed, weigh, calls, found = [], momentum.evidence, [], [False]
 
     def spy(rounding, step, bound):
         weighed[:] = [step.start, step.end, bound]
         return weigh(rounding, step, bound)
 
     def check(report):
+        calls.append(report.evaluations - 1 - sum(calls))
+        found.append("witness" in report.events)
         if "witness" in report.events:
             v, u, bound = weighed
             d = u.x - v.x
@@ -119,7 +124,8 @@ def test_a_cheap_step_is_one_call_and_its_witnesses_are_true(monkeypatch):
     problem = problems.biweight(0)
     report = minimize(GuardedAGD(problem.params, tol=1e-4), problem.closure, callback=check)
     assert report.witnesses_found >= report.witnesses_exploited > 0
-    assert report.evaluations < 1.2 * report.iterations
+    plain = [n for n, after_witness in zip(calls, found, strict=False) if not after_witness]
+    assert plain.count(1) >= len(plain) - 3  # The monitor takes the odd look.
 
 
 def to_tf32(tensor):

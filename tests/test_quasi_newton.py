@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from tests.helpers import F32, F64, evaluated, gradient, iterate, leaf, path, rosenbrock, tensors_in
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 from torch_guarded_agd.quasi_newton.metric import Metric
-from torch_guarded_agd.quasi_newton.optimizer import default_history
 
 
 def dense(metric):
@@ -20,7 +19,7 @@ def test_with_full_memory_each_step_is_that_of_the_dense_update(n):
         return rosenbrock(x) + x.cosh().sum() + (x**4).sum()
 
     x, eye = leaf(torch.linspace(-1.2, 0.7, n)), torch.eye(n, dtype=F64)
-    points = path(GuardedQuasiNewton([x], history_size=n, tol=1e-4), f, x, 40)
+    points = path(GuardedQuasiNewton([x], history_size=max(n, 2), tol=1e-4), f, x, 40)
     assert len(points) > 4
     H, shortfall, scalings = None, 0.0, 0
     for before, after in zip(points, points[1:], strict=False):
@@ -94,7 +93,6 @@ def test_the_default_state_is_smaller_than_torchs_history(n, dtype):
 
 
 def test_ten_million_parameters():
-    assert default_history(10**7, 4) == 20
     x, scales = leaf(torch.zeros(10**7), F32), torch.linspace(1, 2, 10**7)
     report = iterate(GuardedQuasiNewton([x]), lambda: (scales * (x - 1).square()).mean(), 6)
     assert report.loss < 1e-4

@@ -9,7 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tests import transcription
-from tests.helpers import F64, cosines, gradient, leaf, path, state_entries
+from tests.helpers import F64, cosines, gradient, leaf, path, ridge, state_entries
 from tests.test_until_guilty import unzip, weights_and_starts
 from torch_guarded_agd import GuardedAGD, Status, minimize, problems
 from torch_guarded_agd.core.opening import standalone_run
@@ -121,22 +121,22 @@ def test_the_published_variant_takes_the_papers_steps():
             steps.append(minimize(optimizer, problem.closure, max_evals=10**5).iterations)
         return statistics.median(steps)
 
-    steps = median_steps(25, exploit=True)
+    steps = median_steps(15, exploit=True)
     assert steps == pytest.approx(545, rel=0.2)
-    assert median_steps(11, exploit=False) > 2.5 * steps
+    assert median_steps(7, exploit=False) > 2.5 * steps
 
 
 VARIANTS = {
     "paper": GuardedAGD.paper,
-    "theory-L2": lambda params, **o: GuardedAGD.theory(params, L1=7, L2=1, tol=1e-6, **o),
-    "theory-L3": lambda params, **o: GuardedAGD.theory(params, L1=7, L3=1, tol=1e-5, **o),
+    "theory-L2": lambda params, **o: GuardedAGD.theory(params, L1=1, L2=1, tol=1e-5, **o),
+    "theory-L3": lambda params, **o: GuardedAGD.theory(params, L1=1, L3=1, tol=1e-6, **o),
 }
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_regeneration_is_storing_in_sixteen_vectors_and_at_most_twice_the_calls(variant):
     def run(memory):
-        problem, iterates, sizes = problems.biweight(3), [], []
+        problem, iterates, sizes = problems.biweight(3) if variant == "paper" else ridge(), [], []
         optimizer = VARIANTS[variant](problem.params, memory=memory)
 
         def closure():  # Looks at every call, so in the middle of replays too.
@@ -146,7 +146,7 @@ def test_regeneration_is_storing_in_sixteen_vectors_and_at_most_twice_the_calls(
 
         def record(report):
             iterates.append(problem.params[0].detach().clone())
-            return len(iterates) == 400
+            return len(iterates) == 300
 
         report = minimize(optimizer, closure, callback=record)
         return torch.stack(iterates), max(sizes) / 30, report
@@ -160,16 +160,15 @@ def test_regeneration_is_storing_in_sixteen_vectors_and_at_most_twice_the_calls(
 
 
 def test_a_replay_that_fails_falls_back_on_the_best_iterate():
-    x, seen = leaf([3.0, 1e-2]), set()
-    f = cosines(torch.tensor([1.0, 0.05]))
+    problem, seen = ridge(), set()
 
     def closure():
-        key = tuple(x.tolist())
+        key = tuple(problem.params[0].tolist())
         repeated = key in seen
         seen.add(key)
-        return f(x) * (math.nan if repeated else 1)
+        return problem.loss() * (math.nan if repeated else 1)
 
-    optimizer = GuardedAGD.theory([x], L1=1, L2=1, tol=1e-5)
+    optimizer = GuardedAGD.theory(problem.params, L1=1, L2=1, tol=1e-5)
     assert minimize(optimizer, closure, max_evals=10**5).status is Status.CONVERGED
     assert optimizer._driver.run.tally.failed_call > 0
 

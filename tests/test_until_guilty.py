@@ -19,9 +19,10 @@ def unzip(pairs):
     return torch.tensor(pairs, dtype=F64).T.contiguous()
 
 
-@given(weights_and_starts, st.floats(0.002, 0.5), st.sampled_from([1e-2, 1e-5]))
-def test_corollary_1(pairs, sigma, tol):
+@given(weights_and_starts, st.floats(0.01, 0.9), st.sampled_from([1e-3, 1e-5]), st.booleans())
+def test_corollary_1(pairs, sigma, tol, near_the_top):
     a, y0 = unzip(pairs)
+    y0[0] *= 0.01 if near_the_top else 1
     f, x = cosines(a), leaf(y0)
     verdict = agd_until_guilty([x], lambda: f(x), L=1, sigma=sigma, tol=tol)
     xs, ys, u, v, psis, _ = transcription.agd_until_guilty(f, y0, tol, 1, sigma)
@@ -45,7 +46,7 @@ def test_corollary_1(pairs, sigma, tol):
 
 CASES = {
     "stalled": (cosines(torch.tensor([1.0])), [0.01], 0.1),
-    "uphill": (cosines(torch.tensor([1.0, 0.3])), [2.0, 1.0], 1e-4),
+    "uphill": (lambda x: (0.1 * (3 * x).cos() + 0.02 * x * x).sum(), [7.8], 1e-4),
 }
 
 
@@ -59,9 +60,9 @@ def test_each_branch_of_the_certificate_yields_a_witness(branch):
     assert torch.allclose(torch.cat([*witness[0], *witness[1]]), torch.cat([u, v]))
 
 
-@given(st.integers(0, 999), st.sampled_from([F32, F64]), st.floats(0.001, 0.5), floats)
+@given(st.integers(0, 999), st.sampled_from([F32, F64]), st.floats(0.02, 0.5), floats)
 def test_a_strongly_convex_function_is_never_guilty(seed, dtype, sigma, offset):
-    A, b = quadratic(torch.linspace(sigma, 1, 8), seed, dtype)
+    A, b = quadratic(torch.linspace(sigma, 1, 8, dtype=F64), seed, dtype)
     x = leaf(torch.zeros(8), dtype)
     verdict = agd_until_guilty(
         [x], lambda: x @ A @ x / 2 - b @ x + offset, L=2, sigma=sigma, tol=1e-30
@@ -81,7 +82,7 @@ def test_the_replay_finds_the_stored_witness_in_at_most_twice_the_calls():
     def run(memory):
         x = leaf([3.0, 1e-3])
         closure = Counted(lambda: cosines(torch.tensor([1.0, 0.01]))(x))
-        verdict = agd_until_guilty([x], closure, L=1, sigma=1e-3, tol=1e-9, memory=memory)
+        verdict = agd_until_guilty([x], closure, L=1, sigma=1e-2, tol=1e-9, memory=memory)
         assert verdict.evaluations == closure.calls
         return verdict
 

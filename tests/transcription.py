@@ -91,7 +91,7 @@ def practical_round(f, p, L1, c1, exploit):
             candidates.append(z)
             w = None if factor > 1 else z
             break
-        if norm <= gradient(f, p).norm() / 100:
+        if norm <= gradient(f, p).norm() / 10:
             break
 
     def negative_curvature(pair):

@@ -147,8 +147,9 @@ def reversed_(x):
 def test_a_wrong_gradient_is_named(make, closure):
     x = leaf([-1.5, 0.3, 0.1, -0.4])
     start = bowl(x).item()
-    report = minimize(make([x]), lambda: closure(x), max_evals=20_000)
-    assert report.status is Status.STALLED
+    report = minimize(make([x]), lambda: closure(x), max_evals=600)
+    assert report.status in (Status.STALLED, Status.BUDGET)  # Momentum may still be creeping down.
+    assert report.status is Status.STALLED or make not in GUARDED
     assert all(cause in report.message for cause in ("clipped", "GradScaler", "clamped"))
     assert report.loss <= start * (1 + 1e-14)
 

@@ -6,6 +6,7 @@ import torch
 from tests.helpers import F32, START, Counted, bowl, gradient, iterate, leaf
 from tests.registry import ADAPTS, ENDS, every
 from torch_guarded_agd import Status, minimize
+from torch_guarded_agd.core.run import Run
 
 TOL = 1e-5
 
@@ -95,7 +96,7 @@ def test_an_interrupt_inside_the_optimizer_leaves_it_usable(make, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(torch, "add", interrupt)
+        patch.setattr(Run, "accept", interrupt)
         optimizer.step(lambda: bowl(x))
     assert bowl(x).item() == optimizer.report.loss
     assert minimize(optimizer, lambda: bowl(x)).status is Status.CONVERGED

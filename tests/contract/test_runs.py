@@ -183,8 +183,8 @@ def test_a_scheduler_gets_one_warning_and_has_no_effect(make):
 @every(ENDS)
 def test_a_tighter_tol_resumes_a_finished_run(make):
     x = leaf(START)
-    optimizer = make([x], tol=1e-2)
-    minimize(optimizer, lambda: bowl(x))
+    optimizer = make([x], tol=1e-1)
+    assert minimize(optimizer, lambda: bowl(x)).grad_norm > 1e-7
     assert optimizer.done
     optimizer.param_groups[0]["tol"] = 1e-7
     assert minimize(optimizer, lambda: bowl(x)).grad_norm <= 1e-7

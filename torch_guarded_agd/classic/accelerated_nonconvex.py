@@ -127,7 +127,7 @@ class Alternation(Method):
             self.L2 *= 2
         elif agd.grad_norm > agd.epsilon:
             if outcome == "solved":
-                self.agd = replace(agd, z=agd.y)
+                self.agd = replace(agd, z=agd.y, steps=0)
             return
         elif not self.known and hinge.at(run, agd.y.x)[0] > 0:
             self.L2 /= 2

@@ -12,11 +12,12 @@ from torch import Tensor
 from ..core.groups import Params
 from ..core.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, Rules
+from ..core.oracle import Stuck
 from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Method, Run
 from ..core.space import along
-from ..guarded.proximal import Proximal
+from ..guarded.proximal import Proximal, descends
 from ..guarded.trajectory import momentum
 
 
@@ -76,6 +77,7 @@ class Pass(Record):
     x: Point
     y: Point
     grad_norm: float = math.inf
+    steps: int = 0
 
     def step(self, run: Run) -> str:
         """One step. Returns "solved", "rough" (L is too small), "nonconvex" (γ is), or ""."""
@@ -83,19 +85,26 @@ class Pass(Record):
         smoothness = (5 if self.hinge else 1) * self.L + 2 * gamma
         gradient = along(self._h(run, self.x)[1], self.x.x - z.x, 2 * gamma)
         descent, from_z = run.oracle.survey(along(self.x.x, gradient, -1 / smoothness), self.x, z)
-        if not Proximal(z, 0.0).descends(descent, self.L):
+        if not descends(run.rounding, descent, self.L):
             return "rough"
         y = descent.end
+        if descent.length == 0 and self.steps == 0:
+            raise Stuck
         run.offer(from_z)
         penalty, gradient = self._h(run, y)
         if Proximal(z, gamma).height(from_z) + penalty - self._h(run, z)[0] > 0:
             return "nonconvex"
         residual = run.space.norm(along(gradient, y.x - z.x, 2 * gamma))
-        solved = residual <= self.epsilon * math.sqrt(gamma / (50 * smoothness))
+        kappa = smoothness / gamma
+        tolerance = self.epsilon / math.sqrt(50 * kappa)
+        # Lemma 2.5 bounds the steps. Only rounding can keep the tolerance from being met by then.
+        bound = 2 * math.sqrt(kappa) * math.log(2 * kappa * (1 + z.grad_norm / tolerance))
+        solved = residual <= tolerance or descent.length == 0 or self.steps >= bound
         x = y
         if not solved:
-            x = run.oracle.evaluate(along(y.x, y.x - self.y.x, momentum(smoothness / gamma)))
+            x = run.oracle.evaluate(along(y.x, y.x - self.y.x, momentum(kappa)))
         self.x, self.y, self.grad_norm = x if x.ok else y, y, run.space.norm(gradient)
+        self.steps += 1
         return "solved" if solved else ""
 
     @property

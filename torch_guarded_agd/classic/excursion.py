@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..core.oracle import Stuck
 from ..core.point import Point
 from ..core.run import Method, Run
 from ..guarded.witness import evidence
@@ -75,7 +76,9 @@ class Excursion(Method):
             known = 0.0 if self.search.calibrating else self.search.t
             self.kick = self._noise(run) * max((run.tol or 0.0) * known, floor)
         x = run.oracle.evaluate(origin.x + self.kick)
-        self.x, self.kick, self.kicked = x if x.ok else origin, None, True
+        if not x.ok:
+            raise Stuck
+        self.x, self.kick, self.kicked = x, None, True
 
     def _growth_time(self, run: Run, rate: float) -> float:
         """Steps for one coordinate of the noise, growing at `rate`, to outweigh all the others."""

@@ -21,7 +21,7 @@ class Extrapolation(Method):
 
     Attributes:
         x: The extrapolated point, or None until it has been evaluated.
-        t: Steps since the momentum was last dropped.
+        t, longest: Steps since the momentum was last dropped, and the most there have been.
     """
 
     search: Backtracking
@@ -29,6 +29,7 @@ class Extrapolation(Method):
     y_before: Tensor
     x: Point | None = None
     t: int = 0
+    longest: int = 0
 
     def iterate(self, run: Run) -> None:
         if self.x is None:
@@ -42,6 +43,7 @@ class Extrapolation(Method):
             raise Stuck
         run.offer(step)
         self.t = 0 if self._restarts(run, step.end, raised_L) else self.t + 1
+        self.longest = max(self.longest, self.t)
         self.y, self.y_before, self.x = step.end, self.y.x, None
 
     def resumed(self, run: Run) -> Method:
@@ -55,7 +57,7 @@ class Extrapolation(Method):
 
     @property
     def patience(self) -> float:
-        return self.t / 2  # Momentum built over t steps can swing for about as long.
+        return 2 * self.longest  # Momentum built over t steps can swing for longer than that.
 
     def _momentum(self) -> float:
         """ω after `t` steps: zero at t = 0."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.groups import Params
 from ..core.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
+from ..core.oracle import Stuck
 from ..core.run import Method, Run
 from ..core.space import along
 
@@ -56,12 +57,13 @@ class Diffusion(Method):
         if self.noise is None:
             self.noise = run.gaussian(self.seed)
         drifted = along(run.best.x, run.best.g, -self.t)
-        x = run.oracle.evaluate(
-            along(drifted, self.noise, math.sqrt(2 * self.temperature * self.t))
-        )
-        self.noise, self.t = None, self.lr if x.ok else self.t / 2
-        if x.ok:
-            run.accept(x)
+        spread = math.sqrt(2 * self.temperature * self.t)
+        move = run.oracle.probe(along(drifted, self.noise, spread), run.best)
+        self.noise, self.t = None, self.lr if move.end.ok else self.t / 2
+        if move.length == 0:
+            raise Stuck
+        if move.end.ok:
+            run.accept(move.end)
 
     def resumed(self, run: Run) -> Method:
         return replace(self, t=self.lr, noise=None)

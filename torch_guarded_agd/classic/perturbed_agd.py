@@ -13,15 +13,14 @@ from torch import Tensor
 from ..core.groups import Params
 from ..core.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
+from ..core.oracle import Stuck
 from ..core.point import Point
 from ..core.run import Method, Run
 from ..core.space import along
-from ..guarded.proximal import Proximal
+from ..guarded.proximal import descends
 from ..search.backtracking import Backtracking
 from .excursion import CONDITION, Excursion
 
-_MAX_KAPPA = CONDITION**2
-"""The cap on κ while L₂ is a guess. Acceleration waits √κ steps where gradient descent waits κ."""
 
 
 class PerturbedAGD(FullBatchOptimizer):
@@ -30,7 +29,8 @@ class PerturbedAGD(FullBatchOptimizer):
     With κ = L₁/√(L₂ε), η = 1/(4L₁), θ = 1/(4√κ), γ = θ²/η and s = γ/(4L₂), let y = x + (1 − θ)v.
     If the curvature from y to x is below −γ, then v = 0, after x has moved to the better of
     x ± s·v/‖v‖ if ‖v‖ < s. Otherwise x⁺ = y − η∇f(y) and v = x⁺ − x. Apart from perturbations,
-    f(x) + ‖v‖²/(2η) never rises. ε is `tol` if `L2` is given too, else the gradient's norm.
+    f(x) + ‖v‖²/(2η) never rises. ε is `tol` if `L2` is given too, else the gradient's norm,
+    with κ at most 100.
 
     Args:
         L1: The smoothness. It is estimated if None, and doubled if a step shows it too small.
@@ -62,23 +62,24 @@ class PerturbedMomentum(Excursion):
 
     L2: float | None = None
     v: Tensor | None = None
+    kappa: float = CONDITION
 
     def resumed(self, run: Run) -> Excursion:
         return PerturbedMomentum(self.search.fresh(), self.seed, run.best, L2=self.L2)
 
     @property
     def patience(self) -> float:
-        return 40 * math.sqrt(_MAX_KAPPA)
+        return 40 * math.sqrt(self.kappa)
 
     def _constants(self, run: Run) -> tuple[float, float, float, float]:
         """η, θ, γ and s."""
         L1 = 1 / self.search.t
         L2 = self.L2 or L1 / max(run.best.norm, 1.0)
         if self.L2 and run.tol:
-            kappa = L1 / math.sqrt(L2 * run.tol)
+            self.kappa = L1 / math.sqrt(L2 * run.tol)
         else:
-            kappa = L1 / max(math.sqrt(L2) * math.sqrt(run.best.grad_norm), L1 / _MAX_KAPPA)
-        eta, theta = 1 / (4 * L1), 1 / (4 * math.sqrt(max(kappa, 1.0)))
+            self.kappa = L1 / max(math.sqrt(L2) * math.sqrt(run.best.grad_norm), L1 / CONDITION)
+        eta, theta = 1 / (4 * L1), 1 / (4 * math.sqrt(max(self.kappa, 1.0)))
         gamma = theta * theta / eta
         return eta, theta, gamma, gamma / (4 * L2)
 
@@ -96,7 +97,9 @@ class PerturbedMomentum(Excursion):
                 run.note("restart")
                 return
         descent = run.oracle.probe(along(y.x, y.g, -eta), y)
-        if Proximal(y, 0.0).descends(descent, 1 / self.search.t):
+        if descent.length == 0 and v is None:
+            raise Stuck
+        if descends(run.rounding, descent, 1 / self.search.t):
             self.x, self.v = descent.end, descent.end.x - x.x
         else:
             self.search.t, self.v = self.search.t / 2, None

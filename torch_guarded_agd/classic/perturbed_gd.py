@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.groups import Params
 from ..core.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
+from ..core.oracle import Stuck
 from ..core.run import Method, Run
 from ..search.backtracking import Backtracking
 from .excursion import CONDITION, Excursion
@@ -55,7 +56,10 @@ class NoisyDescent(Excursion):
     epsilon: float | None = None
 
     def _move(self, run: Run) -> None:
-        self.x = self.search.step(run, self.x)[0].end
+        step, _ = self.search.step(run, self.x)
+        if step.length == 0 and not self.kicked:
+            raise Stuck
+        self.x = step.end
 
     def _noise(self, run: Run) -> Tensor:
         return run.gaussian(self.seed)

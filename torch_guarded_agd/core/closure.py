@@ -90,7 +90,7 @@ class Caller:
         return Call(returned, _as_scalar(math.nan), error)
 
     def _has_grads(self) -> bool:
-        return any(param.grad is not None for param in self.flat.params)
+        return any(self.flat.reached())
 
     def _backward(self, loss: Tensor) -> BaseException | None:
         try:

@@ -62,10 +62,10 @@ class Driver(Record):
         """Evaluate where the parameters stand, and start over from there if anything changed."""
         run = self.run
         run.attach(oracle)
-        point, call, reached = first_point(oracle)
-        reshaped = setup != self.setup or reached != run.reached
-        reshaped = run.space.ranks.any(reshaped, run.space.device)
-        if not reshaped and self.repeatability.is_unchanged(run, point):
+        point, drifts, call = first_point(oracle, *[run.best] * (setup == self.setup))
+        reached = oracle.caller.flat.reached()
+        reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
+        if not reshaped and self.repeatability.is_unchanged(run, drifts[0]):
             return call.returned
 
         run.rounding = rounding_at(oracle, point, call)

@@ -53,11 +53,11 @@ def vanished(run: Run, distance: float) -> Ending | None:
     return None
 
 
-def is_rounding_noise(run: Run) -> bool:
+def is_rounding_noise(run: Run, margin: float = _NOISE_MARGIN) -> bool:
     """Whether the gradient is lost in errors that rounding could have made."""
     error, rounding = noise.gradient_noise(run), run.rounding
     plausible = error <= rounding.worst_grad_noise(rounding.sensitivity)
-    return plausible and run.best.grad_norm <= _NOISE_MARGIN * error
+    return plausible and run.best.grad_norm <= margin * error
 
 
 def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
@@ -92,6 +92,14 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
     else:
         message = f"No step lowers the loss, yet {gradient}. Either {_MISMATCH}."
     return _ending(Status.STALLED, message)
+
+
+def out_of_budget(run: Run, max_evals: int) -> str:
+    """The message at the end of `minimize`'s budget."""
+    message = f"All max_evals={max_evals} closure calls are spent. The run can go on."
+    if run.rounding.contradictions:
+        message += f" But on short steps the loss has belied its gradient: either {_MISMATCH}."
+    return message
 
 
 def _negligible(run: Run) -> Ending:

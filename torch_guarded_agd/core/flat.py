@@ -69,6 +69,10 @@ class FlatView:
         """Each parameter's `.grad`."""
         return [param.grad for param in self.params]
 
+    def reached(self) -> list[bool]:
+        """Which parameters have a `.grad`."""
+        return [param.grad is not None for param in self.params]
+
     def clear_grads(self) -> None:
         """Drop each parameter's `.grad`."""
         for param in self.params:

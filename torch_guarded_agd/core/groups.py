@@ -55,7 +55,8 @@ class JointGroups(Optimizer):
         for group in self.param_groups:
             group["lr_option"] = first["lr"]
         self._built = True
-        self._publish()
+        self._show_step_size()
+        self._pack()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, at any time. Their options must be those of the other groups."""
@@ -82,7 +83,8 @@ class JointGroups(Optimizer):
             self.state[param] = {"format": checkpoint.FORMAT}
         if self._built:
             group["lr_option"] = group["lr"]
-            self._publish()
+            self._show_step_size()
+            self._pack()
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of the run, which `torch.load(weights_only=True)` can read."""
@@ -163,14 +165,12 @@ class JointGroups(Optimizer):
                 stacklevel=2,
             )
 
-    def _publish(self) -> None:
-        """Show the step size and the state in the groups."""
+    def _show_step_size(self) -> None:
         shown = self.param_groups[0]["lr_option"] or _LR_BEFORE_START
         if self._driver is not None:
             shown = self._driver.method.step_size
         for group in self.param_groups:
             group["lr"] = group["lr_shown"] = shown
-        self._pack()
 
     def _pack(self) -> None:
         packed = checkpoint.pack(self._name(), self._params(), self._driver)

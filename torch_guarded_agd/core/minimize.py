@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from . import options
 from .closure import Closure
 from .driver import Driver
+from .endings import out_of_budget
 from .optimizer import FullBatchOptimizer
 from .oracle import OutOfBudget
 from .report import Report, Status
@@ -66,8 +67,7 @@ def minimize(
                         driver.set_status(Status.STOPPED, "The callback asked to stop.")
                         break
         except OutOfBudget:
-            message = f"All max_evals={max_evals} closure calls are spent. The run can go on."
-            driver.set_status(Status.BUDGET, message)
+            driver.set_status(Status.BUDGET, out_of_budget(driver.run, max_evals))
         finally:
             if bar is not None:
                 _draw(bar, driver, spent)

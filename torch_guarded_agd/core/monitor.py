@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from . import endings, noise
 from .endings import Ending
-from .point import Point
+from .point import Point, Secant
 from .ray import Ray, at_edge
 from .record import Record
 from .repeatability import Repeatability
@@ -18,6 +18,9 @@ _IDLE, _IDLE_SHARE = 20, 0.05
 
 _LOOKS = 5
 """Fruitless looks that end a run even though its gradient is above rounding."""
+
+_CLEAR_FALL = 100
+"""A fall in loss of this many rounding allowances is progress without a closer look."""
 
 _GRADIENT_PROGRESS = 0.9
 """A gradient norm this much below the last record counts as progress."""
@@ -97,7 +100,7 @@ class Monitor(Record):
             moved = best.x is not self.mark.x
             if moved and (ending := endings.vanished(run, run.space.norm(best.x - self.mark.x))):
                 return ending
-        if best.f < self.mark.f - rounding.allowance(self.mark):
+        if best.f < self.mark.f - _CLEAR_FALL * rounding.allowance(self.mark):
             return self._progress(run, best.grad_norm)
         if best.grad_norm < _GRADIENT_PROGRESS * self.record:
             return self._progress(run, best.grad_norm)
@@ -105,9 +108,13 @@ class Monitor(Record):
         idle = run.iterations - self.mark_iteration
         if idle < (self.looks + 1) * max(_IDLE, _IDLE_SHARE * age):
             return None
-        if self._slid_downhill(run):
+        slide = run.oracle.secant(self.mark, best)
+        if rounding.contradicts(slide):  # A wrong gradient, hidden by steps too short to show it.
+            return endings.diagnose(run, repeatability, self.mark_call)
+        if best.f < self.mark.f - rounding.allowance(self.mark) or _descends(run, slide):
             return self._progress(run, self.record)
-        if endings.is_rounding_noise(run) or (self.looks >= _LOOKS and idle > patience):
+        waited = self.looks >= _LOOKS and idle > patience
+        if waited or endings.is_rounding_noise(run, margin=2.0 ** (self.looks + 1)):
             return endings.diagnose(run, repeatability, self.mark_call)
         self.looks += 1
         return None
@@ -117,9 +124,8 @@ class Monitor(Record):
         self.record, self.looks = record, 0
         return None
 
-    def _slid_downhill(self, run: Run) -> bool:
-        """Whether the gradients show a descent since `mark` too small for the values to show."""
-        error = noise.gradient_noise(run)
-        slide = run.oracle.secant(self.mark, run.best)
-        moved = slide.length > run.rounding.eps * run.best.norm
-        return moved and slide.rise == slide.trapezoid < -error * slide.length
+
+def _descends(run: Run, slide: Secant) -> bool:
+    """Whether the gradients show a descent that is too small for the values to show."""
+    moved = slide.length > run.rounding.eps * run.best.norm
+    return moved and slide.rise == slide.trapezoid < -noise.gradient_noise(run) * slide.length

@@ -13,7 +13,7 @@ from .closure import Call, Caller, Closure
 from .flat import FlatView, check_parameter
 from .options import DEFAULT_RETRY_ON
 from .oracle import Oracle, Tally
-from .point import Point
+from .point import Point, Secant
 from .ranks import GroupOption
 from .rounding import Rounding
 from .run import Run
@@ -21,7 +21,8 @@ from .run import Run
 
 def begin_run(oracle: Oracle) -> tuple[Run, Call]:
     """A new run from where the parameters stand."""
-    point, call, reached = first_point(oracle)
+    point, _, call = first_point(oracle)
+    reached = oracle.caller.flat.reached()
     _check_replicas(oracle, point)
     run = Run(point, point.f, rounding_at(oracle, point, call), oracle.tally, reached)
     run.attach(oracle)
@@ -48,15 +49,15 @@ def standalone_run(
                 param.grad = grad
 
 
-def first_point(oracle: Oracle) -> tuple[Point, Call, list[bool]]:
-    """The point where the parameters stand, its call, and which parameters the loss reaches."""
-    point, call = oracle.open()
+def first_point(oracle: Oracle, *bases: Point) -> tuple[Point, list[Secant], Call]:
+    """`Oracle.open`, which must succeed."""
+    point, secants, call = oracle.open(*bases)
     if not point.ok:
         raise ValueError(
             f"Cannot step from the present parameters: {oracle.tally.failure}. Check the data "
             "and the starting point. The parameters are untouched."
         ) from call.error
-    return point, call, [grad is not None for grad in oracle.caller.flat.grads()]
+    return point, secants, call
 
 
 def rounding_at(oracle: Oracle, point: Point, call: Call) -> Rounding:

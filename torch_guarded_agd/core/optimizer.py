@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import torch
 
 from . import checkpoint
+from .accumulation import AccumulationWatch
 from .closure import TEMPLATE, Caller, Closure
 from .driver import Driver
 from .flat import FlatView
@@ -33,6 +35,9 @@ class FullBatchOptimizer(JointGroups):
             torch.distributed is initialised, or False to run alone.
     """
 
+    _false_starts = 0
+    """Closure calls made while there was no run to count them."""
+
     def step(self, closure: Closure | None = None) -> Any:
         """Evaluate `closure`, run up to `max_iter` iterations, and return that first loss.
 
@@ -54,7 +59,13 @@ class FullBatchOptimizer(JointGroups):
     @property
     def report(self) -> Report:
         """Where the run stands, and why it ended if it has."""
-        return Report() if self._driver is None else self._driver.run.report()
+        if self._driver is None:
+            return Report(evaluations=self._false_starts)
+        return self._driver.run.report()
+
+    @cached_property
+    def _watch(self) -> AccumulationWatch:
+        return AccumulationWatch()
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         """The method, ready to iterate from `run.best`. This must not evaluate anything."""
@@ -85,6 +96,7 @@ class FullBatchOptimizer(JointGroups):
             finally:
                 oracle.remember()
                 self._show(driver)
+                self._pack()
                 driver.run.detach()
 
     def _oracle(self, closure: Closure, budget: float) -> Oracle:
@@ -93,8 +105,7 @@ class FullBatchOptimizer(JointGroups):
             self._pack()
             packed = self.param_groups[0][checkpoint.KEY]
             self._driver = checkpoint.unpack(self._name(), self._params(), packed)
-        # Before the first good evaluation there is no run to keep the count.
-        tally = self._driver.run.tally if self._driver else vars(self).setdefault("_tally", Tally())
+        tally = self._driver.run.tally if self._driver else Tally(self._false_starts)
         return Oracle(Caller(closure, flat, self._process_group, self._retry_on), tally, budget)
 
     def _open(self, oracle: Oracle, options: Mapping[str, Any]) -> tuple[Driver, Any]:
@@ -104,17 +115,24 @@ class FullBatchOptimizer(JointGroups):
         def start(run: Run) -> Method:
             return self._start(run, options)
 
-        if self._driver is None:
-            self._driver, first_loss = Driver.begin(oracle, setup, start)
-            del vars(self)["_tally"]
-        else:
+        if self._driver is not None:
+            run, foreign = self._driver.run, self._watch.foreign_gradient(oracle.caller.flat)
+            before = run.best
             first_loss = self._driver.reopen(oracle, setup, start)
+            if run.best is before:
+                self._watch.check(run, foreign)
+            return self._driver, first_loss
+        try:
+            self._driver, first_loss = Driver.begin(oracle, setup, start)
+        finally:
+            self._false_starts = oracle.tally.calls
         return self._driver, first_loss
 
     def _show(self, driver: Driver) -> None:
-        """Put the best point in the parameters, and the state in the groups."""
+        """Put the best point in the parameters, and its step size in the groups."""
         run = driver.run
         flat = run.oracle.caller.flat
         flat.write(run.best.x)
         flat.write_grads(run.best.g, run.reached)
-        self._publish()
+        self._watch.leave(flat)
+        self._show_step_size()

@@ -22,10 +22,11 @@ class Rule:
 
     text: str
     holds: Callable[[Any], bool]
+    number: type = float
 
     def or_none(self) -> Rule:
         """This rule, with None allowed."""
-        return Rule(f"{self.text}, or None", lambda value: value is None or self.holds(value))
+        return Rule(f"{self.text}, or None", lambda value: value is None or self.holds(value), self.number)
 
     def check(self, name: str, value: Any) -> Any:
         """`value` as a built-in type, which any checkpoint can hold."""
@@ -33,9 +34,7 @@ class Rule:
             value = value.item()
         if not self.holds(value):
             raise ValueError(f"{name}={value!r} is not allowed: {name} must be {self.text}.")
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            return int(value) if isinstance(value, numbers.Integral) else float(value)
-        return value
+        return self.number(value) if _is_number(value) else value
 
 
 Rules = Mapping[str, Rule]
@@ -50,6 +49,7 @@ def at_least(low: int) -> Rule:
     return Rule(
         f"an integer of at least {low}",
         lambda value: _is_number(value) and isinstance(value, numbers.Integral) and value >= low,
+        int,
     )
 
 

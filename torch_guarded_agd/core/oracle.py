@@ -63,11 +63,11 @@ class Oracle:
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
 
-    def open(self) -> tuple[Point, Call]:
-        """Evaluate where the parameters stand. The point may have failed."""
+    def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
+        """Evaluate where the parameters stand, with secants from `bases`. It may have failed."""
         x = self.caller.flat.read()
         call = self._call(first=True)
-        return self._measure(x, call, ())[0], call
+        return *self._measure(x, call, bases), call
 
     def evaluate(self, x: Tensor) -> Point:
         """The point at `x`, in one closure call and one read from the device."""

@@ -58,6 +58,14 @@ class Secant:
         return self.start_slope + self.bend / 2
 
     @property
+    def mismatch(self) -> float:
+        """The gap between the values and `trapezoid`, if bends and kinks cannot explain it."""
+        difference = self.end.f - self.start.f
+        gap = abs(difference - self.trapezoid)
+        explicable = self.grad_change * self.length if difference else 0.0
+        return gap if gap > explicable and self.length > 0 else 0.0
+
+    @property
     def curvature(self) -> float:
         """The c in f(end) = f(start) + g(start)ᵀd + (c/2)‖d‖²."""
         return self._per_length(self._per_length(2 * (self.rise - self.start_slope)))

@@ -6,13 +6,15 @@ All state that outlives a closure call is a tree of records. Their class names a
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-_TYPE_KEY = "record"
+_TYPE_KEY = "@type"
 _TYPES: dict[str, type[Record]] = {}
 
 
@@ -30,7 +32,7 @@ class Record:
 def encode(value: Any) -> Any:
     """Turn records into dicts. Tensors are shared, not copied."""
     if isinstance(value, Record):
-        fields = {name: encode(getattr(value, name)) for name in value.__dataclass_fields__}
+        fields = {name: encode(getattr(value, name)) for name in _names(type(value))}
         return {_TYPE_KEY: type(value).__name__, **fields}
     if isinstance(value, list):
         return [encode(item) for item in value]
@@ -48,8 +50,7 @@ def decode(plain: Any, device: torch.device) -> Any:
             return [rebuild(item) for item in value]
         if isinstance(value, dict) and _TYPE_KEY in value:
             cls = _TYPES[value[_TYPE_KEY]]
-            names = cls.__dataclass_fields__
-            return cls(**{name: rebuild(value[name], name in cls.ON_HOST) for name in names})
+            return cls(**{name: rebuild(value[name], name in cls.ON_HOST) for name in _names(cls)})
         return value
 
     return rebuild(plain)
@@ -67,6 +68,11 @@ def snapshot(plain: Any) -> Any:
         return clone(value) if isinstance(value, Tensor) else value
 
     return copy(plain)
+
+
+@cache
+def _names(cls: type[Record]) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
 
 
 def _once_per_tensor(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

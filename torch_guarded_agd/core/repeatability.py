@@ -33,16 +33,15 @@ class Repeatability(Record):
     tested: bool = False
     random: bool = False
 
-    def is_unchanged(self, run: Run, fresh: Point) -> bool:
-        """Whether `fresh`, a step's first evaluation, is the best point over again."""
-        drift = run.oracle.secant(run.best, fresh)
+    def is_unchanged(self, run: Run, drift: Secant) -> bool:
+        """Whether a step's first evaluation, at the end of `drift`, is the best point again."""
         if drift.length > 0 or self.random:
             return False
         if _within_allowance(run, drift):
             return True
         if not self.tested or not _beyond_rounding(run, drift):
             with suppress(OutOfBudget):
-                self.test(run, fresh)
+                self.test(run, drift.end)
         return not self.random and _within_allowance(run, drift)
 
     def test(self, run: Run, point: Point) -> None:
@@ -63,7 +62,7 @@ class Repeatability(Record):
                 stacklevel=2,
             )
         else:
-            rounding.value_noise = max(rounding.value_noise, 4 * abs(again.end.f - point.f))
+            rounding.learn(2 * abs(again.end.f - point.f), point)
             rounding.grad_jitter = max(rounding.grad_jitter, again.grad_change)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -29,7 +30,9 @@ class Rounding(Record):
         eps: Machine epsilon of the coarsest parameter.
         loss_eps: The larger of that and the loss tensor's.
         start_loss, start_grad, start_norm: f, ‖g‖ and ‖x‖ when this objective was first seen.
-        value_noise: Errors seen in values beyond `loss_eps`, as from cancellation.
+        value_noise, noisy_loss: Errors seen in values beyond `loss_eps`, as from cancellation, and
+            |f| where they were seen. They are taken to shrink as √f, like a sum of squares'.
+        contradictions: Short steps on which values and gradients disagreed beyond any rounding.
         grad_jitter: How far gradients at one point have differed between calls.
         grad_noise: The gradient's error, as `noise.measure` last found it.
         sensitivity: The change in the gradient per relative change in x, found with it.
@@ -42,6 +45,8 @@ class Rounding(Record):
     start_grad: float
     start_norm: float
     value_noise: float = 0.0
+    noisy_loss: float = 0.0
+    contradictions: int = 0
     grad_jitter: float = 0.0
     grad_noise: float = 0.0
     sensitivity: float = 0.0
@@ -61,7 +66,15 @@ class Rounding(Record):
     def allowance(self, point: Point) -> float:
         """The difference in loss near `point` that rounding explains."""
         inputs = self.eps * point.grad_norm * point.norm
-        return _ULPS * self.loss_eps * abs(point.f) + inputs + self.value_noise
+        size, seen = abs(point.f), self.value_noise
+        if size < self.noisy_loss:
+            seen *= math.sqrt(size / self.noisy_loss)
+        return _ULPS * self.loss_eps * size + inputs + seen
+
+    def learn(self, error: float, point: Point) -> None:
+        """Allow for an error in the loss that has been seen at `point`."""
+        if error > self.allowance(point) / 2:
+            self.value_noise, self.noisy_loss = 2 * error, abs(point.f)
 
     def grad_allowance(self, point: Point) -> float:
         """The difference between two gradients at `point` itself that rounding explains."""
@@ -81,18 +94,17 @@ class Rounding(Record):
 
     def rise(self, secant: Secant) -> float:
         """f(end) − f(start): by the trapezoid rule if the values agree to within rounding."""
-        start = secant.start
+        start, error = secant.start, secant.mismatch
+        short = secant.length <= self.eps ** (1 / 3) * self.reach(start)
+        if short and self.contradicts(secant):
+            self.contradictions += 1
+        elif short and error > self.allowance(start):
+            self.learn(error, start)
         difference = secant.end.f - start.f
-        error = abs(difference - secant.trapezoid)
-        if error > self.allowance(start) and self._is_noise(secant, difference, error):
-            self.value_noise = 2 * error
-        return secant.trapezoid if error <= self.allowance(start) else difference
+        agree = abs(difference - secant.trapezoid) <= self.allowance(start)
+        return secant.trapezoid if agree else difference
 
-    def _is_noise(self, secant: Secant, difference: float, error: float) -> bool:
-        """Whether values over a short step froze or jumped as no loss could, kinks included."""
-        explicable = 2 * (abs(secant.start_slope) + secant.grad_change * secant.length)
-        return (
-            (difference == 0 or error > explicable)
-            and 0 < secant.length <= self.eps ** (1 / 3) * self.reach(secant.start)
-            and error <= self.worst_value_noise(secant.start.f)
-        )
+    def contradicts(self, secant: Secant) -> bool:
+        """Whether values and gradients disagree by more than any rounding."""
+        start = secant.start
+        return secant.mismatch > max(self.allowance(start), self.worst_value_noise(start.f))

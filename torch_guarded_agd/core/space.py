@@ -15,6 +15,9 @@ from .ranks import Ranks
 _FLOAT32_SQUARES = (1e-28, 1e36)
 """Squared norms that float32 sums without overflow, and without losing terms to underflow."""
 
+_RESCALE = 2.0**70
+"""A vector outside that range is scaled by this and read again. Not all devices have float64."""
+
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
 
@@ -40,7 +43,6 @@ class Space:
         self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
         self.ranks = ranks
         self._sizes = flat.sizes
-        self._can_widen = flat.dtype == torch.float32 and flat.device.type != "mps"
 
     def dots(self, *pairs: tuple[Tensor, Tensor], mean_of: Tensor | None = None) -> list[float]:
         """Inner products, then the mean over ranks of a scalar, in one read from the device."""
@@ -48,11 +50,20 @@ class Space:
         if extra and self.ranks.shards > 1:
             extra[0] = extra[0] / self.ranks.shards
         values = self._read([a.dot(b) for a, b in pairs] + extra)
+        if self.dtype == torch.float64:
+            return values
         low, high = _FLOAT32_SQUARES
-        squares = (value for value, (a, b) in zip(values, pairs, strict=False) if a is b)
-        if self._can_widen and not all(low < square < high for square in squares):
-            values = self._read([a.double().dot(b.double()) for a, b in pairs] + extra)
-        return values
+        scales = {
+            id(a): _RESCALE if value < low else 1 / _RESCALE
+            for value, (a, b) in zip(values, pairs, strict=False)
+            if a is b and (value < low or value > high)
+        }
+        if not scales:
+            return values
+        factors = [(scales.get(id(a), 1.0), scales.get(id(b), 1.0)) for a, b in pairs]
+        scaled = [(a * p).dot(b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
+        unscaled = [dot / p / q for dot, (p, q) in zip(self._read(scaled), factors, strict=True)]
+        return unscaled + values[len(pairs) :]
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         """aᵀb."""

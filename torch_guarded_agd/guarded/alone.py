@@ -13,7 +13,7 @@ from ..core.options import POSITIVE, check_at_most
 from ..core.ranks import GroupOption
 from .proximal import Proximal
 from .trajectory import MEMORY
-from .until_guilty import UntilGuilty
+from .until_guilty import Pair, UntilGuilty
 from .witness import is_proof
 
 
@@ -36,6 +36,14 @@ class Verdict:
     evaluations: int
 
 
+class _Prosecution(UntilGuilty):
+    """Passes over pairs that are only suspect, since the one that it finds is reported."""
+
+    def _select(self, pairs: list[Pair]) -> list[Pair]:
+        firm = [pair for pair in pairs if pair.evidence]
+        return super()._select(firm) if firm else []
+
+
 def agd_until_guilty(
     params: Tensor | Iterable[Tensor],
     closure: Closure,
@@ -52,8 +60,8 @@ def agd_until_guilty(
 
     Example:
         >>> import torch
-        >>> x = torch.tensor([0.5], dtype=torch.float64, requires_grad=True)
-        >>> verdict = agd_until_guilty([x], lambda: x.cos().sum(), L=1, sigma=0.1, tol=1e-8)
+        >>> x = torch.tensor([0.01], dtype=torch.float64, requires_grad=True)
+        >>> verdict = agd_until_guilty([x], lambda: x.cos().sum(), L=1, sigma=0.5, tol=1e-8)
         >>> verdict.witness is not None
         True
     """
@@ -61,7 +69,7 @@ def agd_until_guilty(
     tol, memory = POSITIVE.check("tol", tol), MEMORY.check("memory", memory)
     check_at_most("sigma", sigma, "L", L)
     with standalone_run(params, closure, process_group) as run:
-        agd = UntilGuilty.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
+        agd = _Prosecution.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
         while not agd.verdict:
             agd.step(run)
         if agd.verdict in ("rough", "outside"):

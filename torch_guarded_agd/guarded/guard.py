@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..core.oracle import Stuck
@@ -31,12 +32,18 @@ class CheapSteps(Record):
 
 @dataclass(eq=False)
 class Guard(Method):
-    """An iteration is one cheap step, or one AGD step of an audit."""
+    """An iteration is one cheap step, or one AGD step of an audit.
+
+    Attributes:
+        owed: Audits to run before the cheap steps resume: one per window in a row left unpaid,
+            so that steps which never pay get an ever smaller share of the calls.
+    """
 
     cheap: CheapSteps
     ledger: Ledger
     memory: str
     audit: Round | None = None
+    owed: int = 0
 
     def iterate(self, run: Run) -> None:
         if self.audit is None:
@@ -61,27 +68,36 @@ class Guard(Method):
         return self.audit.patience if self.audit else 0.0
 
     def _cheap_step(self, run: Run) -> None:
+        calls, ledger = run.tally.calls, self.ledger
         try:
             step, stuck = self.cheap.step(run), False
         except Stuck:
             step, stuck = None, True
+        finally:
+            ledger.calls += run.tally.calls - calls
         if step is not None:
-            self.ledger.observe(step)
-        if stuck or self.ledger.in_default(run):
+            ledger.observe(step)
+        if stuck or ledger.in_default(run, self.step_size):
             self.cheap = self.cheap.resumed(run)  # Frees its vectors for the audit's.
-            self.audit = self.ledger.order_audit(run, self.step_size, self.memory)
-            run.audits += 1
+            self.owed = max(ledger.defaults, 1)
+            self._order_audit(run)
 
     def _audit_step(self, run: Run, audit: Round) -> None:
         run.note("audit")
-        result = audit.advance(run)
+        result, ledger = audit.advance(run), self.ledger
         if result is None:
             return
-        rough, fruitless = audit.L1 > self.ledger.L, run.best.x is audit.agd.path.f_hat.centre.x
-        self.ledger.close_audit(run, audit, result)
-        if rough:  # The round was cut short, so it has proved nothing yet.
-            self.audit = self.ledger.order_audit(run, self.step_size, self.memory)
+        if ledger.L < audit.L1 < math.inf:  # The round was cut short, and has proved nothing yet.
+            ledger.L = audit.L1
+            self.audit = ledger.order_audit(run, self.step_size, self.memory)
             return
+        ledger.close_audit(run, result)
         self.cheap, self.audit = self.cheap.resumed(run), None
-        if fruitless:
+        if run.best.x is audit.agd.path.f_hat.centre.x:
             raise Stuck
+        if self.owed:
+            self._order_audit(run)
+
+    def _order_audit(self, run: Run) -> None:
+        self.audit = self.ledger.order_audit(run, self.step_size, self.memory)
+        self.owed, run.audits = self.owed - 1, run.audits + 1

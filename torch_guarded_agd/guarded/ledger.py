@@ -13,17 +13,17 @@ from .round import Round
 _MIN_WINDOW = 20
 """Calls in the shortest window: enough for a line search to have a bad turn unpunished."""
 
-_WINDOW = 6
-"""Calls in a window per √(L/α): about what the round that would replace it costs."""
+_WINDOW = 4
+"""Calls in a window per √(L/α). With 1, healthy steps on a hard quadratic get audited."""
 
-_RATE = 0.1
+_RATE = 0.2
 """The share of G²/α by which a window must lower the loss."""
 
 _FIRST_ALPHA = 1e-2
 """α/L at the start if no step shows a changing Hessian, as on a quadratic."""
 
 _FORGETTING = 0.99
-"""L's decay per step. The bound needs no more than L ≤ 2L₁, and a local value audits faster."""
+"""The decay per step of what the steps have shown. Local constants make a stricter ledger."""
 
 
 @dataclass(eq=False)
@@ -31,71 +31,78 @@ class Ledger(Record):
     """Running estimates of the theorem's constants, and the accounts of the current window.
 
     Attributes:
-        L, M: Estimates of the Lipschitz constants of the gradient and Hessian. M never falls.
+        L, M: Estimates of the Lipschitz constants of the gradient and the Hessian.
+        least_M: A floor under M that only rises, whenever an audit proves M too small.
         G: The smallest gradient norm at a best point or an audit's end, as the window opened.
         smallest: The same, up to now.
-        opened: The closure call at which the window opened.
+        calls: The cheap steps' calls in the window. A `step`'s opening call is none of theirs.
+        defaults: Windows in a row that have gone unpaid.
+        alpha, length: The window's α and its length in calls. Both are 0 until it has lasted the
+            shortest length, and then hold for it and for the audit that may follow.
     """
 
     L: float
     M: float
+    least_M: float
     G: float
     smallest: float
-    opened: int
+    calls: int = 0
+    defaults: int = 0
+    alpha: float = 0.0
+    length: float = 0.0
 
     @classmethod
     def start(cls, run: Run, L: float = 0.0, M: float = 0.0) -> Ledger:
         """Open the first window."""
         run.gain = 0.0
-        return cls(L, M, run.best.grad_norm, run.best.grad_norm, run.tally.calls)
-
-    @property
-    def alpha(self) -> float:
-        """Equation (13) with ε = G. Past L, a single gradient step would pay already."""
-        return min(2 * math.sqrt(self.M) * math.sqrt(self.G), self.L)
+        return cls(L, M, 0.0, run.best.grad_norm, run.best.grad_norm)
 
     def observe(self, step: Secant) -> None:
         """Learn from a cheap step."""
         self.L = max(_FORGETTING * self.L, step.gradient_lipschitz)
-        self._floor_estimates()
-        self.M = max(self.M, step.hessian_lipschitz)
+        self.M = max(_FORGETTING * self.M, step.hessian_lipschitz)
 
-    def in_default(self, run: Run) -> bool:
+    def in_default(self, run: Run, step_size: float) -> bool:
         """Whether a window has just run out unpaid. A paid one is followed by the next."""
         self.smallest = min(self.smallest, run.best.grad_norm)
-        calls, alpha = run.tally.calls - self.opened, self.alpha
-        if calls < _MIN_WINDOW or (alpha and calls < _WINDOW * math.sqrt(self.L / alpha)):
+        if self.calls < _MIN_WINDOW:
+            return False
+        self._fix_terms(step_size)
+        if self.calls < self.length:
             return False
         if not self._paid(run, _RATE):
+            self.defaults += 1
             return True
+        self.defaults = 0
         self._open_window(run)
         return False
 
     def order_audit(self, run: Run, step_size: float, memory: str) -> Round:
-        """One round of Algorithm 3 from the best point, with ε = G/2."""
-        self._open_window(run)
-        self.L = self.L or 1 / step_size
-        self._floor_estimates()
-        alpha = self.alpha
-        return Round.start(run.best, self.L, self.G / 2, alpha, alpha / self.M, memory)
+        """One round of Algorithm 3 from the best point, with ε = G/2 and η = α/M."""
+        self._fix_terms(step_size)
+        run.gain, self.L = 0.0, self.L or 1 / step_size
+        return Round.start(run.best, self.L, self.G / 2, self.alpha, 4 * self.G / self.alpha, memory)
 
-    def close_audit(self, run: Run, audit: Round, result: Point) -> None:
-        """Learn from a finished audit. Lemma 2 promised G²/20α if M was large enough."""
+    def close_audit(self, run: Run, result: Point) -> None:
+        """Learn from a finished audit. Lemma 2 promised G²/20α, if M was large enough."""
         self.smallest = min(self.smallest, result.grad_norm, run.best.grad_norm)
-        complete = audit.agd.verdict in ("converged", "guilty")
-        if complete and self.alpha < self.L and not self._paid(run, 1 / 20):
-            self.M *= 4
-        self.L = audit.L1
+        if not self._paid(run, 1 / 20):
+            self.least_M = max(self.least_M, self.alpha / self.G * self.alpha)  # Four times its M.
         self._open_window(run)
+
+    def _fix_terms(self, step_size: float) -> None:
+        """Equation (13) with ε = G. Past α = L, a single gradient step would pay already."""
+        if self.alpha:
+            return
+        L = self.L or 1 / step_size
+        half_alpha = _FIRST_ALPHA * L / 2
+        self.least_M = self.least_M or half_alpha / self.G * half_alpha
+        self.alpha = min(2 * math.sqrt(max(self.M, self.least_M)) * math.sqrt(self.G), L) or L
+        self.length = _WINDOW * math.sqrt(L / self.alpha)
 
     def _paid(self, run: Run, rate: float) -> bool:
         return self.smallest <= self.G / 2 or run.gain * self.alpha > rate * self.G * self.G
 
     def _open_window(self, run: Run) -> None:
-        self.smallest = min(self.smallest, run.best.grad_norm) or self.smallest
-        self.G, self.opened, run.gain = self.smallest, run.tally.calls, 0.0
-
-    def _floor_estimates(self) -> None:
-        if not self.M:
-            half_alpha = _FIRST_ALPHA * self.L / 2
-            self.M = half_alpha / self.G * half_alpha
+        self.G, self.calls, run.gain = self.smallest or self.G, 0, 0.0
+        self.alpha = self.length = 0.0

@@ -19,7 +19,7 @@ from .proximal import Proximal
 from .round import Round
 from .rounds import Rounds
 from .until_guilty import Pair, UntilGuilty
-from .witness import evidence
+from .witness import is_suspect
 
 _PAIRS, _GRID = 5, 10
 """Item 4 tries this many pairs, and this many step lengths along each."""
@@ -40,7 +40,7 @@ class PaperUntilGuilty(UntilGuilty):
         if (
             f_hat.height(from_y0) <= 0
             and y_to_x.end.ok
-            and evidence(run.rounding, y_to_x.reversed(), -2 * f_hat.alpha)  # Item 3.
+            and is_suspect(run.rounding, y_to_x.reversed(), -2 * f_hat.alpha)  # Item 3.
         ):
             return "guilty", from_y0.end
         return super()._certify_progress(run, from_y0, y_to_x)

@@ -8,10 +8,14 @@ from torch import Tensor
 
 from ..core.point import Point, Secant
 from ..core.record import Record
+from ..core.rounding import Rounding
 from ..core.space import along
 
 _SLACK = 1e-6
 """Relative rounding allowed in a curvature, so that an exactly right L passes its own test."""
+
+_ULPS = 4
+"""The gradient's rounding, as the change that so many units in the last place of x would make."""
 
 
 @dataclass(eq=False)
@@ -29,10 +33,16 @@ class Proximal(Record):
         """f̂(end) − f̂(p), for a secant that starts at the centre p."""
         return radial.rise + self.alpha * radial.length * radial.length
 
-    def curvature(self, secant: Secant) -> float:
-        """The c in f̂(end) = f̂(start) + ∇f̂(start)ᵀd + (c/2)‖d‖²."""
-        return secant.curvature + 2 * self.alpha
+    def descends(self, rounding: Rounding, step: Secant, L: float) -> bool:
+        """Whether the gradient step −∇f̂/L lowered f̂ by ‖∇f̂‖²/2L."""
+        return descends(rounding, step, L - 2 * self.alpha)
 
-    def descends(self, step: Secant, L: float) -> bool:
-        """Whether the gradient step −∇f̂/L lowered f̂ by ‖∇f̂‖²/2L, as L-smoothness promises."""
-        return step.end.ok and self.curvature(step) <= L * (1 + _SLACK)
+
+def descends(rounding: Rounding, step: Secant, L: float) -> bool:
+    """Whether f rose along `step` by no more than L-smoothness allows.
+
+    For the step −∇f/L, that is a fall of ‖∇f‖²/2L. On a step of a few units in the last place,
+    rounding in the gradients could fake any curvature, and would double L for ever.
+    """
+    blur = _ULPS * rounding.eps * rounding.reach(step.start) / (step.length or 1.0)
+    return step.end.ok and step.curvature <= L * (1 + _SLACK + blur)

@@ -113,5 +113,5 @@ class Round(Record):
                 along(agd.last.x, gradient, -1 / L), agd.last, f_hat.centre
             )
             agd.path.L, self.L1 = L, 2 * self.L1
-            if f_hat.descends(descent, L) or math.inf == L:
+            if f_hat.descends(run.rounding, descent, L) or math.inf == L:
                 return agd.best.consider(run, from_y0)

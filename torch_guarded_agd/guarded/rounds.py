@@ -56,6 +56,10 @@ class Theory(Rounds):
     def caveat(self) -> str:
         return "Or the constants are far too large for this loss: GuardedAGD(params) needs none."
 
+    @property
+    def patience(self) -> float:
+        return math.inf  # p_k may trail a lucky iterate for many rounds, and still meets the bound.
+
     def constants(self, epsilon: float) -> tuple[float, float, bool]:
         """α, η, and whether they are those of third-order smoothness."""
         choices = []

@@ -15,7 +15,7 @@ from ..core.space import along
 from .best_iterate import BestIterate
 from .proximal import Proximal
 from .trajectory import Trajectory, momentum
-from .witness import evidence
+from .witness import evidence, is_suspect
 
 _Self = TypeVar("_Self", bound="UntilGuilty")
 
@@ -74,7 +74,7 @@ class UntilGuilty(Record):
         path, f_hat = self.path, self.path.f_hat
         y = path.next_y()
         descent, from_y0 = run.oracle.survey(y, path.x, f_hat.centre)
-        if not f_hat.descends(descent, path.L):
+        if not f_hat.descends(run.rounding, descent, path.L):
             self.t, self.verdict, self.last = self.t + 1, "rough", path.x
             return
         self.best.consider(run, from_y0)
@@ -95,7 +95,7 @@ class UntilGuilty(Record):
             return "guilty", f_hat.centre
         gradient = f_hat.gradient(y)
         descent, to_z = run.oracle.survey(along(y.x, gradient, -1 / L), y, f_hat.centre)
-        if not f_hat.descends(descent, L):
+        if not f_hat.descends(run.rounding, descent, L):
             return "rough", y
         psi = self.sigma / 2 * to_z.length * to_z.length - f_hat.height(to_z)
         norm = run.space.norm(gradient)
@@ -122,7 +122,8 @@ class UntilGuilty(Record):
         return self.last.x if pair.to_w else self.path.y, self.path.x.x
 
     def _score(self, run: Run, v_to_u: Secant, j: int, to_w: bool) -> None:
-        if weight := evidence(run.rounding, v_to_u, self._bound()):
+        if is_suspect(run.rounding, v_to_u, self._bound()):
+            weight = evidence(run.rounding, v_to_u, self._bound())
             self.pairs = self._select([*self.pairs, Pair(j, to_w, v_to_u.curvature, weight)])
 
     def _bound(self) -> float:

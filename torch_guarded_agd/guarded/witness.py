@@ -29,13 +29,23 @@ def evidence(rounding: Rounding, secant: Secant, bound: float) -> float:
     reach = rounding.reach(start)
     terms = max(secant.gradient_lipschitz, abs(bound)) * reach + start.grad_norm
     worst = rounding.worst_grad_noise(terms)
-    gap = (bound - secant.curvature) * length * length / 2
-    if secant.grad_change > 0 and gap > worst * reach + rounding.worst_value_noise(start.f):
+    worst_gap = rounding.worst_value_noise(abs(start.f) + max(terms, rounding.start_grad) * reach)
+    if secant.grad_change > 0 and _gap(secant, bound) > worst_gap:
         return math.inf
     shortfall = bound * length - secant.bend / length
     if shortfall <= _NOISE_MARGIN * rounding.eps * max(terms, rounding.start_grad):
         return 0.0
     return math.inf if shortfall > worst else shortfall
+
+
+def is_suspect(rounding: Rounding, secant: Secant, bound: float) -> bool:
+    """Whether that inequality holds beyond the known rounding: enough to act on, not to report."""
+    beyond = secant.length > 0 and _gap(secant, bound) > rounding.allowance(secant.start)
+    return beyond or evidence(rounding, secant, bound) > 0
+
+
+def _gap(secant: Secant, bound: float) -> float:
+    return (bound - secant.curvature) * secant.length * secant.length / 2
 
 
 def is_proof(run: Run, evidence: float) -> bool:

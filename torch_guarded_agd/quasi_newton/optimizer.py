@@ -21,8 +21,9 @@ _BASIS_ALLOWANCE = 170
 """Vectors' worth of memory for Q and M. With the points in use and a compression's scratch space,
 that stays below the 200 of torch's L-BFGS at history 100."""
 
-_ENTRIES, _FEWEST = 32_000_000, 20
-"""Passes over Q come to dominate, so it holds at most this many numbers, or this many vectors."""
+_TAPER, _FEWEST = 1200, 20
+"""Passes over Q come to dominate as d grows, so it holds at most this over d^(1/4) vectors (120 at
+ten thousand parameters, 38 at a million), down to this many."""
 
 
 class GuardedQuasiNewton(FullBatchOptimizer):
@@ -90,4 +91,4 @@ def default_history(dimension: int, itemsize: int) -> int:
     """The most vectors m for which Q, and M with its 8m² bytes, fit the allowance."""
     row = dimension * itemsize / 8
     fits = int((math.sqrt(row * row + 4 * _BASIS_ALLOWANCE * row) - row) / 2)
-    return min(fits, max(_ENTRIES // dimension, _FEWEST))
+    return min(fits, max(round(_TAPER / dimension**0.25), _FEWEST))

@@ -86,6 +86,8 @@ class SelfScaledBFGS(CheapSteps):
         gradient = metric.absorb(space, step.end)
         s, y = t * direction, gradient - self.gradient
         self._learn(s, y, -t * t * slope, step)
+        if not self.scaled:  # No curvature yet, so all that is known is the length that worked.
+            metric.rescale(t * metric.gamma)
         self.gradient = metric.make_room(space, gradient, s, y)
         self.fall, self.failed = -step.rise, False
         return step

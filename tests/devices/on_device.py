@@ -1,0 +1,122 @@
+"""The contract's rows that concern devices. `test_devices.py` runs them in a process of their own."""
+
+import math
+import os
+
+import pytest
+import torch
+
+from tests.devices import simulator
+from tests.helpers import F32, F64, START, Counted, bowl, iterate, leaf, tensors_in, through_file
+from tests.registry import GUARDED, every, over
+from torch_guarded_agd import (
+    GuardedAGD, GuardedQuasiNewton, Status, classic, full_batch, lowest_curvature, minimize, problems,
+)
+
+SIMULATED = os.environ["DEVICE"] == "sim"
+DEVICE = simulator.install() if SIMULATED else torch.device(os.environ["DEVICE"])
+counted = pytest.mark.skipif(not SIMULATED, reason="only the simulator keeps count")
+
+
+def assert_same(x, expected):
+    """The simulator has the CPU's bits. A real device has its own rounding."""
+    assert torch.allclose(x.detach().cpu(), expected.detach(), rtol=0, atol=0 if SIMULATED else 1e-6)
+
+
+@every()
+def test_iterates_are_the_cpus_through_a_failure_a_budget_and_a_saddle(make):
+    def run(device):
+        x = leaf([0.0, 0.0, 0.0], device=device)
+        optimizer = make([x], tol=1e-2)
+        closure = Counted(
+            lambda: (x.cos() + x**2 / 8).sum() if make.second_order else bowl(x),
+            lambda call, loss: loss * math.nan if call == 4 else loss,
+        )
+        for budget in (6, 20):
+            minimize(optimizer, closure, max_evals=budget)
+        assert x.grad.device == x.device
+        return x
+
+    assert_same(run(DEVICE), run("cpu"))
+
+
+@every()
+def test_a_checkpoint_moves_to_the_host_and_back(make):
+    x, twin = leaf(START, device=DEVICE), leaf(START)
+    optimizer = make([x])
+    for device in ("cpu", DEVICE, "cpu"):
+        iterate(optimizer, lambda x=x: bowl(x), 1)
+        state, x = through_file(optimizer.state_dict()), leaf(x.detach().cpu(), device=device)
+        optimizer = make([x])
+        optimizer.load_state_dict(state)
+    iterate(make([twin]), lambda: bowl(twin), 3)
+    assert_same(x, twin)
+
+
+@over(GUARDED)
+def test_the_state_follows_parameters_that_move(make):
+    x, twin = leaf(START), leaf(START)
+    optimizer = make([x])
+    iterate(optimizer, lambda: bowl(x), 3)
+    x = optimizer.param_groups[0]["params"][0] = leaf(x.detach(), device=DEVICE)  # As Accelerate does.
+    iterate(optimizer, lambda: bowl(x), 3)
+    iterate(make([twin]), lambda: bowl(twin), 6)
+    assert_same(x, twin)
+
+
+@counted
+@every()
+def test_vectors_stay_on_a_device_that_has_no_float64(make, monkeypatch):
+    n = 20 if make.name == "Newton" else 500
+    x = leaf(torch.linspace(-1, 0.5, n), F32, DEVICE)
+    optimizer = make([x])
+    monkeypatch.setitem(simulator.rules, "float64", False)
+    simulator.reads.clear()
+    minimize(optimizer, lambda: bowl(x), max_evals=8)
+    assert max(simulator.reads) < n
+    vectors = [t for t in tensors_in(optimizer.state_dict()) if t.shape[-1:] == (n,)]
+    assert {vector.device for vector in vectors} == {DEVICE}
+
+
+@counted
+@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, GuardedAGD.paper])
+@pytest.mark.parametrize("offset", [0.0, 1e6], ids=["plain", "values-lost-in-rounding"])
+def test_at_most_two_reads_a_call(make, offset):
+    problem = problems.biweight(0, dtype=F32, device=DEVICE)
+    optimizer = make(problem.params, max_iter=10)
+    simulator.reads.clear()
+    for _ in range(5):
+        optimizer.step(lambda: problem.loss() + offset)
+    assert 0 < len(simulator.reads) <= 2 * optimizer.report.evaluations
+
+
+@counted
+def test_launches_do_not_grow_with_the_history():
+    def launches(history):
+        x, scales = leaf(torch.ones(300), device=DEVICE), torch.logspace(0, 4, 300).to(DEVICE)
+        optimizer = GuardedQuasiNewton([x], history_size=history)
+        before = iterate(optimizer, lambda: (scales * x * x).sum(), history).evaluations
+        simulator.launches.clear()
+        calls = iterate(optimizer, lambda: (scales * x * x).sum(), 30).evaluations - before
+        return len(simulator.launches) / calls
+
+    assert launches(100) <= launches(20)
+
+
+@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, classic.TrustRegion])
+def test_complex_and_half_parameters_in_chunks(make):
+    z = torch.zeros(2, dtype=torch.complex64).to(DEVICE).requires_grad_()
+    h = leaf([0.0], torch.bfloat16, DEVICE)
+    closure = full_batch(
+        lambda c: (z - 1j).abs().square().sum() + (c.to(DEVICE) - h).square().mean(),
+        torch.arange(5.0).split(2),
+    )
+    assert minimize(make([z, h], tol=0.05), closure).status is Status.CONVERGED
+    assert h.item() == pytest.approx(2, abs=0.05)
+
+
+def test_lowest_curvature():
+    x = leaf([0.0, 3.0], F64, DEVICE)
+    value, (direction,) = lowest_curvature([x], lambda: x.cos().sum())
+    assert value == pytest.approx(-1)
+    assert direction.device == x.device

@@ -1,0 +1,199 @@
+"""What each of two gloo ranks runs for `test_distributed.py`. Results go to a file per rank."""
+
+import math
+import sys
+import warnings
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.helpers import F64, Counted, iterate, leaf, tensors_in
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, classic, full_batch, minimize
+
+METHODS = {
+    "agd": GuardedAGD,
+    "quasi-newton": partial(GuardedQuasiNewton, history_size=8),
+    "paper": GuardedAGD.paper,
+    "newton": classic.Newton,
+    "newton-cg": classic.NewtonCG,
+}
+ITERATIONS = {"newton": 2, "newton-cg": 4}
+_generator = torch.Generator().manual_seed(1)
+INPUTS = torch.randn(22, 2, generator=_generator, dtype=F64)
+TARGETS = INPUTS.prod(dim=1, keepdim=True).sin()
+
+
+def network():
+    """Its layers shard unevenly over two ranks, and the last leaves one rank nothing."""
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1)).double()
+
+
+def wrapped(wrapper):
+    if wrapper == "ddp":
+        return DistributedDataParallel(network())
+    return fully_shard(network(), mesh=init_device_mesh("cpu", (2,)))
+
+
+def loss_on(model, rows):
+    return (model(INPUTS[rows]) - TARGETS[rows]).square().mean()
+
+
+def local_closure(model):
+    def closure():
+        loss = loss_on(model, slice(dist.get_rank(), None, 2))
+        loss.backward()
+        return loss
+
+    return Counted(closure)
+
+
+def outcome(model, optimizer, closure=None):
+    whole = [p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters()]
+    return {
+        "x": torch.cat([p.detach().flatten() for p in whole]),
+        "calls": closure.calls if closure else optimizer.report.evaluations,
+        "loss": optimizer.report.loss,
+        "widths": {t.shape[-1] for t in tensors_in(optimizer.state_dict()) if t.dtype == F64},
+    }
+
+
+def plain(wrapper, method):
+    model = wrapped(wrapper)
+    optimizer, closure = METHODS[method](model.parameters()), local_closure(model)
+    iterate(optimizer, closure, ITERATIONS.get(method, 15))
+    return outcome(model, optimizer, closure)
+
+
+def faulty(model, rows, kind, active=True):
+    """A closure that fails at its fourth call, and leaves `backward` to the optimizer."""
+
+    def fault(call, loss):
+        if call != 4 or not active:
+            return loss
+        if kind == "cholesky":
+            raise torch.linalg.LinAlgError("not positive definite")
+        return loss * math.nan
+
+    return Counted(lambda: loss_on(model, rows), fault)
+
+
+def one_rank_fails(wrapper, kind):
+    model, rank = wrapped(wrapper), dist.get_rank()
+    optimizer = GuardedQuasiNewton(model.parameters())
+    closure = faulty(model, slice(rank, None, 2), kind, active=rank == 1)
+    iterate(optimizer, closure, 10)
+    return outcome(model, optimizer, closure)
+
+
+def unequal_chunks(wrapper):
+    """Rank 0 has 15 rows and rank 1 has 7. FSDP2 needs them in as many chunks."""
+    model, reductions = wrapped(wrapper), []
+    rows = torch.arange(22).split(15)[dist.get_rank()]
+    if wrapper == "ddp":
+
+        def count(_, bucket):
+            reductions.append(1)
+            work = dist.all_reduce(bucket.buffer().div_(2), async_op=True)
+            return work.get_future().then(lambda future: future.value()[0])
+
+        model.register_comm_hook(None, count)
+    chunks = rows.split(4) if wrapper == "ddp" else rows.tensor_split(2)
+    optimizer = GuardedQuasiNewton(model.parameters())
+    iterate(optimizer, full_batch(partial(loss_on, model), chunks, model=model), 10)
+    return outcome(model, optimizer) | {"reductions": len(reductions)}
+
+
+def checkpointed(wrapper, folder):
+    model = wrapped(wrapper)
+    optimizer = METHODS["quasi-newton"](model.parameters())
+    iterate(optimizer, local_closure(model), 9)
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    dcp.save(state, checkpoint_id=folder / wrapper)
+
+    model = wrapped(wrapper)
+    optimizer = METHODS["quasi-newton"](model.parameters())
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    dcp.load(state, checkpoint_id=folder / wrapper)
+    set_state_dict(
+        model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    iterate(optimizer, local_closure(model), 6)
+    return outcome(model, optimizer)
+
+
+def random_directions(wrapper, method):
+    """From all-zero weights, which is a saddle once the last bias has settled."""
+    model = wrapped(wrapper)
+    for param in model.parameters():
+        nn.init.zeros_(param)
+    make = {"lanczos": partial(GuardedQuasiNewton, second_order=True), "noise": classic.PerturbedGD}
+    optimizer = make[method](model.parameters(), tol=1e-4)
+    start = minimize(optimizer, local_closure(model), max_evals=1).loss
+    minimize(optimizer, local_closure(model), max_evals=250)
+    return outcome(model, optimizer) | {"start": start}
+
+
+def separate_problems():
+    x, target = leaf([0.0]), 1.0 + dist.get_rank()
+    try:
+        minimize(GuardedAGD([x]), lambda: (x - target).cosh().sum())
+        refusal = ""
+    except ValueError as error:
+        refusal = str(error)
+    ends = []
+    for group in (False, dist.new_subgroups(1)[0]):
+        x = leaf([0.0])
+        minimize(GuardedAGD([x], process_group=group), lambda x=x: (x - target).cosh().sum())
+        ends.append(x.item())
+    return {"refusal": refusal, "ends": ends}
+
+
+def raises_before_backward():
+    model = wrapped("ddp")
+    inner = local_closure(model)
+
+    def closure():
+        if inner.calls == 2:
+            raise torch.linalg.LinAlgError("not positive definite")
+        return inner()
+
+    try:
+        minimize(GuardedAGD(model.parameters()), closure)
+    except RuntimeError as error:
+        return str(error)
+
+
+def main(rank, folder):
+    torch.set_num_threads(1)
+    store = f"file://{folder / 'store'}"
+    dist.init_process_group("gloo", store, timedelta(seconds=30), world_size=2, rank=rank)
+    warnings.filterwarnings("error", "The closure is random")
+    scenarios = [(separate_problems,), (one_rank_fails, "ddp", "cholesky")]
+    for wrapper in ("ddp", "fsdp"):
+        scenarios += [(plain, wrapper, method) for method in METHODS]
+        scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
+        scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
+        scenarios += [(checkpointed, wrapper, folder)]
+    results = {}
+    for scenario, *arguments in [*scenarios, (raises_before_backward,)]:
+        key = (scenario.__name__, *(argument for argument in arguments if argument != folder))
+        results[key] = scenario(*arguments)
+
+    model = wrapped("ddp")
+    minimize(GuardedAGD(model.parameters()), local_closure(model), max_evals=3, progress=True)
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))

@@ -1,0 +1,26 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.devices.simulator import TORCH_VERSION
+
+HERE = Path(__file__).parent
+simulable = pytest.mark.skipif(
+    not torch.__version__.startswith(TORCH_VERSION), reason="the simulator uses private torch API"
+)
+with_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.mark.parametrize(
+    "device", [pytest.param("sim", marks=simulable), pytest.param("cuda:0", marks=with_cuda)]
+)
+def test_the_contract_on_a_device(device):
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", str(HERE / "on_device.py")]
+    result = subprocess.run(
+        command, env={**os.environ, "DEVICE": device}, capture_output=True, text=True, timeout=200
+    )
+    assert result.returncode == 0, result.stdout + result.stderr

@@ -1,0 +1,127 @@
+"""Two gloo ranks on loopback, against one process. The ranks run `on_ranks.py` once for all."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict
+
+from tests.devices.on_ranks import ITERATIONS, METHODS, faulty, loss_on, network, outcome
+from tests.helpers import Counted, iterate
+from torch_guarded_agd import GuardedQuasiNewton
+
+pytestmark = [pytest.mark.timeout(200), pytest.mark.xdist_group("ranks")]
+both_wrappers = pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.devices.on_ranks", str(rank), str(folder)],
+            cwd=Path(__file__).parents[2],
+            env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        errors = [process.communicate(timeout=150)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], "\n".join(errors)
+    return folder, errors, [torch.load(folder / f"{r}.pt", weights_only=False) for r in range(2)]
+
+
+def agreed(job, *key):
+    first, second = (results[key] for results in job[2])
+    assert torch.equal(first["x"], second["x"])
+    assert (first["calls"], first["loss"]) == (second["calls"], second["loss"])
+    return first
+
+
+def alone(make, closure_of, iterations):
+    model = network()
+    optimizer, closure = make(model.parameters()), closure_of(model)
+    iterate(optimizer, closure, iterations)
+    return outcome(model, optimizer, closure)
+
+
+def whole_batch(model):
+    def closure():
+        loss = loss_on(model, slice(None))
+        loss.backward()
+        return loss
+
+    return Counted(closure)
+
+
+def assert_matches(result, expected):
+    assert result["calls"] == expected["calls"]
+    assert result["loss"] == pytest.approx(expected["loss"], rel=1e-6)
+    assert torch.allclose(result["x"], expected["x"], rtol=0, atol=1e-6)
+
+
+@both_wrappers
+@pytest.mark.parametrize("method", METHODS)
+def test_two_ranks_are_one_process(job, wrapper, method):
+    expected = alone(METHODS[method], whole_batch, ITERATIONS.get(method, 15))
+    assert_matches(agreed(job, "plain", wrapper, method), expected)
+
+
+def test_fsdp_state_is_sharded_like_the_parameters(job):
+    assert [results["plain", "fsdp", "agd"]["widths"] for results in job[2]] == [{10}, {3}]
+
+
+@pytest.mark.parametrize(("wrapper", "kind"), [("ddp", "nan"), ("ddp", "cholesky"), ("fsdp", "nan")])
+def test_a_failure_on_one_rank_backs_both_off(job, wrapper, kind):
+    expected = alone(GuardedQuasiNewton, lambda model: faulty(model, slice(None), kind), 10)
+    assert_matches(agreed(job, "one_rank_fails", wrapper, kind), expected)
+
+
+@both_wrappers
+def test_full_batch_weights_unequal_shards(job, wrapper):
+    result = agreed(job, "unequal_chunks", wrapper)
+    assert_matches(result, alone(GuardedQuasiNewton, whole_batch, 10))
+    assert wrapper == "fsdp" or result["reductions"] == result["calls"]
+
+
+@both_wrappers
+@pytest.mark.parametrize("method", ["lanczos", "noise"])
+def test_ranks_leave_a_saddle_together(job, wrapper, method):
+    assert agreed(job, "random_directions", wrapper, method)["x"][:-1].norm() > 1e-2
+
+
+@both_wrappers
+def test_distributed_checkpoint_resumes_exactly(job, wrapper):
+    uninterrupted = agreed(job, "plain", wrapper, "quasi-newton")
+    assert torch.equal(agreed(job, "checkpointed", wrapper)["x"], uninterrupted["x"])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_sharded_checkpoint_is_refused_by_another_layout(job):
+    model = network()
+    _, state = get_state_dict(model, METHODS["quasi-newton"](model.parameters()))
+    with pytest.raises(dcp.CheckpointException, match=r"Missing key.*shard 0 of 1"):
+        dcp.load({"optimizer": state}, checkpoint_id=job[0] / "fsdp")
+
+
+def test_separate_problems_need_the_option(job):
+    for rank, results in enumerate(job[2]):
+        assert "process_group=False" in results["separate_problems",]["refusal"]
+        assert results["separate_problems",]["ends"] == pytest.approx([1 + rank] * 2)
+
+
+def test_a_raise_before_backward_says_why_it_cannot_be_retried(job):
+    assert "without calling backward" in job[2][0]["raises_before_backward",]
+
+
+def test_only_rank_0_draws_progress(job):
+    assert ["call/s" in stderr for stderr in job[1]] == [True, False]
