@@ -53,26 +53,22 @@ class Trace:
     loss: float = 0.0
     witnesses: int = 0
     exploited: int = 0
-    restarts: int = 0
     history: list[Any] = field(default_factory=list)
 
     def follow(
         self,
         optimizer: torch.optim.Optimizer,
         closure: Callable[[], object],
-        max_steps: float,
-        max_calls: int,
-        keep_history: bool,
+        calls: int,
+        keep: bool,
     ) -> Trace:
-        """Run `optimizer`, and fill this in."""
+        """Run `optimizer` for at most `calls`, and fill this in: `history` too, if `keep`."""
 
-        def record(r: Report) -> bool:
-            self.restarts += "restart" in r.events
-            if keep_history:
-                self.history.append((r.iterations, r.evaluations, r.loss, r.grad_norm, r.events))
-            return r.iterations >= max_steps
+        def record(r: Report) -> None:
+            self.history.append((r.iterations, r.evaluations, r.loss, r.grad_norm, r.events))
 
-        end = minimize(optimizer, closure, max_evals=max_calls, callback=record, progress=False)
+        callback = record if keep else None
+        end = minimize(optimizer, closure, max_evals=calls, callback=callback, progress=False)
         self.converged, self.loss = end.status is Status.CONVERGED, end.loss
         self.steps, self.calls = end.iterations, end.evaluations
         self.witnesses, self.exploited = end.witnesses_found, end.witnesses_exploited

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -21,7 +20,7 @@ def run(calls: int, task: tuple[str, int]) -> Trace:
     (method, seed), trace = task, Trace(*task)
     problem = problems.mnist(seed)
     if method != LBFGS:
-        return trace.follow(METHODS[method](problem.params), problem.closure, math.inf, calls, True)
+        return trace.follow(METHODS[method](problem.params), problem.closure, calls, keep=True)
 
     def closure() -> torch.Tensor:  # torch's optimizer has no callback, so its calls are traced.
         loss = problem.closure()
@@ -48,7 +47,9 @@ def summarise(by_method: dict[str, list[Trace]]) -> None:
             f"{min(t.loss for t in traces):.3f} to {max(t.loss for t in traces):.3f}",
             f"{median(t.calls / t.steps for t in traces):.1f}",
             sum(t.witnesses for t in traces) if "Alg" in method else "",
-            sum(t.restarts for t in traces) if method == "RAGD" else "",
+            sum("restart" in row[4] for t in traces for row in t.history)
+            if method == "RAGD"
+            else "",
         ]
         for method, traces in by_method.items()
     )

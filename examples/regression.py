@@ -6,13 +6,14 @@ import math
 from pathlib import Path
 from statistics import mean, median
 
+import torch
 from comparison import COLOURS, Trace, methods, parser, print_table, run_all
 from matplotlib.figure import Figure
 
 from torch_guarded_agd import problems
 
 METHODS = methods(c1=0.01)
-MAX_STEPS = 10_000
+MAX_CALLS = 15_000
 SHOWN = 0
 """The instance whose traces are drawn."""
 
@@ -20,8 +21,18 @@ SHOWN = 0
 def run(task: tuple[str, int]) -> Trace:
     method, seed = task
     problem = problems.biweight(seed)
-    optimizer = METHODS[method](problem.params, tol=problem.tol)
-    return Trace(method, seed).follow(optimizer, problem.closure, MAX_STEPS, 10**7, seed == SHOWN)
+    (x,), (A, b) = problem.params, problem.data
+    point, ones, back = x.detach(), torch.ones_like(b), 2 / len(b) * A.T
+
+    def closure() -> torch.Tensor:  # `problem.closure` by hand, which halves the time of a run.
+        residual = torch.addmv(b, A, point, beta=-1)
+        weight = torch.addcmul(ones, residual, residual).reciprocal_()
+        damped = residual * weight
+        x.grad = back @ (damped * weight)
+        return residual.dot(damped) / len(b)
+
+    optimizer = METHODS[method]([x], tol=problem.tol)
+    return Trace(method, seed).follow(optimizer, closure, MAX_CALLS, keep=seed == SHOWN)
 
 
 def cost(trace: Trace, unit: str) -> float:

@@ -11,7 +11,6 @@ from tests.helpers import (
     F32,
     F64,
     Counted,
-    bowl,
     gradient,
     leaf,
     quadratic,

@@ -58,4 +58,6 @@ def test_the_fast_layout_computes_the_plain_networks_loss():
     weights = problem.params
     for layer in range(0, 8, 2):
         features = (features.tanh() if layer else features) @ weights[layer].T + weights[layer + 1]
-    assert problem.loss().item() == pytest.approx(torch.nn.functional.cross_entropy(features, labels).item())
+    assert problem.loss().item() == pytest.approx(
+        torch.nn.functional.cross_entropy(features, labels).item()
+    )

@@ -13,7 +13,9 @@ from torch_guarded_agd import Status, minimize
 
 pytestmark = [
     pytest.mark.xdist_group("frameworks"),  # They are slow to import.
-    pytest.mark.filterwarnings(r"ignore:::(lightning|skorch|accelerate|torch|\w*gpytorch|linear_op).*"),
+    pytest.mark.filterwarnings(
+        r"ignore:::(lightning|skorch|accelerate|torch|\w*gpytorch|linear_op).*"
+    ),
 ]
 _generator = torch.Generator().manual_seed(0)
 INPUTS = torch.randn(24, 2, generator=_generator)
@@ -83,8 +85,10 @@ def test_lightning_float16_scaling_is_refused(make):
 
 @over(GUARDED)
 def test_lightning_gradient_accumulation_gets_a_warning(make):
-    with pytest.warns(UserWarning, match="accumulation.*full_batch"):
-        fit_with_lightning(make, 2, accumulate_grad_batches=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit_with_lightning(make, 3, accumulate_grad_batches=2)
+    assert sum("accumulation cannot work" in str(warning.message) for warning in caught) == 1
 
 
 @over(GUARDED)
@@ -104,8 +108,14 @@ def test_skorch(make):
     from skorch import NeuralNetRegressor
 
     net = NeuralNetRegressor(
-        network(), optimizer=make.make, lr=0.1, optimizer__max_iter=2, max_epochs=STEPS,
-        batch_size=-1, train_split=None, verbose=0,
+        network(),
+        optimizer=make.make,
+        lr=0.1,
+        optimizer__max_iter=2,
+        max_epochs=STEPS,
+        batch_size=-1,
+        train_split=None,
+        verbose=0,
     )
     assert_plain_fit(copy.deepcopy(net.fit(INPUTS, TARGETS)).module_, make, lr=0.1)
 

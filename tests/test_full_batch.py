@@ -18,7 +18,9 @@ def mean_loss(w, inputs, targets):
 CHUNKS = {
     "loader": DataLoader(TensorDataset(INPUTS, TARGETS), batch_size=5),
     "shuffled": DataLoader(TensorDataset(INPUTS, TARGETS), batch_size=5, shuffle=True),
-    "with-an-empty-one": list(zip(INPUTS.split([20, 3, 0]), TARGETS.split([20, 3, 0]), strict=True)),
+    "with-an-empty-one": list(
+        zip(INPUTS.split([20, 3, 0]), TARGETS.split([20, 3, 0]), strict=True)
+    ),
 }
 
 

@@ -149,7 +149,9 @@ def test_nor_in_ten_thousand_iterations(make):
     iterate(optimizer, lambda: (scales * x * x).sum(), 10)
     early = state_entries(optimizer)
     assert iterate(optimizer, lambda: (scales * x * x).sum(), 9990).iterations == 10_000
-    assert abs(state_entries(optimizer) - early) <= 4 * 2000
+    assert state_entries(optimizer) <= early + 9 * 2000  # An audit has a few points of its own.
+    minimize(optimizer, lambda: (scales * x * x).sum(), callback=lambda report: not report.events)
+    assert state_entries(optimizer) == early
 
 
 @every()

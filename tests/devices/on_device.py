@@ -10,7 +10,14 @@ from tests.devices import simulator
 from tests.helpers import F32, F64, START, Counted, bowl, iterate, leaf, tensors_in, through_file
 from tests.registry import GUARDED, every, over
 from torch_guarded_agd import (
-    GuardedAGD, GuardedQuasiNewton, Status, classic, full_batch, lowest_curvature, minimize, problems,
+    GuardedAGD,
+    GuardedQuasiNewton,
+    Status,
+    classic,
+    full_batch,
+    lowest_curvature,
+    minimize,
+    problems,
 )
 
 SIMULATED = os.environ["DEVICE"] == "sim"
@@ -20,7 +27,9 @@ counted = pytest.mark.skipif(not SIMULATED, reason="only the simulator keeps cou
 
 def assert_same(x, expected):
     """The simulator has the CPU's bits. A real device has its own rounding."""
-    assert torch.allclose(x.detach().cpu(), expected.detach(), rtol=0, atol=0 if SIMULATED else 1e-6)
+    assert torch.allclose(
+        x.detach().cpu(), expected.detach(), rtol=0, atol=0 if SIMULATED else 1e-6
+    )
 
 
 @every()
@@ -58,7 +67,9 @@ def test_the_state_follows_parameters_that_move(make):
     x, twin = leaf(START), leaf(START)
     optimizer = make([x])
     iterate(optimizer, lambda: bowl(x), 3)
-    x = optimizer.param_groups[0]["params"][0] = leaf(x.detach(), device=DEVICE)  # As Accelerate does.
+    x = optimizer.param_groups[0]["params"][0] = leaf(
+        x.detach(), device=DEVICE
+    )  # As Accelerate does.
     iterate(optimizer, lambda: bowl(x), 3)
     iterate(make([twin]), lambda: bowl(twin), 6)
     assert_same(x, twin)

@@ -34,7 +34,11 @@ class Sim(torch.Tensor):
         if inner.dtype == torch.float64 and not rules["float64"]:
             raise TypeError("This device has no float64")
         outer = torch.Tensor._make_wrapper_subclass(
-            cls, inner.shape, inner.stride(), inner.storage_offset(), dtype=inner.dtype,
+            cls,
+            inner.shape,
+            inner.stride(),
+            inner.storage_offset(),
+            dtype=inner.dtype,
             device=torch.device("sim:0"),
         )
         torch._C._set_conj(outer, inner.is_conj())

@@ -80,7 +80,9 @@ def test_fsdp_state_is_sharded_like_the_parameters(job):
     assert [results["plain", "fsdp", "agd"]["widths"] for results in job[2]] == [{10}, {3}]
 
 
-@pytest.mark.parametrize(("wrapper", "kind"), [("ddp", "nan"), ("ddp", "cholesky"), ("fsdp", "nan")])
+@pytest.mark.parametrize(
+    ("wrapper", "kind"), [("ddp", "nan"), ("ddp", "cholesky"), ("fsdp", "nan")]
+)
 def test_a_failure_on_one_rank_backs_both_off(job, wrapper, kind):
     expected = alone(GuardedQuasiNewton, lambda model: faulty(model, slice(None), kind), 10)
     assert_matches(agreed(job, "one_rank_fails", wrapper, kind), expected)

@@ -79,7 +79,7 @@ class Alternation(Method):
     agd: Pass | None = None
 
     def iterate(self, run: Run) -> None:
-        if self.search.calibrating:
+        if self.search.unsettled:
             run.descend(self.search.step(run, run.best)[0])
         elif self.agd is None:
             self._negative_curvature_descent(run)

@@ -22,7 +22,6 @@ from ..search.backtracking import Backtracking
 from .excursion import CONDITION, Excursion
 
 
-
 class PerturbedAGD(FullBatchOptimizer):
     """AGD that exploits negative curvature along its momentum, and is perturbed when stationary.
 
@@ -84,7 +83,7 @@ class PerturbedMomentum(Excursion):
         return eta, theta, gamma, gamma / (4 * L2)
 
     def _move(self, run: Run) -> None:
-        if self.search.calibrating or self.search.shrunk < 1:
+        if self.search.unsettled:
             self.x = self.search.step(run, self.x)[0].end
             return
         (eta, theta, gamma, s), x, v = self._constants(run), self.x, self.v

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .flat import FlatView
-from .ranks import GroupOption, Ranks, local, shard_of
+from .ranks import GroupOption, Ranks, shard_of
 
 Closure = Callable[[], Any]
 
@@ -83,7 +83,7 @@ class Caller:
         if hasattr(loss, "full_tensor"):
             loss = loss.full_tensor()
         if error is None and not self._has_grads():
-            if first and math.isfinite(local(loss).item()):
+            if first and math.isfinite(loss.item()):
                 raise ValueError(_UNREACHED)
         elif error is None:
             return Call(returned, loss)
@@ -124,9 +124,9 @@ _UNREACHED = (
 
 
 def _as_scalar(returned: Any) -> Tensor:
-    if isinstance(returned, numbers.Real):
-        return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
     if not isinstance(returned, Tensor):
+        if isinstance(returned, numbers.Real):
+            return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
         what = "None" if returned is None else f"a {type(returned).__name__}"
         raise TypeError(f"The closure returned {what}; it must return the loss. Write:\n{TEMPLATE}")
     if returned.numel() != 1:

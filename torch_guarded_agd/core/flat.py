@@ -50,6 +50,10 @@ class FlatView:
         self.eps = max(precision.eps for precision in precisions)
         self.dtype = torch.float64 if any(f.bits == 64 for f in precisions) else torch.float32
         self.device = self.params[0].device
+        self._rounds = self.eps != torch.finfo(self.dtype).eps
+        self._plain = all(
+            (p.dtype, p.device) == (self.dtype, self.device) and local(p) is p for p in self.params
+        )
 
     @property
     def layout(self) -> str:
@@ -63,7 +67,7 @@ class FlatView:
     def write(self, x: Tensor) -> Tensor:
         """Set the parameters to `x`, and return it as their dtypes rounded it."""
         self.scatter(x, self.params)
-        return x if self.eps == torch.finfo(self.dtype).eps else self.read()
+        return self.read() if self._rounds else x
 
     def grads(self) -> list[Tensor | None]:
         """Each parameter's `.grad`."""
@@ -96,15 +100,19 @@ class FlatView:
             if tensor is None:
                 pieces.append(torch.zeros(size, dtype=self.dtype, device=self.device))
                 continue
-            piece = local(tensor).to_dense()
-            if piece.is_complex():
-                piece = torch.view_as_real(piece.resolve_conj())
-            pieces.append(piece.reshape(-1).to(self.device, self.dtype))
+            piece = tensor if self._plain and not tensor.is_sparse else self._as_plain(tensor)
+            pieces.append(piece.flatten())
         return torch.cat(pieces)
 
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
         """Copy `vector` into tensors like the parameters."""
         for tensor, piece in zip(tensors, vector.split_with_sizes(self.sizes), strict=True):
-            target = local(tensor)
+            target = tensor if self._plain else local(tensor)
             values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
-            target.copy_(values.view(target.shape))
+            target.copy_(values if target.dim() == 1 else values.view_as(target))
+
+    def _as_plain(self, tensor: Tensor) -> Tensor:
+        piece = local(tensor).to_dense()
+        if piece.is_complex():
+            piece = torch.view_as_real(piece.resolve_conj())
+        return piece.to(self.device, self.dtype)

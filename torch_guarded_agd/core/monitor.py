@@ -82,7 +82,7 @@ class Monitor(Record):
         """Begin watching at `run.best`."""
         best, now = run.best, run.iterations
         trend = Trend(best.f, best.grad_norm, _FIRST_TREND)
-        return cls(now, trend, best, now, run.tally.calls, best.grad_norm)
+        return cls(now, trend, best.alias(), now, run.tally.calls, best.grad_norm)
 
     def review(
         self, run: Run, repeatability: Repeatability, stuck: bool, patience: float
@@ -96,9 +96,9 @@ class Monitor(Record):
             return endings.diagnose(run, repeatability, self.mark_call)
 
         best, rounding = run.best, run.rounding
-        if not run.tol and best.grad_norm < rounding.eps * rounding.start_grad:
-            moved = best.x is not self.mark.x
-            if moved and (ending := endings.vanished(run, run.space.norm(best.x - self.mark.x))):
+        if not run.tol and best.grad_norm < rounding.eps**2 * rounding.start_grad:
+            distance = run.space.norm(best.x - self.mark.x)
+            if distance and (ending := endings.vanished(run, distance)):
                 return ending
         if best.f < self.mark.f - _CLEAR_FALL * rounding.allowance(self.mark):
             return self._progress(run, best.grad_norm)
@@ -120,8 +120,8 @@ class Monitor(Record):
         return None
 
     def _progress(self, run: Run, record: float) -> Ending | None:
-        self.mark, self.mark_iteration, self.mark_call = run.best, run.iterations, run.tally.calls
-        self.record, self.looks = record, 0
+        self.mark, self.record, self.looks = run.best.alias(), record, 0
+        self.mark_iteration, self.mark_call = run.iterations, run.tally.calls
         return None
 
 

@@ -26,7 +26,9 @@ class Rule:
 
     def or_none(self) -> Rule:
         """This rule, with None allowed."""
-        return Rule(f"{self.text}, or None", lambda value: value is None or self.holds(value), self.number)
+        return Rule(
+            f"{self.text}, or None", lambda value: value is None or self.holds(value), self.number
+        )
 
     def check(self, name: str, value: Any) -> Any:
         """`value` as a built-in type, which any checkpoint can hold."""

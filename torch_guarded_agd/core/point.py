@@ -25,6 +25,14 @@ class Point(Record):
         """Whether the evaluation succeeded."""
         return self.f < math.inf
 
+    def alias(self) -> Point:
+        """The same memory, but saved apart from this point.
+
+        A record that only sometimes holds the best point keeps an alias, so that the size of a
+        checkpoint does not depend on the iteration.
+        """
+        return Point(self.x.detach(), self.f, self.g.detach(), self.grad_norm, self.norm)
+
 
 @dataclass(eq=False)
 class Secant:

@@ -16,7 +16,7 @@ _MIN_WINDOW = 20
 _WINDOW = 4
 """Calls in a window per √(L/α). With 1, healthy steps on a hard quadratic get audited."""
 
-_RATE = 0.2
+_RATE = 0.1
 """The share of G²/α by which a window must lower the loss."""
 
 _FIRST_ALPHA = 1e-2
@@ -81,7 +81,9 @@ class Ledger(Record):
         """One round of Algorithm 3 from the best point, with ε = G/2 and η = α/M."""
         self._fix_terms(step_size)
         run.gain, self.L = 0.0, self.L or 1 / step_size
-        return Round.start(run.best, self.L, self.G / 2, self.alpha, 4 * self.G / self.alpha, memory)
+        return Round.start(
+            run.best, self.L, self.G / 2, self.alpha, 4 * self.G / self.alpha, memory
+        )
 
     def close_audit(self, run: Run, result: Point) -> None:
         """Learn from a finished audit. Lemma 2 promised G²/20α, if M was large enough."""

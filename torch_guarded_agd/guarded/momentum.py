@@ -85,7 +85,7 @@ class Momentum(CheapSteps):
 
         run.offer(step)
         self._estimate_smoothness(step)
-        self.x, self.y, self.height = step.end, y, self.height + step.rise
+        self.x, self.y, self.height = step.end.alias(), y, self.height + step.rise
         if guilty:
             run.witnesses_found += 1
             run.note("witness")
@@ -111,5 +111,5 @@ class Momentum(CheapSteps):
             self._restart(run)
 
     def _restart(self, run: Run) -> None:
-        self.x, self.y, self.height = run.best, run.best.x, 0.0
+        self.x, self.y, self.height = run.best.alias(), run.best.x.detach(), 0.0
         run.note("restart")

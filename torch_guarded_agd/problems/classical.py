@@ -21,7 +21,7 @@ def biweight(
         squares = (A @ x - b).square()
         return (squares / (1 + squares)).mean()
 
-    return Problem([x], loss, tol=1e-4)
+    return Problem([x], loss, tol=1e-4, data=(A, b))
 
 
 def phase(seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu") -> Problem:

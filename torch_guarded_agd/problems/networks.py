@@ -89,4 +89,4 @@ def mnist(
     def loss() -> Tensor:
         return nn.functional.cross_entropy(model(features).T[None], labels)
 
-    return Problem(list(model.parameters()), loss, model=model)
+    return Problem(list(model.parameters()), loss, model=model, data=(features, labels[0]))

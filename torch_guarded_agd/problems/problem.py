@@ -20,12 +20,14 @@ class Problem:
         loss: Computes the loss, without calling `backward`.
         tol: The gradient norm at which the benchmark counts it solved, if it goes by that.
         model: The network that owns `params`, if there is one.
+        data: The inputs and targets, if it is a fit to some.
     """
 
     params: list[Tensor]
     loss: Callable[[], Tensor]
     tol: float | None = None
     model: torch.nn.Module | None = None
+    data: tuple[Tensor, ...] = ()
 
     def closure(self) -> Tensor:
         """A closure as `torch.optim.LBFGS` wants it: clears `.grad`, and calls `backward`."""

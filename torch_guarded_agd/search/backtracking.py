@@ -52,6 +52,11 @@ class Backtracking(Record):
         """From t = 1, with a test that a full Newton step passes near a minimum."""
         return cls(1.0, c=1e-4)
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether t is still being calibrated, or is in the middle of a search."""
+        return self.calibrating or self.shrunk < 1
+
     def fresh(self) -> Backtracking:
         """A copy with no search in progress."""
         return Backtracking(self.t, self.calibrating, self.c, self.shrink)
