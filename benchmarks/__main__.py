@@ -6,9 +6,9 @@ import argparse
 import os
 from pathlib import Path
 
-from . import cutest, overhead, plots, suite, tables
+from . import cutest, methods, overhead, plots, suite, tables
 
-_PARTS = ("overhead", "suite", "cutest")
+_PARTS = ("overhead", "suite", "cutest", "methods")
 
 
 def main() -> None:
@@ -35,6 +35,8 @@ def main() -> None:
     if "cutest" in args.only:
         collection = cutest.run(args.quick, args.workers)
         publish("cutest", tables.cutest_summary(collection))
+    if "methods" in args.only:
+        publish("methods", methods.run(args.quick, args.workers))
     if seven and collection:
         plots.profiles(seven, collection, args.out / "profiles.png")
     print(f"Saved in {args.out}")

@@ -1,4 +1,4 @@
-"""The optimizer's own time and memory, on a float32 quadratic whose closure costs next to nothing."""
+"""The optimizer's own time and memory, on a float32 quadratic with a cheap closure."""
 
 from __future__ import annotations
 

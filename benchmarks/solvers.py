@@ -56,7 +56,7 @@ def adam(meter: Meter) -> None:
     """Adam at a constant rate of 0.01."""
     optimizer = torch.optim.Adam(meter.problem.params, lr=1e-2)
     while True:
-        optimizer.step(meter)  # type: ignore[arg-type]
+        optimizer.step(meter)
 
 
 def _value_and_gradient(meter: Meter, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,7 @@ def measure(name: str, seed: int, solver: str, budget: int, goal: float | None) 
 
 def run(quick: bool, workers: int) -> list[Outcome]:
     """Every solver on every problem that it takes part in."""
-    seeds, network_seeds, shortening = (1, 1, 10) if quick else (9, 5, 1)
+    seeds, network_seeds, shortening = (1, 1, 10) if quick else (9, 3, 1)
     tasks = [
         (name, seed, BASELINE, calls // shortening, None)
         for name, calls in _BASELINE_CALLS.items()

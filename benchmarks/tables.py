@@ -62,7 +62,7 @@ def _headlines(outcomes: list[Outcome]) -> list[tuple[str, str]]:
         return f"{geometric_mean(values.values()):.2f} times less"
 
     def audits(solver: str) -> str:
-        runs = [[o for o in select(outcomes, name, solver)] for name in PROBLEMS]
+        runs = [select(outcomes, name, solver) for name in PROBLEMS]
         shares = [sum(o.audit_calls for o in r) / sum(len(o.losses) for o in r) for r in runs]
         return f"{max(shares):.1%} on the worst problem"
 

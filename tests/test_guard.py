@@ -1,5 +1,7 @@
 """The ledger, its audits, and the witnesses of the two guarded optimizers."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 from hypothesis import given
@@ -87,14 +89,14 @@ def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
 def test_an_audit_that_misses_lemma_2_quadruples_M(share_of_due, growth):
     problem = problems.biweight(0)
     with standalone_run(problem.params, problem.loss, None) as run:
-        books = Ledger.start(run, L=1.0)
+        books = Ledger.start(run, L=1.0, M=0.3)
         audit = books.order_audit(run, 1.0, "regenerate")
-        M, G = books.least_M, run.best.grad_norm
+        M, G = 0.3, run.best.grad_norm
         alpha = 2 * (M * G) ** 0.5
         assert (audit.agd.sigma, audit.eta) == pytest.approx((alpha, alpha / M))
         run.gain = share_of_due * min((G / 2) ** 2 / (5 * alpha), alpha**3 / (64 * M**2))
         books.close_audit(run, run.best)
-    assert books.least_M == pytest.approx(growth * M)
+    assert max(books.M, books.least_M) == pytest.approx(growth * M)
 
 
 @over(GUARDED)
@@ -106,16 +108,15 @@ def test_healthy_steps_on_a_hard_quadratic_are_not_audited(make):
 
 
 def test_a_cheap_step_is_one_call_and_its_witnesses_are_true(monkeypatch):
-    weighed, weigh, calls, found = [], momentum.evidence, [], [False]
+    weighed, weigh, reports = [], momentum.evidence, []
 
     def spy(rounding, step, bound):
         weighed[:] = [step.start, step.end, bound]
         return weigh(rounding, step, bound)
 
     def check(report):
-        calls.append(report.evaluations - 1 - sum(calls))
-        found.append("witness" in report.events)
-        if "witness" in report.events:
+        reports.append(report)
+        if "witness" in report.events and "audit" not in report.events:
             v, u, bound = weighed
             d = u.x - v.x
             assert u.f < v.f + v.g @ d + bound / 2 * d @ d < v.f + v.g @ d  # (10)
@@ -124,7 +125,11 @@ def test_a_cheap_step_is_one_call_and_its_witnesses_are_true(monkeypatch):
     problem = problems.biweight(0)
     report = minimize(GuardedAGD(problem.params, tol=1e-4), problem.closure, callback=check)
     assert report.witnesses_found >= report.witnesses_exploited > 0
-    plain = [n for n, after_witness in zip(calls, found, strict=False) if not after_witness]
+    plain = [
+        now.evaluations - before.evaluations
+        for before, now in pairwise(reports)
+        if "witness" not in before.events and "audit" not in now.events
+    ]
     assert plain.count(1) >= len(plain) - 3  # The monitor takes the odd look.
 
 

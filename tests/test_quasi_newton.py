@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pytest
 import torch
 from hypothesis import given
@@ -22,7 +24,7 @@ def test_with_full_memory_each_step_is_that_of_the_dense_update(n):
     points = path(GuardedQuasiNewton([x], history_size=max(n, 2), tol=1e-4), f, x, 40)
     assert len(points) > 4
     H, shortfall, scalings = None, 0.0, 0
-    for before, after in zip(points, points[1:], strict=False):
+    for before, after in pairwise(points):
         s, g = after - before, gradient(f, before)
         direction = -g if H is None else -H @ g
         assert torch.allclose(s / s.norm(), direction / direction.norm(), atol=1e-6)

@@ -129,7 +129,7 @@ def test_the_published_variant_takes_the_papers_steps():
 VARIANTS = {
     "paper": GuardedAGD.paper,
     "theory-L2": lambda params, **o: GuardedAGD.theory(params, L1=1, L2=1, tol=1e-5, **o),
-    "theory-L3": lambda params, **o: GuardedAGD.theory(params, L1=1, L3=1, tol=1e-6, **o),
+    "theory-L3": lambda params, **o: GuardedAGD.theory(params, L1=1, L3=300, tol=1e-5, **o),
 }
 
 

@@ -25,7 +25,7 @@ def test_corollary_1(pairs, sigma, tol, near_the_top):
     y0[0] *= 0.01 if near_the_top else 1
     f, x = cosines(a), leaf(y0)
     verdict = agd_until_guilty([x], lambda: f(x), L=1, sigma=sigma, tol=tol)
-    xs, ys, u, v, psis, _ = transcription.agd_until_guilty(f, y0, tol, 1, sigma)
+    _, ys, u, v, psis, _ = transcription.agd_until_guilty(f, y0, tol, 1, sigma)
     assert verdict.steps == len(ys) - 1
     assert torch.equal(x, y0)
 

@@ -3,7 +3,7 @@ import torch
 
 from tests.helpers import F32, F64, START, bowl, gradient, leaf, quadratic, rosenbrock
 from tests.registry import ENDS, GUARDED, UNIT_FREE, UNTIL_PRECISION, every, over
-from torch_guarded_agd import Status, minimize
+from torch_guarded_agd import GuardedAGD, Status, minimize
 
 
 def calls_at_each_scale(make, f, start, dtype, tol):
@@ -103,3 +103,14 @@ def test_a_loss_with_kinks(make, dtype):
     assert report.loss == f(x).item() < start / 2
     assert report.status is not Status.CONVERGED or gradient(f, x).norm() <= 1e-6
     assert report.status is Status.BUDGET or "not smooth" in report.message
+
+
+def test_steps_lost_to_bad_scaling_are_a_precision_limit():
+    x, t = leaf([1000.0, 0.05, 0.0], F32), torch.linspace(0, 500, 60)
+    decay = 2000 * (-t / 80).exp() + 30
+    report = minimize(
+        GuardedAGD([x]), lambda: (x[0] * (-t * x[1]).exp() + x[2] - decay).square().sum()
+    )
+    assert report.loss > 1e4
+    assert report.status is Status.PRECISION_LIMIT
+    assert "Rescale" in report.message

@@ -1,4 +1,4 @@
-"""The contract's rows that concern devices. `test_devices.py` runs them in a process of their own."""
+"""The contract's rows that concern devices. `test_devices.py` runs them in a new process."""
 
 import math
 import os

@@ -46,8 +46,8 @@ class NegativeCurvatureDescent(FullBatchOptimizer):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        own = {"curvature_tol": curvature_tol, "eigensolver": eigensolver, "seed": seed}
-        super().__init__(params, L1=L1, L2=L2, **own, **options)
+        options |= {"curvature_tol": curvature_tol, "eigensolver": eigensolver, "seed": seed}
+        super().__init__(params, L1=L1, L2=L2, **options)
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         search = Backtracking.starting(run, options["L1"], options["lr"])

@@ -116,7 +116,7 @@ class PerturbedMomentum(Excursion):
         self.v = None
 
     def _noise(self, run: Run) -> Tensor:
-        """Uniform in the ball of radius √n: a point of the sphere in n + 2 dimensions, cut short."""
+        """Uniform in the ball of radius √n: a point of the sphere in n + 2 dimensions, cut."""
         n, normal = run.space.dimension, run.gaussian(self.seed)
         two_more = random.Random(f"{self.seed} {run.draws}").expovariate(0.5)  # χ² with 2 degrees.
         return normal * math.sqrt(n / (run.space.dot(normal, normal) + two_more))

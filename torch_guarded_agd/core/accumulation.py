@@ -11,7 +11,7 @@ from .run import Run
 
 
 class AccumulationWatch:
-    """Warns once if, between two steps, `.grad` was filled from data that the closure leaves out."""
+    """Warns once if `.grad` was filled between steps from data that the closure leaves out."""
 
     def __init__(self) -> None:
         self._left: list[tuple[int, int]] = []

@@ -103,9 +103,9 @@ class Driver(Record):
             self.phase = self._escape(self.ending) if self.ending else self._move()
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
-            stuck, patience = self.phase == "stuck", self.method.patience
+            stuck = self.phase == "stuck"
             run.tally.failures = 0
-            self._approach(self.monitor.review(run, self.repeatability, stuck, patience))
+            self._approach(self.monitor.review(run, self.repeatability, stuck, self.method))
             run.oracle.settle()
         run.iterations, self.phase = run.iterations + 1, "idle"
 

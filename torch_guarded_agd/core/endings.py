@@ -56,11 +56,13 @@ def vanished(run: Run, distance: float) -> Ending | None:
 def is_rounding_noise(run: Run, margin: float = _NOISE_MARGIN) -> bool:
     """Whether the gradient is lost in errors that rounding could have made."""
     error, rounding = noise.gradient_noise(run), run.rounding
-    plausible = error <= rounding.worst_grad_noise(rounding.sensitivity)
+    # Where kinks are all that the measurement saw, its sensitivity is theirs and excuses nothing.
+    smooth = error <= rounding.eps ** (1 / 3) * rounding.sensitivity / 5
+    plausible = error <= rounding.worst_grad_noise(rounding.sensitivity if smooth else 0.0)
     return plausible and run.best.grad_norm <= margin * error
 
 
-def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
+def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size: float) -> Ending:
     """Explain why there has been no progress since closure call `since_call`."""
     rounding, best, tally = run.rounding, run.best, run.tally
     failed, failure = tally.failed_call > since_call, tally.failure
@@ -71,13 +73,20 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int) -> Ending:
     negligible = max(
         eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity
     )
-    if best.grad_norm <= negligible and not repeatability.random:
+    if best.grad_norm <= negligible and not (rounding.lopsided or repeatability.random):
         return _negligible(run)
 
     repeatability.test(run, best)
     gradient = f"the gradient norm is {best.grad_norm:.3g}"
     if repeatability.random:
         message = f"The closure is random (dropout or sampling), which hides progress; {gradient}."
+    elif rounding.lopsided and _steps_are_lost(run, step_size):
+        return _ending(
+            Status.PRECISION_LIMIT,
+            f"The steps that the stiffest direction allows are too short to change the parameters, "
+            f"though {gradient}. Rescale the parameters to similar effect. {_remedy(run)} "
+            f"Failing that, {_MISMATCH}.",
+        )
     elif is_rounding_noise(run):
         return _ending(
             Status.PRECISION_LIMIT,
@@ -100,6 +109,14 @@ def out_of_budget(run: Run, max_evals: int) -> str:
     if run.rounding.contradictions:
         message += f" But on short steps the loss has belied its gradient: either {_MISMATCH}."
     return message
+
+
+def _steps_are_lost(run: Run, step_size: float) -> bool:
+    """Whether rounding swallows the gradient step of a loss that looks smooth and consistent."""
+    rounding, best = run.rounding, run.best
+    lost = step_size * best.grad_norm <= _NOISE_MARGIN * rounding.eps * best.norm
+    smooth = rounding.grad_noise < _NOISE_MARGIN * rounding.eps * rounding.sensitivity
+    return lost and smooth and not (rounding.contradictions or rounding.value_noise)
 
 
 def _negligible(run: Run) -> Ending:

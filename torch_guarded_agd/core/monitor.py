@@ -11,7 +11,7 @@ from .point import Point, Secant
 from .ray import Ray, at_edge
 from .record import Record
 from .repeatability import Repeatability
-from .run import Run
+from .run import Method, Run
 
 _IDLE, _IDLE_SHARE = 20, 0.05
 """Iterations without progress before a closer look: this many, or this share of the run."""
@@ -85,7 +85,7 @@ class Monitor(Record):
         return cls(now, trend, best.alias(), now, run.tally.calls, best.grad_norm)
 
     def review(
-        self, run: Run, repeatability: Repeatability, stuck: bool, patience: float
+        self, run: Run, repeatability: Repeatability, stuck: bool, method: Method
     ) -> Ending | None:
         """The ending that the run has reached, if any."""
         age = run.iterations - self.born
@@ -93,7 +93,7 @@ class Monitor(Record):
         if ending := endings.plain_ending(run):
             return ending
         if stuck:
-            return endings.diagnose(run, repeatability, self.mark_call)
+            return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
 
         best, rounding = run.best, run.rounding
         if not run.tol and best.grad_norm < rounding.eps**2 * rounding.start_grad:
@@ -110,12 +110,12 @@ class Monitor(Record):
             return None
         slide = run.oracle.secant(self.mark, best)
         if rounding.contradicts(slide):  # A wrong gradient, hidden by steps too short to show it.
-            return endings.diagnose(run, repeatability, self.mark_call)
+            return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
         if best.f < self.mark.f - rounding.allowance(self.mark) or _descends(run, slide):
             return self._progress(run, self.record)
-        waited = self.looks >= _LOOKS and idle > patience
+        waited = self.looks >= _LOOKS and idle > method.patience
         if waited or endings.is_rounding_noise(run, margin=2.0 ** (self.looks + 1)):
-            return endings.diagnose(run, repeatability, self.mark_call)
+            return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
         self.looks += 1
         return None
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 RetryOn = type[BaseException] | tuple[type[BaseException], ...]
-DEFAULT_RETRY_ON = (torch.linalg.LinAlgError,)
+DEFAULT_RETRY_ON = (torch.linalg.LinAlgError,)  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def at_least(low: int) -> Rule:
     """An integer from `low` up."""
     return Rule(
         f"an integer of at least {low}",
-        lambda value: _is_number(value) and isinstance(value, numbers.Integral) and value >= low,
+        lambda value: _is_number(value) and value >= low and isinstance(value, numbers.Integral),
         int,
     )
 

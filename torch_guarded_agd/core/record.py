@@ -32,7 +32,7 @@ class Record:
 def encode(value: Any) -> Any:
     """Turn records into dicts. Tensors are shared, not copied."""
     if isinstance(value, Record):
-        fields = {name: encode(getattr(value, name)) for name in _names(type(value))}
+        fields = {name: encode(getattr(value, name)) for name in _names(type(value).__name__)}
         return {_TYPE_KEY: type(value).__name__, **fields}
     if isinstance(value, list):
         return [encode(item) for item in value]
@@ -50,7 +50,9 @@ def decode(plain: Any, device: torch.device) -> Any:
             return [rebuild(item) for item in value]
         if isinstance(value, dict) and _TYPE_KEY in value:
             cls = _TYPES[value[_TYPE_KEY]]
-            return cls(**{name: rebuild(value[name], name in cls.ON_HOST) for name in _names(cls)})
+            return cls(
+                **{name: rebuild(value[name], name in cls.ON_HOST) for name in _names(cls.__name__)}
+            )
         return value
 
     return rebuild(plain)
@@ -71,8 +73,8 @@ def snapshot(plain: Any) -> Any:
 
 
 @cache
-def _names(cls: type[Record]) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls)]
+def _names(type_name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(_TYPES[type_name])]
 
 
 def _once_per_tensor(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

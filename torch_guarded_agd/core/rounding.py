@@ -36,6 +36,8 @@ class Rounding(Record):
         grad_jitter: How far gradients at one point have differed between calls.
         grad_noise: The gradient's error, as `noise.measure` last found it.
         sensitivity: The change in the gradient per relative change in x, found with it.
+        lopsided: Whether some parameter, for its size, had a gradient far above rounding then.
+            The gradient's norm can hide that behind a much stiffer parameter.
         measured_norm, measured_iteration: ‖x‖ and the iteration of that measurement.
     """
 
@@ -50,6 +52,7 @@ class Rounding(Record):
     grad_jitter: float = 0.0
     grad_noise: float = 0.0
     sensitivity: float = 0.0
+    lopsided: bool = False
     measured_norm: float = -1.0
     measured_iteration: int = -1
 

@@ -20,7 +20,8 @@ _RATE = 0.1
 """The share of G²/α by which a window must lower the loss."""
 
 _FIRST_ALPHA = 1e-2
-"""α/L at the start if no step shows a changing Hessian, as on a quadratic."""
+"""The least α/L at the start; it falls as √G. This keeps rounds short where M is 0, as on a
+quadratic, or L is unbounded, as at a kink."""
 
 _FORGETTING = 0.99
 """The decay per step of what the steps have shown. Local constants make a stricter ledger."""
@@ -67,7 +68,7 @@ class Ledger(Record):
         self.smallest = min(self.smallest, run.best.grad_norm)
         if self.calls < _MIN_WINDOW:
             return False
-        self._fix_terms(step_size)
+        self._fix_terms(run, step_size)
         if self.calls < self.length:
             return False
         if not self._paid(run, _RATE):
@@ -79,8 +80,9 @@ class Ledger(Record):
 
     def order_audit(self, run: Run, step_size: float, memory: str) -> Round:
         """One round of Algorithm 3 from the best point, with ε = G/2 and η = α/M."""
-        self._fix_terms(step_size)
-        run.gain, self.L = 0.0, self.L or 1 / step_size
+        self._fix_terms(run, step_size)
+        self.L = self.L or 1 / step_size
+        self.alpha = max(self.alpha, self._least_alpha(run, self.L))  # An audit may have raised L.
         return Round.start(
             run.best, self.L, self.G / 2, self.alpha, 4 * self.G / self.alpha, memory
         )
@@ -92,15 +94,17 @@ class Ledger(Record):
             self.least_M = max(self.least_M, self.alpha / self.G * self.alpha)  # Four times its M.
         self._open_window(run)
 
-    def _fix_terms(self, step_size: float) -> None:
+    def _fix_terms(self, run: Run, step_size: float) -> None:
         """Equation (13) with ε = G. Past α = L, a single gradient step would pay already."""
         if self.alpha:
             return
-        L = self.L or 1 / step_size
-        half_alpha = _FIRST_ALPHA * L / 2
-        self.least_M = self.least_M or half_alpha / self.G * half_alpha
-        self.alpha = min(2 * math.sqrt(max(self.M, self.least_M)) * math.sqrt(self.G), L) or L
+        L, M = self.L or 1 / step_size, max(self.M, self.least_M)
+        alpha = min(2 * math.sqrt(M) * math.sqrt(self.G), L)
+        self.alpha = max(alpha, self._least_alpha(run, L)) or L
         self.length = _WINDOW * math.sqrt(L / self.alpha)
+
+    def _least_alpha(self, run: Run, L: float) -> float:
+        return _FIRST_ALPHA * L * math.sqrt(self.G / max(run.rounding.start_grad, self.G))
 
     def _paid(self, run: Run, rate: float) -> bool:
         return self.smallest <= self.G / 2 or run.gain * self.alpha > rate * self.G * self.G

@@ -19,7 +19,7 @@ _RELATIVE_ACCURACY = 1e-2
 class PowerIteration(EigenSearch):
     """v ← (I − H/L)v, as in Ma's slides: one vector of state, at the square of Lanczos's cost.
 
-    L is the largest ‖Hv‖ seen, doubled. If it is too small, the top eigenvector grows and raises it.
+    L is twice the largest ‖Hv‖ seen. If that is too small, the top eigenvector grows and raises it.
     """
 
     hessian: Hessian

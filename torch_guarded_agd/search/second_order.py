@@ -41,7 +41,7 @@ class SecondOrder(Method):
 
     def escape(self, run: Run) -> bool:
         self.step = self.step or self._find_step(run)
-        taken = self.step and self.step.take(run)
+        taken = None if self.step is None else self.step.take(run)
         self.step = None
         if taken is None or not run.offer(taken):
             return False
