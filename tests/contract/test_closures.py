@@ -204,3 +204,13 @@ def test_a_compiled_loss_compiles_once(make):
     iterate(make([twin]), lambda: bowl(twin), 5)
     assert len(graphs) == 1
     assert torch.equal(x, twin)
+
+
+@over(GUARDED)
+def test_turning_dropout_off_mends_the_run(make):
+    x, dropout = leaf(START), nn.Dropout(0.5)
+    optimizer = make([x])
+    with pytest.warns(RuntimeWarning, match="dropout"):
+        minimize(optimizer, lambda: bowl(dropout(x.repeat(20))), max_evals=30)
+    dropout.eval()
+    assert minimize(optimizer, lambda: bowl(dropout(x.repeat(20)))).status is Status.CONVERGED

@@ -82,6 +82,8 @@ class Pass(Record):
     def step(self, run: Run) -> str:
         """One step. Returns "solved", "rough" (L is too small), "nonconvex" (γ is), or ""."""
         z, gamma = self.z, self.gamma
+        if not (self.epsilon and gamma):  # Underflow.
+            raise Stuck
         smoothness = (5 if self.hinge else 1) * self.L + 2 * gamma
         gradient = along(self._h(run, self.x)[1], self.x.x - z.x, 2 * gamma)
         descent, from_z = run.oracle.survey(along(self.x.x, gradient, -1 / smoothness), self.x, z)

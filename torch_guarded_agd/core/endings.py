@@ -59,7 +59,7 @@ def is_rounding_noise(run: Run, margin: float = _NOISE_MARGIN) -> bool:
     # Where kinks are all that the measurement saw, its sensitivity is theirs and excuses nothing.
     smooth = error <= rounding.eps ** (1 / 3) * rounding.sensitivity / 5
     plausible = error <= rounding.worst_grad_noise(rounding.sensitivity if smooth else 0.0)
-    return plausible and run.best.grad_norm <= margin * error
+    return plausible and run.best.grad_norm <= min(margin, _NOISE_MARGIN) * error
 
 
 def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size: float) -> Ending:
@@ -73,10 +73,12 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size:
     negligible = max(
         eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity
     )
-    if best.grad_norm <= negligible and not (rounding.lopsided or repeatability.random):
+    converged = best.grad_norm <= negligible and not rounding.lopsided
+    if repeatability.random or not converged:
+        repeatability.test(run, best)
+    if converged and not repeatability.random:
         return _negligible(run)
 
-    repeatability.test(run, best)
     gradient = f"the gradient norm is {best.grad_norm:.3g}"
     if repeatability.random:
         message = f"The closure is random (dropout or sampling), which hides progress; {gradient}."

@@ -38,7 +38,7 @@ def minimize(
         closure: Returns the full-batch loss. Calling `backward` in it is optional.
         max_evals: The most closure calls to make now. The first is where the parameters stand.
         callback: Gets the report after each iteration, while the parameters hold its point.
-            Returning a true value stops the run.
+            Returning a true value, or raising StopIteration, stops the run.
         progress: Whether to draw a bar. None draws one on a terminal or in a notebook.
 
     Example:
@@ -62,7 +62,7 @@ def minimize(
                 if callback is not None:
                     owner._show(driver)
                     with driver.run.oracle.outside(), torch.set_grad_enabled(grad_enabled):
-                        stop = callback(owner.report)
+                        stop = _asks_to_stop(callback, owner.report)
                     if stop and not driver.done:
                         driver.set_status(Status.STOPPED, "The callback asked to stop.")
                         break
@@ -73,6 +73,13 @@ def minimize(
                 _draw(bar, driver, spent)
                 bar.close()
     return owner.report
+
+
+def _asks_to_stop(callback: Callable[[Report], object], report: Report) -> bool:
+    try:
+        return bool(callback(report))
+    except StopIteration:  # SciPy's convention.
+        return True
 
 
 def _unwrap(optimizer: Optimizer) -> FullBatchOptimizer:

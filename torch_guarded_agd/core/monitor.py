@@ -114,7 +114,7 @@ class Monitor(Record):
         if best.f < self.mark.f - rounding.allowance(self.mark) or _descends(run, slide):
             return self._progress(run, self.record)
         waited = self.looks >= _LOOKS and idle > method.patience
-        if waited or endings.is_rounding_noise(run, margin=2.0 ** (self.looks + 1)):
+        if waited or endings.is_rounding_noise(run, margin=2 + 3 * self.looks):
             return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
         self.looks += 1
         return None

@@ -32,13 +32,15 @@ class Repeatability(Record):
 
     tested: bool = False
     random: bool = False
+    warned: bool = False
 
     def is_unchanged(self, run: Run, drift: Secant) -> bool:
         """Whether a step's first evaluation, at the end of `drift`, is the best point again."""
+        if drift.length == 0 and _within_allowance(run, drift):
+            self.random = False
+            return True
         if drift.length > 0 or self.random:
             return False
-        if _within_allowance(run, drift):
-            return True
         if not self.tested or not _beyond_rounding(run, drift):
             with suppress(OutOfBudget):
                 self.test(run, drift.end)
@@ -46,14 +48,16 @@ class Repeatability(Record):
 
     def test(self, run: Run, point: Point) -> None:
         """Evaluate `point` again: warn if the closure is random, else learn its jitter."""
-        if self.random:
-            return
         again = run.oracle.repeat(point)
         if not again.end.ok:
             return
-        self.tested, rounding = True, run.rounding
-        if _beyond_rounding(run, again):
-            self.random = True
+        self.tested, self.random = True, _beyond_rounding(run, again)
+        if not self.random:
+            rounding = run.rounding
+            rounding.learn(2 * abs(again.end.f - point.f), point)
+            rounding.grad_jitter = max(rounding.grad_jitter, again.grad_change)
+        elif not self.warned:
+            self.warned = True
             warnings.warn(
                 f"The closure is random: two calls at the same parameters gave losses {point.f:.7g}"
                 f" and {again.end.f:.7g}. Turn dropout off with model.eval(), and move any "
@@ -61,9 +65,6 @@ class Repeatability(Record):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        else:
-            rounding.learn(2 * abs(again.end.f - point.f), point)
-            rounding.grad_jitter = max(rounding.grad_jitter, again.grad_change)
 
 
 def _within_allowance(run: Run, drift: Secant) -> bool:

@@ -65,7 +65,8 @@ class Guard(Method):
 
     @property
     def patience(self) -> float:
-        return self.audit.patience if self.audit else 0.0
+        # A window's worth, so that a run is never called stalled before an audit has had its turn.
+        return 2 * self.ledger.length + (self.audit.patience if self.audit else 0.0)
 
     def _cheap_step(self, run: Run) -> None:
         calls, ledger = run.tally.calls, self.ledger

@@ -21,6 +21,8 @@ class Rounds(Method):
     round: Round | None
 
     def iterate(self, run: Run) -> None:
+        if self.p.grad_norm == 0:
+            raise Stuck
         self.round = self.round or self._next_round(run)
         p = self.round.advance(run)
         if p is None:

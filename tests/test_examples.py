@@ -1,0 +1,92 @@
+"""Each example and benchmark, small, as a user would start it."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments, folder, fails=False):
+    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200
+    )
+    assert (result.returncode != 0) == fails, result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr if fails else result.stdout
+
+
+def example(name, *arguments, **options):
+    return run(ROOT / "examples" / f"{name}.py", *arguments, **options)
+
+
+def figure(after, output):
+    return float(re.search(after + r" ([\d.e+-]*\d)", output)[1])
+
+
+def test_mnist_reaches_the_target_loss_in_600_calls(tmp_path):
+    output = example("mnist", "--calls", 560, folder=tmp_path)
+    assert figure("iterations,", output) <= 600
+    assert figure("loss", output) <= 0.34
+    assert figure("test accuracy", output) > 87
+    assert (tmp_path / "out" / "mnist.png").exists()
+
+
+def test_mnist_names_a_damaged_file(tmp_path):
+    (tmp_path / "train-images-idx3-ubyte").write_text("not digits")
+    message = example("mnist", "--data", tmp_path, folder=tmp_path, fails=True)
+    assert "train-images-idx3-ubyte is damaged" in message
+
+
+def test_pinn(tmp_path):
+    output = example("pinn", "--calls", 200, folder=tmp_path)
+    assert figure("GuardedQuasiNewton: loss", output) < figure("LBFGS: loss", output)
+
+
+def test_phase_retrieval(tmp_path):
+    assert figure("up to phase:", example("phase_retrieval", folder=tmp_path)) < 1e-10
+
+
+def test_regression_resumes_after_an_interruption(tmp_path):
+    arguments = ("regression", "--instances", 1, "--workers", 1)
+    table = example(*arguments, folder=tmp_path)
+    log = tmp_path / "out" / "regression.jsonl"
+    whole = log.read_text()
+    log.write_text(whole[:-30])
+    assert example(*arguments, folder=tmp_path) == table
+    assert log.read_text() == whole
+
+
+def test_mnist_comparison(tmp_path):
+    output = example("mnist_comparison", "--quick", "--calls", 8, "--workers", 1, folder=tmp_path)
+    assert all(name in output for name in ("C-Alg. 3", "torch L-BFGS"))
+
+
+def test_mnist_distributed(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1"]
+    script = ROOT / "examples" / "mnist_distributed.py"
+    output = run(*launch, "--master-port", port, script, "--calls", 20, folder=tmp_path)
+    assert output.count("BUDGET") == 1
+    assert figure("loss", output) < 1.5
+
+
+def test_the_device_benchmark_on_the_cpu():
+    rows = run("-m", "benchmarks.cuda", "--device", "cpu", "--quick", folder=ROOT).splitlines()[2:]
+    reads = {row.split(" | ")[2]: float(row.split(" | ")[6]) for row in rows}
+    assert 1 <= reads["GuardedAGD"] <= reads["GuardedQuasiNewton"] <= 2 < reads["torch L-BFGS"]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
+def test_the_device_benchmark_says_when_there_is_no_cuda(tmp_path):
+    assert "no CUDA device" in run(ROOT / "benchmarks" / "cuda.py", folder=tmp_path, fails=True)
