@@ -2,9 +2,11 @@
 
 import os
 import re
+import runpy
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -13,15 +15,14 @@ import torch
 ROOT = Path(__file__).parents[1]
 
 
-def run(*arguments, folder, fails=False):
+def run(*arguments, folder):
     environment = {**os.environ, "OMP_NUM_THREADS": "1"}
     command = [sys.executable, *map(str, arguments)]
     result = subprocess.run(
         command, cwd=folder, env=environment, capture_output=True, text=True, timeout=200
     )
-    assert (result.returncode != 0) == fails, result.stderr
-    assert "Traceback" not in result.stderr
-    return result.stderr if fails else result.stdout
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
 def example(name, *arguments, **options):
@@ -32,27 +33,44 @@ def figure(after, output):
     return float(re.search(after + r" ([\d.e+-]*\d)", output)[1])
 
 
-def test_mnist_reaches_the_target_loss_in_600_calls(tmp_path):
-    output = example("mnist", "--calls", 560, folder=tmp_path)
+@pytest.fixture
+def script(tmp_path, monkeypatch, capsys):
+    """Runs a script in this process, which saves importing torch, and returns what it printed."""
+
+    def start(path, *arguments, fails=False):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [path, *map(str, arguments)])
+        monkeypatch.setattr(sys, "path", [str((ROOT / path).parent), *sys.path])
+        with pytest.raises(SystemExit, match="2") if fails else nullcontext():
+            runpy.run_path(str(ROOT / path), run_name="__main__")
+        printed = capsys.readouterr()
+        return printed.err if fails else printed.out
+
+    return start
+
+
+def test_mnist_reaches_the_target_loss_in_600_calls(script, tmp_path):
+    output = script("examples/mnist.py", "--calls", 560)
     assert figure("iterations,", output) <= 600
     assert figure("loss", output) <= 0.34
     assert figure("test accuracy", output) > 87
     assert (tmp_path / "out" / "mnist.png").exists()
 
 
-def test_mnist_names_a_damaged_file(tmp_path):
+def test_mnist_names_what_is_wrong(script, tmp_path):
     (tmp_path / "train-images-idx3-ubyte").write_text("not digits")
-    message = example("mnist", "--data", tmp_path, folder=tmp_path, fails=True)
+    message = script("examples/mnist.py", "--data", tmp_path, fails=True)
     assert "train-images-idx3-ubyte is damaged" in message
+    assert "--device abacus" in script("examples/mnist.py", "--device", "abacus", fails=True)
 
 
-def test_pinn(tmp_path):
-    output = example("pinn", "--calls", 200, folder=tmp_path)
+def test_pinn(script):
+    output = script("examples/pinn.py", "--calls", 200)
     assert figure("GuardedQuasiNewton: loss", output) < figure("LBFGS: loss", output)
 
 
-def test_phase_retrieval(tmp_path):
-    assert figure("up to phase:", example("phase_retrieval", folder=tmp_path)) < 1e-10
+def test_phase_retrieval(script):
+    assert figure("up to phase:", script("examples/phase_retrieval.py")) < 1e-10
 
 
 def test_regression_resumes_after_an_interruption(tmp_path):
@@ -88,5 +106,5 @@ def test_the_device_benchmark_on_the_cpu():
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
-def test_the_device_benchmark_says_when_there_is_no_cuda(tmp_path):
-    assert "no CUDA device" in run(ROOT / "benchmarks" / "cuda.py", folder=tmp_path, fails=True)
+def test_the_device_benchmark_says_when_there_is_no_cuda(script):
+    assert "no CUDA device" in script("benchmarks/cuda.py", fails=True)

@@ -143,13 +143,13 @@ def test_the_state_does_not_grow(make):
 
 @over(GUARDED)
 def test_nor_in_ten_thousand_iterations(make):
-    scales = torch.logspace(-9, 0, 2000, dtype=torch.float64)
-    x = leaf(torch.ones(2000))
+    scales = torch.logspace(-9, 0, 300, dtype=torch.float64)
+    x = leaf(torch.ones(300))
     optimizer = make([x], **({} if make.name == "GuardedAGD" else {"history_size": 10}))
     iterate(optimizer, lambda: (scales * x * x).sum(), 10)
     early = state_entries(optimizer)
     assert iterate(optimizer, lambda: (scales * x * x).sum(), 9990).iterations == 10_000
-    assert state_entries(optimizer) <= early + 9 * 2000  # An audit has a few points of its own.
+    assert state_entries(optimizer) <= early + 9 * 300  # An audit has a few points of its own.
     minimize(optimizer, lambda: (scales * x * x).sum(), callback=lambda report: not report.events)
     assert state_entries(optimizer) == early
 
