@@ -76,9 +76,9 @@ def plot(by_method: dict[str, list[Trace]], path: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--starts", type=int, help="10, or 1 with --quick")
-    arguments.add_argument("--calls", type=int, help="for each run: 600, or 20 with --quick")
+    arguments.add_argument("--calls", type=int, help="for each run: 500, or 20 with --quick")
     args = arguments.parse_args()
-    calls, names = args.calls or (20 if args.quick else 600), [*METHODS, LBFGS]
+    calls, names = args.calls or (20 if args.quick else 500), [*METHODS, LBFGS]
     seeds = range(args.starts or (1 if args.quick else 10))
     tasks = [(method, seed) for seed in seeds for method in names]
     traces = run_all(partial(run, calls), tasks, args.out / f"mnist-{calls}.jsonl", args.workers)

@@ -81,7 +81,7 @@ class Excursion(Method):
         self.x, self.kick, self.kicked = x, None, True
 
     def _growth_time(self, run: Run, rate: float) -> float:
-        """Steps for one coordinate of the noise, growing at `rate`, to outweigh the rest tenfold."""
+        """Steps for one coordinate of the noise, growing at `rate`, to be ten times the rest."""
         return math.log(10 * math.sqrt(CONDITION * run.space.dimension)) / rate
 
     def _move(self, run: Run) -> None:
