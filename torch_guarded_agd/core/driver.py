@@ -104,8 +104,9 @@ class Driver(Record):
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
             stuck = self.phase == "stuck"
-            run.tally.failures = 0
+            failures, run.tally.failures = run.tally.failures, 0  # The monitor is never `Stuck`.
             self._approach(self.monitor.review(run, self.repeatability, stuck, self.method))
+            run.tally.failures = failures
             run.oracle.settle()
         run.iterations, self.phase = run.iterations + 1, "idle"
 

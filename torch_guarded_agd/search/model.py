@@ -48,10 +48,10 @@ class QuadraticModel(Record):
 
     def minimise(self, run: Run, radius: Radius) -> tuple[Tensor, float]:
         """The step s, and gᵀs + sᵀHs/2. Calling again with another radius reuses the products."""
-        subspace, point = self.subspace, self.subspace.hessian.point
         if self.lanczos is not None:
             self.lanczos.search(run)
-            self.lanczos = None
+            self.subspace, self.lanczos = self.lanczos.subspace, None
+        subspace, point = self.subspace, self.subspace.hessian.point
         if not self.has_gradient:
             self._grow(run, point.g)
             self.has_gradient = True
