@@ -86,8 +86,7 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size:
         return _ending(
             Status.PRECISION_LIMIT,
             f"The steps that the stiffest direction allows are too short to change the parameters, "
-            f"though {gradient}. Rescale the parameters to similar effect. {_remedy(run)} "
-            f"Failing that, {_MISMATCH}.",
+            f"though {gradient}. {_remedy(run)} Failing that, {_MISMATCH}.",
         )
     elif is_rounding_noise(run):
         return _ending(
@@ -138,6 +137,7 @@ def _unbounded(run: Run) -> Ending:
 
 
 def _remedy(run: Run) -> str:
+    rescale = "Rescale the parameters to similar stiffness. " if run.rounding.lopsided else ""
     if run.rounding.loss_eps < EPS32:
-        return "This is the limit of float64, unless rescaling the parameters helps."
-    return "Use float64 to go further."
+        return f"{rescale}This is the limit of float64."
+    return f"{rescale}Use float64 to go further."
