@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.helpers import F32, F64, leaf, quadratic, state_entries
+from tests.helpers import F32, F64, iterate, leaf, quadratic, state_entries
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.opening import standalone_run
@@ -168,3 +168,9 @@ def test_rounding_never_convicts_a_convex_loss_nor_warns(make, kernel, seed, kin
     assert optimizer.report.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
     assert optimizer.report.witnesses_found == 0
     assert optimizer.report.grad_norm < (0.1 if kernel is to_tf32 else 1e-4)
+
+
+def test_an_overlong_step_is_not_repeated_on_a_loss_that_flattens_out():
+    problem = problems.biweight(0)
+    first = iterate(optimizer := GuardedAGD(problem.params), problem.closure, 1).loss
+    assert iterate(optimizer, problem.closure, 10).loss < 0.95 * first

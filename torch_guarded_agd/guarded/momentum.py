@@ -97,6 +97,9 @@ class Momentum(CheapSteps):
 
     def _estimate_smoothness(self, step: Secant) -> None:
         wanted, (least, most) = _HEADROOM * step.gradient_lipschitz, _DECAY
+        if wanted <= self.L and step.rise > 0 and self.height == 0:
+            # Uphill from a standstill, so too long: the secant has passed over the curvature.
+            wanted = 2 * self.L
         if wanted > self.L:
             self.L, self.decay = min(wanted, _MAX_GROWTH * self.L), max(self.decay / 2, least)
         else:
