@@ -16,8 +16,9 @@ _MIN_WINDOW = 20
 _WINDOW = 4
 """Calls in a window per √(L/α). With 1, healthy steps on a hard quadratic get audited."""
 
-_RATE = 0.1
-"""The share of G²/α by which a window must lower the loss."""
+_RATE = 0.002
+"""The share of G²/α by which a window must lower the loss. Any share keeps the theorem's rate.
+With 0.1, audits took a third of a long PINN run that was converging well."""
 
 _FIRST_ALPHA = 1e-2
 """The least α/L at the start; it falls as √G. This keeps rounds short where M is 0, as on a
