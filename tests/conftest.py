@@ -1,6 +1,7 @@
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 torch.set_num_threads(1)
 
@@ -15,6 +16,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Hypothesis also draws constants from the source of each module imported so far. That depends on
+# which tests a worker has run before, and no setting turns it off. So its pool is left empty.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(autouse=True)

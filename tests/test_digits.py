@@ -35,7 +35,11 @@ def test_unpacked_files_are_read_and_a_missing_one_is_named(tmp_path):
         problems.mnist_features(tmp_path)
 
 
-@pytest.mark.parametrize("content", [b"\0\0\x08\x03", gzip.compress(bytes(999))[:20], b""])
+@pytest.mark.parametrize(
+    "content",
+    [b"\0\0\x08\x03", gzip.compress(bytes(999), mtime=0)[:20], b""],
+    ids=["header-only", "cut-gzip", "empty"],
+)
 def test_a_damaged_file_is_named(tmp_path, content):
     (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(content)
     with pytest.raises(ValueError, match=r"train-images-idx3-ubyte\.gz is damaged"):

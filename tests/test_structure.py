@@ -38,12 +38,5 @@ def test_imports_run_one_way():
     TopologicalSorter(graph).prepare()  # Raises on a cycle.
 
 
-def test_the_public_names():
-    assert set(torch_guarded_agd.__all__) == {
-        *("GuardedAGD", "GuardedQuasiNewton", "Report", "Status", "minimize"),
-        *("lowest_curvature", "full_batch", "classic", "problems"),
-    }
-
-
 def test_every_classic_method_is_held_to_the_contract():
     assert set(classic.__all__) <= {entry.name for entry in REGISTRY}

@@ -101,8 +101,10 @@ def test_curvature_survives_a_change_of_data(make):
 
 
 @every()
-@pytest.mark.parametrize("generator", [None, torch.Generator()], ids=["global", "own"])
-def test_a_random_closure_gets_one_warning(make, generator):
+@pytest.mark.parametrize("source", ["global", "own"])
+def test_a_random_closure_gets_one_warning(make, source):
+    generator = torch.Generator().manual_seed(0) if source == "own" else None
+
     def closure():
         return bowl(x * (1 + 0.3 * torch.randn(4, generator=generator)))
 
