@@ -1,6 +1,7 @@
 """Losses and probes that several test files use."""
 
 import io
+import math
 
 import torch
 
@@ -29,6 +30,31 @@ def bowl(x):
 
 
 START = [-1.5, 0.3, 2.5, -0.4]
+
+
+def wavy(x):
+    """Has saddles near the start, so that runs meet witnesses and curvature steps."""
+    return bowl(x) + 1.5 * (2 * x).cos().sum() / 2
+
+
+def small_network(dtype=F64, device="cpu"):
+    """A 3-6-5-2 tanh network on 40 points. It draws nothing, so it is the same in any torch."""
+
+    def entries(*shape, offset):
+        steps = torch.arange(math.prod(shape), dtype=F64) + offset
+        return (steps**2).sin().view(shape).to(dtype).to(device)
+
+    shapes = [(6, 3), (6,), (5, 6), (5,), (2, 5), (2,)]
+    params = [(entries(*s, offset=50 * i) / 2).requires_grad_() for i, s in enumerate(shapes)]
+    inputs = 2 * entries(40, 3, offset=500)
+    targets = torch.stack([inputs.sum(1).sin(), inputs[:, 0] * inputs[:, 1] / 2], dim=1)
+
+    def loss():
+        hidden = (inputs @ params[0].T + params[1]).tanh()
+        hidden = (hidden @ params[2].T + params[3]).tanh()
+        return (hidden @ params[4].T + params[5] - targets).square().mean()
+
+    return Problem(params, loss)
 
 
 def cosines(a):

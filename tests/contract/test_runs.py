@@ -14,14 +14,10 @@ from tests.helpers import (
     rosenbrock,
     state_entries,
     through_file,
+    wavy,
 )
 from tests.registry import ENDS, GUARDED, every, over
 from torch_guarded_agd import GuardedAGD, Status, classic, minimize
-
-
-def wavy(x):
-    """Has saddles near the start, so that runs meet witnesses and curvature steps."""
-    return bowl(x) + 1.5 * (2 * x).cos().sum() / 2
 
 
 @every()
