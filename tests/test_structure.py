@@ -1,5 +1,6 @@
 import ast
 from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import torch_guarded_agd
@@ -7,34 +8,53 @@ from tests.registry import REGISTRY
 from torch_guarded_agd import classic
 
 PACKAGE = Path(torch_guarded_agd.__file__).parent
+CORE = [
+    {"core.record", "core.options", "core.report"},
+    {"core.vectors"},
+    {"core.evaluation"},
+    {"core.run", "core.ray"},
+    {"core.stopping"},
+    {"core.optim"},
+]
+"""The layers of the core. Each may import itself and those before it."""
+
+ALL_OF_CORE = set().union(*CORE)
 MAY_IMPORT = {
-    "core": set(),
-    "search": {"core"},
-    "guarded": {"core", "search"},
-    "quasi_newton": {"core", "search", "guarded"},
-    "classic": {"core", "search", "guarded"},
+    **{part: set().union(*CORE[: i + 1]) for i, layer in enumerate(CORE) for part in layer},
+    "search": ALL_OF_CORE,
+    "paper": ALL_OF_CORE | {"search"},
+    "guarded": ALL_OF_CORE | {"search", "paper"},
+    "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
+    "classic": ALL_OF_CORE | {"search", "paper"},
     "problems": set(),
 }
+MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
 
 
-def imports(path):
-    """The package's modules that `path` imports, as (folder, module)."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def part_of(module):
+    return ".".join(module.split(".")[: 2 if module.startswith("core.") else 1])
+
+
+def imports(module):
+    """The modules of the package that `module` imports."""
+    folder = f"{PACKAGE.name}.{module}".rpartition(".")[0]
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             assert all(not alias.name.startswith(PACKAGE.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not (node.module or "").startswith(PACKAGE.name), "imports are relative"
-            parts = [path.parent.name] * (node.level == 1) + (node.module or "").split(".")
-            parts = [part for part in parts if part]
-            if node.level:
-                yield from (tuple([*parts, alias.name][:2]) for alias in node.names)
+            source = resolve_name("." * node.level + (node.module or ""), folder)
+            for alias in node.names if node.level else ():
+                name = f"{source}.{alias.name}".removeprefix(f"{PACKAGE.name}.")
+                yield name if name in MODULES else name.rpartition(".")[0]
 
 
 def test_imports_run_one_way():
-    graph = {(path.parent.name, path.stem): set(imports(path)) for path in PACKAGE.glob("*/*.py")}
-    assert {folder for folder, _ in graph} == MAY_IMPORT.keys()
-    for (folder, module), needs in graph.items():
-        assert {need[0] for need in needs} <= {folder, *MAY_IMPORT[folder]}, (folder, module)
+    graph = {name: set(imports(name)) for name in MODULES.keys() - {"__init__", "core.__init__"}}
+    assert {part_of(module) for module in graph} == MAY_IMPORT.keys()
+    for module, needs in graph.items():
+        assert needs <= MODULES.keys(), module
+        assert set(map(part_of, needs)) <= {part_of(module), *MAY_IMPORT[part_of(module)]}, module
     TopologicalSorter(graph).prepare()  # Raises on a cycle.
 
 

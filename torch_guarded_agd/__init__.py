@@ -1,8 +1,8 @@
 """Full-batch optimizers for PyTorch, under the guard of "Convex Until Proven Guilty"."""
 
 from . import classic, problems
-from .core.full_batch import full_batch
-from .core.minimize import minimize
+from .core.evaluation.full_batch import full_batch
+from .core.optim.minimize import minimize
 from .core.report import Report, Status
 from .guarded.optimizer import GuardedAGD
 from .quasi_newton.optimizer import GuardedQuasiNewton

@@ -1,4 +1,4 @@
-"""The public interface as plain data, so that a release's can be saved and compared with today's."""
+"""The public interface as plain data, to be saved at a release and compared later."""
 
 import argparse
 import enum

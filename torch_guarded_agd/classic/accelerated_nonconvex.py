@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import FRACTION, POSITIVE, SEED, Rules
 from ..core.run import Method, Run
 from ..search.backtracking import Backtracking

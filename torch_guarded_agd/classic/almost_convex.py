@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.evaluation.oracle import Stuck
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, Rules
-from ..core.oracle import Stuck
-from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Method, Run
-from ..core.space import along
-from ..guarded.proximal import Proximal, descends
-from ..guarded.trajectory import momentum
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
+from ..paper.proximal import Proximal, descends
+from ..paper.trajectory import momentum
 
 
 class AlmostConvexAGD(FullBatchOptimizer):

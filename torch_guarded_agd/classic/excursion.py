@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..core.oracle import Stuck
-from ..core.point import Point
+from ..core.evaluation.oracle import Stuck
 from ..core.run import Method, Run
-from ..guarded.witness import evidence
+from ..core.vectors.point import Point
+from ..paper.witness import evidence
 from ..search.backtracking import Backtracking
 
 CONDITION = 100.0

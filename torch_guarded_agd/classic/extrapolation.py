@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..core.oracle import Stuck
-from ..core.point import Point
+from ..core.evaluation.oracle import Stuck
 from ..core.run import Method, Run
-from ..core.space import along
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
 from ..search.backtracking import Backtracking
 
 

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import FRACTION, Rules, one_of
-from ..core.point import Point
 from ..core.run import Method, Run
-from ..core.space import along
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
 from ..search.backtracking import Backtracking
 from ..search.wolfe import WolfeSearch
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import (
     FRACTION,
     POSITIVE,
@@ -18,10 +18,10 @@ from ..core.options import (
     Rules,
     check_at_most,
 )
-from ..core.point import Point
 from ..core.run import Method, Run
-from ..core.space import along
-from ..guarded.trajectory import momentum
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
+from ..paper.trajectory import momentum
 
 
 class HeavyBall(FullBatchOptimizer):

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.evaluation.oracle import Stuck
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
-from ..core.oracle import Stuck
-from ..core.point import Point
 from ..core.run import Method, Run
+from ..core.vectors.point import Point
 from ..search.conjugate_gradient import forcing_term
 from ..search.lanczos import Lanczos
 from ..search.model import QuadraticModel

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules, one_of
 from ..core.run import Method, Run
 from ..search.backtracking import Backtracking

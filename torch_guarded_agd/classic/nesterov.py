@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import (
     POSITIVE,
     Rules,
     check_at_most,
 )
 from ..core.run import Method, Run
-from ..guarded.trajectory import momentum
+from ..paper.trajectory import momentum
 from ..search.backtracking import Backtracking
 from .extrapolation import Extrapolation
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.run import Method, Run
-from ..core.space import along
+from ..core.vectors.space import along
 from ..search.backtracking import Backtracking
 
 

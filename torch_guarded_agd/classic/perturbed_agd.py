@@ -10,14 +10,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.evaluation.oracle import Stuck
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
-from ..core.oracle import Stuck
-from ..core.point import Point
 from ..core.run import Method, Run
-from ..core.space import along
-from ..guarded.proximal import descends
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
+from ..paper.proximal import descends
 from ..search.backtracking import Backtracking
 from .excursion import CONDITION, Excursion
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.evaluation.oracle import Stuck
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
-from ..core.oracle import Stuck
 from ..core.run import Method, Run
 from ..search.backtracking import Backtracking
 from .excursion import CONDITION, Excursion

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.optimizer import FullBatchOptimizer
-from ..core.point import Point
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.run import Method, Run
+from ..core.vectors.point import Point
 from ..search.backtracking import Backtracking
 from .extrapolation import Extrapolation
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .point import Point
+from .evaluation.rounding import EPS32
 from .record import Record
-from .rounding import EPS32
 from .run import Run
-from .space import along
+from .vectors.point import Point
+from .vectors.space import along
 
 
 def at_edge(run: Run, point: Point) -> bool:

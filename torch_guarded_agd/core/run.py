@@ -8,11 +8,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from .oracle import Oracle, Stuck, Tally
-from .point import Point, Secant
+from .evaluation.oracle import Oracle, Stuck, Tally
+from .evaluation.rounding import Rounding
 from .record import Record
 from .report import Event, Report, Status
-from .rounding import Rounding
+from .vectors.point import Point, Secant
 
 _DRIFT = 4
 """Allowances by which steps accepted on their gradients may leave the lowest loss seen."""

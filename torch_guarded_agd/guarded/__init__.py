@@ -1,5 +1,5 @@
-"""The 2017 paper, an algorithm a file, and the guard built from it."""
+"""What this project adds to the paper: the guard, its ledger, and `GuardedAGD`."""
 
-from .alone import agd_until_guilty
+from ..paper.alone import agd_until_guilty
 
 __all__ = ["agd_until_guilty"]

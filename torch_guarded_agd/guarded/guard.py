@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..core.oracle import Stuck
-from ..core.point import Secant
+from ..core.evaluation.oracle import Stuck
 from ..core.record import Record
 from ..core.run import Method, Run
+from ..core.vectors.point import Secant
+from ..paper.round import Round
 from .ledger import Ledger
-from .round import Round
 
 
 class CheapSteps(Record):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..core.point import Point, Secant
 from ..core.record import Record
 from ..core.run import Run
-from .round import Round
+from ..core.vectors.point import Point, Secant
+from ..paper.round import Round
 
 _MIN_WINDOW = 20
 """Calls in the shortest window: enough for a line search to have a bad turn unpunished."""

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.point import Point, Secant
 from ..core.ray import Ray
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point, Secant
+from ..core.vectors.space import along
+from ..paper.trajectory import momentum
+from ..paper.witness import evidence, is_proof
 from .guard import CheapSteps
-from .trajectory import momentum
-from .witness import evidence, is_proof
 
 _FIRST_ALPHA = 1e-3
 """α/L while the gradient is as large as at the start. Ten times more is much slower on networks."""

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
-from ..core.ranks import GroupOption
 from ..core.run import Method, Run
+from ..core.vectors.ranks import GroupOption
+from ..paper.practical import Paper
+from ..paper.rounds import Theory
+from ..paper.trajectory import MEMORY
 from ..search.second_order import SecondOrder
 from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
-from .paper import Paper
-from .rounds import Theory
-from .trajectory import MEMORY
 
 
 class GuardedAGD(FullBatchOptimizer):

@@ -14,9 +14,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.point import Point
 from ..core.record import Record
-from ..core.space import Space
+from ..core.vectors.point import Point
+from ..core.vectors.space import Space
 
 _REORTHOGONALISE = 0.7
 """Gram-Schmidt is repeated if it left less than this share of a vector; else errors would grow."""

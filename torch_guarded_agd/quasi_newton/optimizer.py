@@ -6,11 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..core.groups import Params
-from ..core.optimizer import FullBatchOptimizer
+from ..core.optim.groups import Params
+from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, RetryOn, Rules, at_least
-from ..core.ranks import GroupOption
 from ..core.run import Method, Run
+from ..core.vectors.ranks import GroupOption
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..search.second_order import SecondOrder

@@ -8,9 +8,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..core.oracle import Stuck
-from ..core.point import Secant
+from ..core.evaluation.oracle import Stuck
 from ..core.run import Run
+from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..search.wolfe import WolfeSearch
 from .metric import Metric

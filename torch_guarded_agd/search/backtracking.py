@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.oracle import Stuck
-from ..core.point import Point, Secant
+from ..core.evaluation.oracle import Stuck
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point, Secant
+from ..core.vectors.space import along
 
 _SLACK = 1e-6
 """Relative rounding allowed in the test, so that t = 1/L passes it when L is exactly right."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
 from .hessian import Hessian
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.point import Point, Secant
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point, Secant
+from ..core.vectors.space import along
 
 
 @dataclass(eq=False)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.oracle import Stuck
-from ..core.point import Point
+from ..core.evaluation.oracle import Stuck
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
 
 _AGREEMENT = 0.1
 """Relative gap between double backward and differences beyond which the former is wrong."""

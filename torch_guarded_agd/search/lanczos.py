@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Run
+from ..core.vectors.point import Point
 from .hessian import Hessian
 from .subspace import Subspace
 

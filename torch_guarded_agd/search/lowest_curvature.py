@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.closure import Closure
-from ..core.opening import standalone_run
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.oracle import Stuck
+from ..core.optim.opening import standalone_run
 from ..core.options import POSITIVE, SEED
-from ..core.oracle import Stuck
-from ..core.ranks import GroupOption
+from ..core.vectors.ranks import GroupOption
 from .lanczos import Lanczos
 
 _RELATIVE_ACCURACY = 1e-6

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import on_host
+from ..core.vectors.point import Point
+from ..core.vectors.space import on_host
 from .lanczos import Lanczos
 from .subspace import Subspace
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..core.point import Point
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point
+from ..core.vectors.space import along
 from .hessian import Hessian
 from .lanczos import DELTA, Eigenpair, EigenSearch
 

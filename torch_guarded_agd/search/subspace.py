@@ -8,10 +8,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.point import Point
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import on_host
+from ..core.vectors.point import Point
+from ..core.vectors.space import on_host
 from .hessian import Hessian
 
 _CAPACITY = (8, 32)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.point import Point, Secant
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run
-from ..core.space import along
+from ..core.vectors.point import Point, Secant
+from ..core.vectors.space import along
 
 _ARMIJO = 1e-4
 """The share of the first-order decrease that a step must achieve."""

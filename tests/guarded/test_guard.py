@@ -1,0 +1,176 @@
+"""The ledger, its audits, and the witnesses of the two guarded optimizers."""
+
+from itertools import pairwise
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import F32, F64, iterate, leaf, quadratic, state_entries
+from tests.registry import GUARDED, over
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
+from torch_guarded_agd.core.evaluation.oracle import Stuck
+from torch_guarded_agd.core.optim.opening import standalone_run
+from torch_guarded_agd.guarded import ledger, momentum
+from torch_guarded_agd.guarded.ledger import Ledger
+from torch_guarded_agd.guarded.momentum import Momentum
+from torch_guarded_agd.quasi_newton.steps import SelfScaledBFGS
+
+
+def give_up(self, run):
+    raise Stuck
+
+
+def crawl(self, run):
+    """Descends, and so is never stuck, but a million times too slowly."""
+    step = run.oracle.probe(run.best.x - 1e-6 * run.best.g, run.best)
+    run.offer(step)
+    return step
+
+
+def solve(make, problem, **options):
+    optimizer = make(problem.params, tol=problem.tol, **options)
+    return minimize(optimizer, problem.closure, max_evals=10**5)
+
+
+def nearly_sideways(self, gradient):
+    sideways = gradient.roll(1) * (gradient != 0)
+    sideways -= gradient * (sideways @ gradient) / (gradient @ gradient)
+    return sideways - 1e-4 * gradient
+
+
+USELESS = {
+    "uphill": ("_direction", lambda self, gradient: gradient.clone()),
+    "sideways": ("_direction", nearly_sideways),
+    "crawling": ("step", crawl),
+}
+
+
+@pytest.mark.parametrize("useless", USELESS)
+@pytest.mark.parametrize("problem", [problems.biweight, problems.phase])
+def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(SelfScaledBFGS, "step", give_up)
+        audits_alone = solve(GuardedQuasiNewton, problem(1))
+    assert audits_alone.status is Status.CONVERGED
+
+    monkeypatch.setattr(SelfScaledBFGS, *USELESS[useless])
+    report = solve(GuardedQuasiNewton, problem(1))
+    assert report.status is Status.CONVERGED
+    assert report.audits > 0
+    assert report.evaluations <= 4 * audits_alone.evaluations
+
+
+def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
+    monkeypatch.setattr(Momentum, "step", give_up)
+    monkeypatch.setattr(ledger, "_FIRST_ALPHA", 0.1)  # Short rounds fail their certificate sooner.
+
+    def run(memory):
+        problem, sizes = problems.biweight(2), []
+        optimizer = GuardedAGD(problem.params, memory=memory)
+
+        def closure():
+            sizes.append(state_entries(optimizer))
+            return problem.loss()
+
+        report = minimize(optimizer, closure, callback=lambda report: "witness" in report.events)
+        assert {"audit", "witness"} <= set(report.events)
+        return problem.params[0], max(sizes) / 30, report.evaluations
+
+    stored, stored_vectors, stored_calls = run("store")
+    regenerated, vectors, calls = run("regenerate")
+    assert torch.equal(stored, regenerated)
+    assert stored_calls <= calls <= 2 * stored_calls
+    assert vectors <= 16 < stored_vectors
+
+
+@pytest.mark.parametrize(("share_of_due", "growth"), [(0.9, 4), (1.1, 1)])
+def test_an_audit_that_misses_lemma_2_quadruples_M(share_of_due, growth):
+    problem = problems.biweight(0)
+    with standalone_run(problem.params, problem.loss, None) as run:
+        books = Ledger.start(run, L=1.0, M=0.3)
+        audit = books.order_audit(run, 1.0, "regenerate")
+        M, G = 0.3, run.best.grad_norm
+        alpha = 2 * (M * G) ** 0.5
+        assert (audit.agd.sigma, audit.eta) == pytest.approx((alpha, alpha / M))
+        run.gain = share_of_due * min((G / 2) ** 2 / (5 * alpha), alpha**3 / (64 * M**2))
+        books.close_audit(run, run.best)
+    assert max(books.M, books.least_M) == pytest.approx(growth * M)
+
+
+@over(GUARDED)
+def test_healthy_steps_on_a_hard_quadratic_are_not_audited(make):
+    x, scales = leaf(torch.randn(500)), torch.logspace(0, 4, 500, dtype=F64)
+    report = minimize(make([x], tol=1e-3), lambda: (scales * x * x).sum())
+    assert report.status is Status.CONVERGED
+    assert report.audits == 0
+
+
+def test_a_cheap_step_is_one_call_and_its_witnesses_are_true(monkeypatch):
+    weighed, weigh, reports = [], momentum.evidence, []
+
+    def spy(rounding, step, bound):
+        weighed[:] = [step.start, step.end, bound]
+        return weigh(rounding, step, bound)
+
+    def check(report):
+        reports.append(report)
+        if "witness" in report.events and "audit" not in report.events:
+            v, u, bound = weighed
+            d = u.x - v.x
+            assert u.f < v.f + v.g @ d + bound / 2 * d @ d < v.f + v.g @ d  # (10)
+
+    monkeypatch.setattr(momentum, "evidence", spy)
+    problem = problems.biweight(0)
+    report = minimize(GuardedAGD(problem.params, tol=1e-4), problem.closure, callback=check)
+    assert report.witnesses_found >= report.witnesses_exploited > 0
+    plain = [
+        now.evaluations - before.evaluations
+        for before, now in pairwise(reports)
+        if "witness" not in before.events and "audit" not in now.events
+    ]
+    assert plain.count(1) >= len(plain) - 3  # The monitor takes the odd look.
+
+
+def to_tf32(tensor):
+    """Rounds to TF32's ten bits on the way in, as its matrix products do."""
+    rounded = ((tensor.detach().view(torch.int32) + 0x1000) & ~0x1FFF).view(F32)
+    return tensor + (rounded - tensor.detach())
+
+
+def jittered(tensor):
+    """A few units of fresh rounding on every call, as from atomic additions."""
+    return tensor * (1 + 3e-7 * torch.randn_like(tensor))
+
+
+@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, GuardedAGD.paper])
+@pytest.mark.parametrize(
+    "kernel", [lambda t: t, to_tf32, jittered], ids=["exact", "tf32", "atomics"]
+)
+@given(seed=st.integers(0, 999), kind=st.sampled_from(["quadratic", "logistic"]))
+def test_rounding_never_convicts_a_convex_loss_nor_warns(make, kernel, seed, kind):
+    A, b = quadratic(torch.logspace(-0.5, 0.5, 12), seed, F32)
+    x = leaf(torch.zeros(12), F32)
+
+    def closure():
+        residual = kernel(A @ kernel(x)) - b
+        if kind == "quadratic":
+            return residual.square().sum() / 2
+        return torch.nn.functional.softplus(residual).sum() + x @ x / 2
+
+    torch.manual_seed(seed)
+    optimizer = make([x])
+    for _ in range(200):
+        optimizer.step(closure)
+        if optimizer.done:
+            break
+    assert optimizer.report.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    assert optimizer.report.witnesses_found == 0
+    assert optimizer.report.grad_norm < (0.1 if kernel is to_tf32 else 1e-4)
+
+
+def test_an_overlong_step_is_not_repeated_on_a_loss_that_flattens_out():
+    problem = problems.biweight(0)
+    first = iterate(optimizer := GuardedAGD(problem.params), problem.closure, 1).loss
+    assert iterate(optimizer, problem.closure, 10).loss < 0.95 * first

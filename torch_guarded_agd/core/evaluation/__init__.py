@@ -1,0 +1,1 @@
+"""Calling the closure, and how far rounding lets its results be trusted."""

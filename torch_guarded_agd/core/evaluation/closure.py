@@ -1,0 +1,145 @@
+"""Calling the user's closure, in any of the styles that people write."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..vectors.flat import FlatView
+from ..vectors.ranks import GroupOption, Ranks, shard_of
+
+Closure = Callable[[], Any]
+
+TEMPLATE = """
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_fn(model(x), y)  # the full batch
+        loss.backward()
+        return loss
+"""
+
+
+@dataclass
+class Call:
+    """One closure call. The gradient is in the parameters' `.grad`.
+
+    Attributes:
+        returned: What the closure returned.
+        loss: That as a detached scalar; NaN if the call failed.
+        error: The exception that failed it, if any.
+    """
+
+    returned: Any
+    loss: Tensor
+    error: BaseException | None = None
+
+
+class Caller:
+    """Runs the closure at the parameters' present values and completes its backward pass."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        flat: FlatView,
+        group: GroupOption,
+        retry_on: tuple[type[BaseException], ...],
+    ) -> None:
+        self.closure, self.flat, self.retry_on = closure, flat, retry_on
+        self.ranks = Ranks(group, *shard_of(flat.params))
+        self.leaves_backward = False
+        """Whether the closure only returns the loss, as seen on its first call."""
+
+    def forward(self) -> Any:
+        """Run the closure alone."""
+        self.flat.clear_grads()
+        torch.clear_autocast_cache()  # It holds casts of the previous point's weights.
+        with torch.enable_grad():
+            return self.closure()
+
+    def call(self, first: bool) -> Call:
+        """Run the closure and, unless it did, `backward`. A `first` call must be well-formed."""
+        try:
+            returned, error = self.forward(), None
+            loss = _as_scalar(returned)
+        except self.retry_on as caught:
+            returned, error, loss = None, caught.with_traceback(None), _as_scalar(math.nan)
+
+        has_grads = self._has_grads()
+        needs_backward = loss.requires_grad and not has_grads
+        if first:
+            self.leaves_backward = needs_backward
+        elif self.ranks.size > 1:
+            needs_backward = self._agree(needs_backward, has_grads, error)
+        if needs_backward:
+            error = self._backward(loss)
+
+        loss = loss.detach()
+        if hasattr(loss, "full_tensor"):
+            loss = loss.full_tensor()
+        if error is None and not self._has_grads():
+            if first and math.isfinite(loss.item()):
+                raise ValueError(_UNREACHED)
+        elif error is None:
+            return Call(returned, loss)
+        return Call(returned, _as_scalar(math.nan), error)
+
+    def _has_grads(self) -> bool:
+        return any(self.flat.reached())
+
+    def _backward(self, loss: Tensor) -> BaseException | None:
+        try:
+            loss.backward()
+        except self.retry_on as caught:
+            return caught.with_traceback(None)
+        except RuntimeError as caught:
+            if "second time" in str(caught) and not self._has_grads():
+                raise ValueError(_UNREACHED) from caught
+            raise
+        return None
+
+    def _agree(self, needs_backward: bool, has_grads: bool, error: BaseException | None) -> bool:
+        """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
+        if self.leaves_backward and self.ranks.shards == 1:
+            return not self.ranks.any(not needs_backward, self.flat.device)
+        if not (needs_backward or has_grads):
+            raise RuntimeError(
+                f"The closure failed on rank {self.ranks.rank} before backward, where the other "
+                "ranks may be waiting for it, so the trial cannot be retried. Under DDP, return "
+                "the loss without calling backward. Under FSDP2, make the loss NaN instead."
+            ) from error
+        return needs_backward
+
+
+_UNREACHED = (
+    "The closure's loss reaches none of the optimizer's parameters. Check that they require "
+    "grad, that the model uses these very tensors, and that nothing detaches the loss "
+    f"(.item(), .detach(), torch.no_grad()). Write:\n{TEMPLATE}"
+)
+
+
+def _as_scalar(returned: Any) -> Tensor:
+    if not isinstance(returned, Tensor):
+        if isinstance(returned, numbers.Real):
+            return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
+        what = "None" if returned is None else f"a {type(returned).__name__}"
+        raise TypeError(f"The closure returned {what}; it must return the loss. Write:\n{TEMPLATE}")
+    if returned.numel() != 1:
+        raise ValueError(
+            f"The closure returned a tensor of shape {tuple(returned.shape)}; the loss must be a "
+            "scalar. Return loss.mean() or loss.sum()."
+        )
+    if not returned.is_floating_point():
+        raise ValueError(
+            f"The closure returned a {returned.dtype} loss; it must be a real floating-point "
+            "scalar. For a complex residual r, return r.abs().square().sum()."
+        )
+    if returned.dim() == 0:
+        return returned
+    with torch.enable_grad():
+        return returned.reshape(())

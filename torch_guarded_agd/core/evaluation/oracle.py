@@ -1,0 +1,203 @@
+"""The oracle: turns flat vectors into points. Nothing else calls the closure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..record import Record
+from ..vectors.point import Point, Secant
+from ..vectors.space import Space
+from .closure import Call, Caller
+from .rounding import Rounding
+
+_RECALL = 3
+"""Evaluations remembered across an interruption: see `Method.iterate`."""
+
+_MAX_FAILURES = 100
+"""Failed trials in a row after which no shorter step is worth trying."""
+
+
+class OutOfBudget(BaseException):
+    """The next closure call would exceed `max_evals`. No `retry_on` can catch this."""
+
+
+class Stuck(Exception):
+    """The method has no step left to try."""
+
+
+@dataclass(eq=False)
+class Tally(Record):
+    """The oracle's memory.
+
+    Attributes:
+        calls: Closure calls so far.
+        failures: Failed evaluations since the last good one.
+        failed_call, minus_infinity_call: The latest call that failed, and that returned −inf.
+        failure: What went wrong in the former.
+        recall: The last points of an interrupted iteration.
+    """
+
+    calls: int = 0
+    failures: int = 0
+    failed_call: int = -1
+    minus_infinity_call: int = -1
+    failure: str = ""
+    recall: list[Point] = field(default_factory=list)
+
+
+class Oracle:
+    """Evaluates the loss for one `step` or `minimize`, within a budget of calls."""
+
+    rounding: Rounding
+
+    def __init__(self, caller: Caller, tally: Tally, budget: float) -> None:
+        self.caller, self.space, self.tally = caller, Space(caller.flat, caller.ranks), tally
+        self._last_call = tally.calls + budget
+        self._recent: list[Point] = []
+        self.waiting = False
+        """True inside `outside`, and after an exception has left it."""
+
+    def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
+        """Evaluate where the parameters stand, with secants from `bases`. It may have failed."""
+        x = self.caller.flat.read()
+        call = self._call(first=True)
+        return *self._measure(x, call, bases), call
+
+    def evaluate(self, x: Tensor) -> Point:
+        """The point at `x`, in one closure call and one read from the device."""
+        return self._trial(x, ())[0]
+
+    def probe(self, x: Tensor, base: Point) -> Secant:
+        """The point at `x` as the end of a secant from `base`, at the same cost."""
+        return self._trial(x, (base,))[1][0]
+
+    def survey(self, x: Tensor, *bases: Point) -> list[Secant]:
+        """`probe` from several bases at once."""
+        return self._trial(x, bases)[1]
+
+    def repeat(self, point: Point) -> Secant:
+        """A new call at a known point, never answered from memory."""
+        self.caller.flat.write(point.x)
+        return self._measure(point.x, self._call(), (point,))[1][0]
+
+    def secant(self, start: Point, end: Point) -> Secant:
+        """The secant between two known points, in one read."""
+        return self._secant(start, end, self.space.dots(*_secant_pairs(start, end.x, end.g)))
+
+    def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
+        """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
+        flat = self.caller.flat
+        if not self.caller.leaves_backward or self.space.ranks.size > 1:
+            return None
+        flat.write(x)
+        try:
+            with self.outside():
+                self._spend()
+                loss = self.caller.forward()
+        except self.caller.retry_on:
+            return None
+        try:
+            with torch.enable_grad():
+                grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
+                slope = flat.gather(grads).mul(vector).sum()
+                products = torch.autograd.grad(slope, flat.params, allow_unused=True)
+        except RuntimeError:  # Some operation has no second derivative.
+            return None
+        return flat.gather(products)
+
+    def settle(self) -> None:
+        """Forget the evaluations of a finished piece of work."""
+        self._recent, self.tally.recall = [], []
+
+    def remember(self) -> None:
+        """Keep the latest evaluations for when the interrupted iteration is entered again."""
+        self.tally.recall = self.tally.recall or self._recent
+
+    @contextmanager
+    def outside(self) -> Iterator[None]:
+        """Mark the user's code, where an exception leaves the method's state whole."""
+        self.waiting = True
+        yield
+        self.waiting = False
+
+    def _call(self, first: bool = False) -> Call:
+        with self.outside():
+            self._spend()
+            return self.caller.call(first)
+
+    def _spend(self) -> None:
+        if self.tally.calls >= self._last_call:
+            raise OutOfBudget
+        self.tally.calls += 1
+
+    def _trial(self, x: Tensor, bases: Sequence[Point]) -> tuple[Point, list[Secant]]:
+        if self.tally.failures >= _MAX_FAILURES:
+            self.tally.failures = 0
+            raise Stuck
+        x = self.caller.flat.write(x)
+        point = self._recalled(x)
+        if point is not None:
+            secants = [self.secant(base, point) for base in bases]
+        else:
+            point, secants = self._measure(x, self._call(), bases)
+            self.tally.failures = 0 if point.ok else self.tally.failures + 1
+        self._recent = [*self._recent[1 - _RECALL :], point]
+        return point, secants
+
+    def _recalled(self, x: Tensor) -> Point | None:
+        for point in self.tally.recall:
+            if self.space.norm(point.x - x) == 0:
+                self.tally.recall = [other for other in self.tally.recall if other is not point]
+                return point
+        self.tally.recall = []
+        return None
+
+    def _measure(self, x: Tensor, call: Call, bases: Sequence[Point]) -> tuple[Point, list[Secant]]:
+        space, flat = self.space, self.caller.flat
+        g = flat.gather(flat.grads())
+        pairs = [(g, g), (x, x), *(pair for base in bases for pair in _secant_pairs(base, x, g))]
+        if call.loss.device == space.device:
+            *dots, f = space.dots(*pairs, mean_of=call.loss)
+        elif space.ranks.size > 1:
+            *dots, f = space.dots(*pairs, mean_of=call.loss.to(space.dtype).to(space.device))
+        else:
+            dots, f = space.dots(*pairs), call.loss.item()
+
+        point = Point(x, f, g, math.sqrt(dots[0]), math.sqrt(dots[1]))
+        if failure := _failure(point, call):
+            self.tally.failure, self.tally.failed_call = failure, self.tally.calls
+            if f == -math.inf:
+                self.tally.minus_infinity_call = self.tally.calls
+            point.f = point.grad_norm = math.inf
+        return point, [
+            self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i]) for i, base in enumerate(bases)
+        ]
+
+    def _secant(self, start: Point, end: Point, dots: Sequence[float]) -> Secant:
+        secant = Secant(start, end, math.sqrt(dots[0]), dots[1], dots[2], math.sqrt(dots[3]))
+        if start.ok and end.ok:
+            secant.rise = self.rounding.rise(secant)
+        return secant
+
+
+def _secant_pairs(start: Point, x: Tensor, g: Tensor) -> list[tuple[Tensor, Tensor]]:
+    step, change = x - start.x, g - start.g
+    return [(step, step), (start.g, step), (change, step), (change, change)]
+
+
+def _failure(point: Point, call: Call) -> str:
+    if call.error is not None:
+        return f"the closure raised {type(call.error).__name__}: {call.error}"
+    if not math.isfinite(point.norm):
+        return "the parameters are not finite"
+    if not math.isfinite(point.f):
+        return f"the loss is not finite ({point.f})"
+    if not math.isfinite(point.grad_norm):
+        return f"the gradient is not finite (its norm is {point.grad_norm})"
+    return ""

@@ -1,0 +1,113 @@
+"""How much of a difference between two evaluations rounding can explain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..record import Record
+from ..vectors.point import Point, Secant
+
+EPS32 = torch.finfo(torch.float32).eps
+
+_ULPS = 4
+"""Units in the last place by which a well-conditioned computation is allowed to be off."""
+
+_AMPLIFICATION = 30
+"""How far a backward pass is assumed, at worst, to amplify the rounding of its kernels."""
+
+
+@dataclass(eq=False)
+class Rounding(Record):
+    """A model of the closure's rounding errors, from its dtype and from what has been seen.
+
+    Every allowance is relative to the problem's own magnitudes, so none depends on the loss's
+    units.
+
+    Attributes:
+        eps: Machine epsilon of the coarsest parameter.
+        loss_eps: The larger of that and the loss tensor's.
+        start_loss, start_grad, start_norm: f, ‖g‖ and ‖x‖ when this objective was first seen.
+        value_noise, noisy_loss: Errors seen in values beyond `loss_eps`, as from cancellation, and
+            |f| where they were seen. They are taken to shrink as √f, like a sum of squares'.
+        contradictions: Short steps on which values and gradients disagreed beyond any rounding.
+        grad_jitter: How far gradients at one point have differed between calls.
+        grad_noise: The gradient's error, as `noise.measure` last found it.
+        sensitivity: The change in the gradient per relative change in x, found with it.
+        lopsided: Whether some parameter, for its size, had a gradient far above rounding then.
+            The gradient's norm can hide that behind a much stiffer parameter.
+        measured_norm, measured_iteration: ‖x‖ and the iteration of that measurement.
+    """
+
+    eps: float
+    loss_eps: float
+    start_loss: float
+    start_grad: float
+    start_norm: float
+    value_noise: float = 0.0
+    noisy_loss: float = 0.0
+    contradictions: int = 0
+    grad_jitter: float = 0.0
+    grad_noise: float = 0.0
+    sensitivity: float = 0.0
+    lopsided: bool = False
+    measured_norm: float = -1.0
+    measured_iteration: int = -1
+
+    @property
+    def kernel_eps(self) -> float:
+        """The rounding of kernels one format lower: float32 in float64, TF32 in float32."""
+        return max(self.loss_eps, 1e-6 if self.loss_eps < EPS32 else 1e-3)
+
+    @property
+    def ceiling(self) -> float:
+        """No accepted point has a higher loss."""
+        return self.start_loss + self.loss_eps * abs(self.start_loss)
+
+    def allowance(self, point: Point) -> float:
+        """The difference in loss near `point` that rounding explains."""
+        inputs = self.eps * point.grad_norm * point.norm
+        size, seen = abs(point.f), self.value_noise
+        if size < self.noisy_loss:
+            seen *= math.sqrt(size / self.noisy_loss)
+        return _ULPS * self.loss_eps * size + inputs + seen
+
+    def learn(self, error: float, point: Point) -> None:
+        """Allow for an error in the loss that has been seen at `point`."""
+        if error > self.allowance(point) / 2:
+            self.value_noise, self.noisy_loss = 2 * error, abs(point.f)
+
+    def grad_allowance(self, point: Point) -> float:
+        """The difference between two gradients at `point` itself that rounding explains."""
+        return _ULPS * (self.eps * point.grad_norm + self.grad_jitter)
+
+    def worst_value_noise(self, magnitude: float) -> float:
+        """The most that kernels could do to a loss whose terms are of size `magnitude`."""
+        return self.kernel_eps * max(abs(magnitude), abs(self.start_loss))
+
+    def worst_grad_noise(self, magnitude: float) -> float:
+        """The most that kernels could do to a gradient whose terms are of size `magnitude`."""
+        return _AMPLIFICATION * self.kernel_eps * max(magnitude, self.start_grad)
+
+    def reach(self, point: Point) -> float:
+        """A length typical of the parameters."""
+        return max(point.norm, self.start_norm)
+
+    def rise(self, secant: Secant) -> float:
+        """f(end) − f(start): by the trapezoid rule if the values agree to within rounding."""
+        start, error = secant.start, secant.mismatch
+        short = secant.length <= self.eps ** (1 / 3) * self.reach(start)
+        if short and self.contradicts(secant):
+            self.contradictions += 1
+        elif short and error > self.allowance(start):
+            self.learn(error, start)
+        difference = secant.end.f - start.f
+        agree = abs(difference - secant.trapezoid) <= self.allowance(start)
+        return secant.trapezoid if agree else difference
+
+    def contradicts(self, secant: Secant) -> bool:
+        """Whether values and gradients disagree by more than any rounding."""
+        start = secant.start
+        return secant.mismatch > max(self.allowance(start), self.worst_value_noise(start.f))

@@ -1,0 +1,1 @@
+"""The side that faces torch: `step`, param groups, saved state, and the loop behind them."""

@@ -1,0 +1,48 @@
+"""Noticing gradient accumulation, under which a closure sees only the last micro-batch."""
+
+from __future__ import annotations
+
+import warnings
+
+from torch import Tensor
+
+from ..run import Run
+from ..vectors.flat import FlatView
+
+
+class AccumulationWatch:
+    """Warns once if `.grad` was filled between steps from data that the closure leaves out."""
+
+    def __init__(self) -> None:
+        self._left: list[tuple[int, int]] = []
+        self._warned = False
+
+    def leave(self, flat: FlatView) -> None:
+        """Note the gradients that a step leaves behind."""
+        self._left = _marks(flat)
+
+    def foreign_gradient(self, flat: FlatView) -> Tensor | None:
+        """What is in `.grad` as a step begins, unless that is nothing or the last step's own."""
+        marks = _marks(flat)
+        touched = marks and self._left and marks != self._left
+        return flat.gather(flat.grads()) if touched and not self._warned else None
+
+    def check(self, run: Run, foreign: Tensor | None) -> None:
+        """Compare that with the closure's gradient, when point and closure are both unchanged."""
+        if self._warned or not run.space.ranks.any(foreign is not None, run.space.device):
+            return
+        foreign = run.best.g if foreign is None else foreign
+        overlap, square = run.space.dots((foreign, run.best.g), (foreign, foreign))
+        if square and overlap < 0.99 * square**0.5 * run.best.grad_norm:
+            self._warned = True
+            warnings.warn(
+                "Before step(closure), .grad held a gradient that is not the closure's, and it is "
+                "discarded. Gradient accumulation cannot work, since the closure must cover all "
+                "the data at every trial point. Build it with full_batch.",
+                UserWarning,
+                stacklevel=2,
+            )
+
+
+def _marks(flat: FlatView) -> list[tuple[int, int]]:
+    return [(id(grad), grad._version) for grad in flat.grads() if grad is not None]

@@ -1,0 +1,149 @@
+"""The loop body that every optimizer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..evaluation.oracle import Oracle, Stuck
+from ..record import Record
+from ..report import Status
+from ..run import Method, Run
+from ..stopping.endings import Ending, plain_ending
+from ..stopping.monitor import Monitor
+from ..stopping.repeatability import Repeatability, random_state
+from .opening import begin_run, first_point, rounding_at
+
+Start = Callable[[Run], Method]
+
+_FINAL = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED)
+
+
+@dataclass(eq=False)
+class Driver(Record):
+    """A run, its method and its monitor: all the state that an optimizer has.
+
+    Attributes:
+        setup: The layout and options that `method` was started with.
+        phase: "move", "review" or "stuck" within an iteration, "idle" between two.
+        ending: The ending in sight, while the method tries to escape it.
+        suspect: The closure drew random numbers and has yet to be tested.
+    """
+
+    setup: str
+    run: Run
+    method: Method
+    monitor: Monitor
+    repeatability: Repeatability
+    phase: str = "idle"
+    ending: Ending | None = None
+    suspect: bool = False
+
+    @property
+    def done(self) -> bool:
+        """Whether more iterations would achieve nothing."""
+        return Status[self.run.status] in _FINAL
+
+    @classmethod
+    def begin(cls, oracle: Oracle, setup: str, start: Start) -> tuple[Driver, Any]:
+        """Start a run where the parameters stand. Also returns what the closure did."""
+        space = oracle.space
+        before = random_state(space.device)
+        run, call = begin_run(oracle)
+        drew = not all(map(torch.equal, before, random_state(space.device)))
+        driver = cls(setup, run, start(run), Monitor.start(run), Repeatability())
+        driver.suspect = space.ranks.any(drew, space.device)
+        return driver, call.returned
+
+    def reopen(self, oracle: Oracle, setup: str, start: Start) -> Any:
+        """Evaluate where the parameters stand, and start over from there if anything changed."""
+        run = self.run
+        run.attach(oracle)
+        point, drifts, call = first_point(oracle, *[run.best] * (setup == self.setup))
+        reached = oracle.caller.flat.reached()
+        reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
+        if not reshaped and self.repeatability.is_unchanged(run, drifts[0]):
+            return call.returned
+
+        run.rounding = rounding_at(oracle, point, call)
+        run.attach(oracle)
+        oracle.settle()
+        run.best, run.lowest, run.reached, run.lowest_curvature = point, point.f, reached, None
+        self.method = start(run) if reshaped else self.method.resumed(run)
+        self.setup = setup
+        self._revive()
+        return call.returned
+
+    def prepare(self, tol: float | None) -> None:
+        """Take up the current `tol`, and end at once if the best point already meets it."""
+        run = self.run
+        if tol != run.tol:
+            if self.done or self.ending:
+                self.method = self.method.resumed(run)
+                self._revive()
+            run.tol = tol
+        if self.done:
+            return
+        self.set_status(Status.RUNNING, "")
+        if self.suspect:
+            self.repeatability.test(run, run.best)
+            self.suspect = False
+        if self.phase == "idle" and self.ending is None and not self.method.SAMPLES:
+            self._approach(plain_ending(run))
+
+    def iterate(self) -> None:
+        """One iteration: the method moves, then the monitor reviews."""
+        run = self.run
+        if self.phase == "idle":
+            run.events, self.phase = [], "move"
+        if self.phase == "move":
+            self.phase = self._escape(self.ending) if self.ending else self._move()
+            run.oracle.settle()
+        if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
+            stuck = self.phase == "stuck"
+            failures, run.tally.failures = run.tally.failures, 0  # The monitor is never `Stuck`.
+            self._approach(self.monitor.review(run, self.repeatability, stuck, self.method))
+            run.tally.failures = failures
+            run.oracle.settle()
+        run.iterations, self.phase = run.iterations + 1, "idle"
+
+    def set_status(self, status: Status, message: str) -> None:
+        """Say where the run stands."""
+        self.run.status, self.run.message = status.name, message
+
+    def _move(self) -> str:
+        try:
+            self.method.iterate(self.run)
+        except Stuck:
+            return "stuck"
+        return "review"
+
+    def _escape(self, ending: Ending) -> str:
+        try:
+            escaped = self.method.escape(self.run)
+        except Stuck:
+            escaped = False
+        if escaped:
+            self.method = self.method.resumed(self.run)
+            self._revive()
+            return "review"
+        if escaped is not None:
+            self.set_status(Status[ending.status], ending.message)
+        return "idle"
+
+    def _approach(self, ending: Ending | None) -> None:
+        if ending is None:
+            return
+        if ending.status == Status.STALLED.name:
+            ending.message = f"{ending.message} {self.method.caveat}".strip()
+        if self.method.escapes and ending.status != Status.UNBOUNDED.name:
+            self.ending = ending
+        else:
+            self.set_status(Status[ending.status], ending.message)
+
+    def _revive(self) -> None:
+        self.monitor, self.phase, self.ending = Monitor.start(self.run), "idle", None
+        self.set_status(Status.RUNNING, "")

@@ -1,0 +1,178 @@
+"""The torch-facing half of the base optimizer: param groups, options and saved state."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .. import options
+from ..options import RetryOn, Rule, Rules
+from ..record import snapshot
+from ..vectors.flat import check_parameter
+from ..vectors.ranks import GroupOption
+from . import checkpoint
+from .driver import Driver
+
+Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+
+_LR_BEFORE_START = 1.0
+"""What `lr=None` shows until there is a step size, since schedulers and loggers need a number."""
+
+
+class JointGroups(Optimizer):
+    """An optimizer whose param groups form one vector, with one set of options and one state.
+
+    The state is in the first group as plain data. `_driver` is its working form, written back
+    there after every step. A group's "lr" shows the step size in use; "lr_option" keeps the
+    option, and "lr_shown" what was last written, to notice a scheduler.
+    """
+
+    _RULES: ClassVar[Rules] = {}
+    """The subclass's own options."""
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        tol: float | None = None,
+        max_iter: int = 20,
+        lr: float | None = None,
+        retry_on: RetryOn = options.DEFAULT_RETRY_ON,
+        process_group: GroupOption = None,
+        **own: Any,
+    ) -> None:
+        self._retry_on = options.check_retry_on(retry_on)
+        self._process_group = options.PROCESS_GROUP.check("process_group", process_group)
+        self._driver: Driver | None = None
+        self._warned_of_lr = self._built = False
+        super().__init__(params, self._checked({"tol": tol, "max_iter": max_iter, "lr": lr, **own}))
+        if not self._params():
+            raise ValueError("The optimizer got no parameters: every group is empty.")
+        first = self.param_groups[0]
+        for group in self.param_groups:
+            group["lr_option"] = first["lr"]
+        self._built = True
+        self._show_step_size()
+        self._pack()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, at any time. Their options must be those of the other groups."""
+        given = {key: param_group[key] for key in self._rules() if key in param_group}
+        given = self._checked(given)
+        for key in param_group.keys() & (options.FOREIGN.keys() - given.keys()):
+            raise options.unknown_option(self._name(), key, param_group[key], self._rules())
+        for key in param_group.keys() & {"retry_on", "process_group"}:
+            raise ValueError(f"{key} cannot be set for one group: pass it to {self._name()}.")
+        if self._built:
+            given = self._options() | given
+
+        super().add_param_group(param_group | given)
+        group = self.param_groups.pop()
+        names = group.get("param_names", range(len(group["params"])))
+        for name, param in zip(names, group["params"], strict=True):
+            check_parameter(param, f"{name} of group {len(self.param_groups)}")
+        if self.param_groups:
+            first = self._options() if self._built else self.param_groups[0]
+            self._check_same(first, group, len(self.param_groups))
+        self.param_groups.append(group)
+        for param in group["params"]:
+            # torch.distributed.checkpoint calls step() with no closure if `state` is empty.
+            self.state[param] = {"format": checkpoint.FORMAT}
+        if self._built:
+            group["lr_option"] = group["lr"]
+            self._show_step_size()
+            self._pack()
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot of the run, which `torch.load(weights_only=True)` can read."""
+        self._pack()
+        saved = super().state_dict()
+        first = saved["param_groups"][0]
+        first[checkpoint.KEY] = snapshot(first[checkpoint.KEY])
+        saved["state"] = snapshot(saved["state"])
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a saved run. State that does not fit raises ValueError and changes nothing."""
+        first, *rest = state_dict.get("param_groups") or [{}]
+        driver = checkpoint.unpack(self._name(), self._params(), first.get(checkpoint.KEY))
+        first = {key: value for key, value in first.items() if key != checkpoint.KEY}
+        super().load_state_dict({**state_dict, "param_groups": [first, *rest]})
+        self._driver = driver
+        self._pack()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._pack()
+        kept = ("_retry_on", "_process_group", "_warned_of_lr", "_built")
+        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable")  # torch's own addition, and no option here.
+        if packed := self.param_groups[0].get(checkpoint.KEY):
+            self._driver = checkpoint.unpack(self._name(), self._params(), packed)
+            self._pack()
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
+        return f"{self._name()}({settings})"
+
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _rules(self) -> dict[str, Rule]:
+        return {**options.COMMON_RULES, **self._RULES}
+
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        rules = self._rules()
+        for key in values.keys() - rules.keys():
+            raise options.unknown_option(self._name(), key, values[key], rules)
+        return {key: rules[key].check(key, value) for key, value in values.items()}
+
+    def _check_same(self, first: Mapping[str, Any], other: Mapping[str, Any], index: int) -> None:
+        for key in self._rules():
+            if other[key] != first[key]:
+                raise ValueError(
+                    f"{key} is {other[key]!r} in group {index} but {first[key]!r} in group 0. All "
+                    f"groups are optimized as one vector, so give them the same {key}."
+                )
+
+    def _options(self) -> dict[str, Any]:
+        """The options as they stand in the groups, where the user may have edited them."""
+        first, *rest = (
+            {key: group["lr_option" if key == "lr" else key] for key in self._rules()}
+            for group in self.param_groups
+        )
+        first = self._checked(first)
+        for index, other in enumerate(rest, start=1):
+            self._check_same(first, other, index)
+        return first
+
+    def _warn_of_scheduler(self) -> None:
+        overwritten = any(group["lr"] != group["lr_shown"] for group in self.param_groups)
+        if overwritten and not self._warned_of_lr:
+            self._warned_of_lr = True
+            warnings.warn(
+                f"Something, probably a scheduler, overwrote lr. {self._name()} sets its own step "
+                "size and only shows it there, so the new value is ignored. Remove the scheduler.",
+                UserWarning,
+                stacklevel=2,
+            )
+
+    def _show_step_size(self) -> None:
+        shown = self.param_groups[0]["lr_option"] or _LR_BEFORE_START
+        if self._driver is not None:
+            shown = self._driver.method.step_size
+        for group in self.param_groups:
+            group["lr"] = group["lr_shown"] = shown
+
+    def _pack(self) -> None:
+        packed = checkpoint.pack(self._name(), self._params(), self._driver)
+        self.param_groups[0][checkpoint.KEY] = packed

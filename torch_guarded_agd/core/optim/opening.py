@@ -1,0 +1,86 @@
+"""Opening a run: the evaluation where the parameters stand, and its checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..evaluation.closure import Call, Caller, Closure
+from ..evaluation.oracle import Oracle, Tally
+from ..evaluation.rounding import Rounding
+from ..options import DEFAULT_RETRY_ON
+from ..run import Run
+from ..vectors.flat import FlatView, check_parameter
+from ..vectors.point import Point, Secant
+from ..vectors.ranks import GroupOption
+
+
+def begin_run(oracle: Oracle) -> tuple[Run, Call]:
+    """A new run from where the parameters stand."""
+    point, _, call = first_point(oracle)
+    reached = oracle.caller.flat.reached()
+    _check_replicas(oracle, point)
+    run = Run(point, point.f, rounding_at(oracle, point, call), oracle.tally, reached)
+    run.attach(oracle)
+    return run, call
+
+
+@contextmanager
+def standalone_run(
+    params: Tensor | Iterable[Tensor], closure: Closure, group: GroupOption
+) -> Iterator[Run]:
+    """A run with no optimizer. The parameters and their `.grad` end as they began."""
+    tensors = [params] if isinstance(params, Tensor) else list(params)
+    for index, tensor in enumerate(tensors):
+        check_parameter(tensor, str(index))
+    with torch.inference_mode(False), torch.no_grad():
+        flat = FlatView(tensors)
+        x, grads = flat.read(), flat.grads()
+        caller = Caller(closure, flat, group, DEFAULT_RETRY_ON)
+        try:
+            yield begin_run(Oracle(caller, Tally(), math.inf))[0]
+        finally:
+            flat.write(x)
+            for param, grad in zip(flat.params, grads, strict=True):
+                param.grad = grad
+
+
+def first_point(oracle: Oracle, *bases: Point) -> tuple[Point, list[Secant], Call]:
+    """`Oracle.open`, which must succeed."""
+    point, secants, call = oracle.open(*bases)
+    if not point.ok:
+        raise ValueError(
+            f"Cannot step from the present parameters: {oracle.tally.failure}. Check the data "
+            "and the starting point. The parameters are untouched."
+        ) from call.error
+    return point, secants, call
+
+
+def rounding_at(oracle: Oracle, point: Point, call: Call) -> Rounding:
+    """The rounding model of an objective first seen at `point`."""
+    eps = oracle.caller.flat.eps
+    loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
+    return Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
+
+
+def _check_replicas(oracle: Oracle, point: Point) -> None:
+    """Refuse to average over ranks that are not solving the same problem."""
+    ranks = oracle.space.ranks
+    if ranks.size == 1 or ranks.shards > 1:
+        return
+    pairs = ((point.x, point.norm), (point.g, point.grad_norm))
+    differs = any(
+        not math.isclose((vector / mean).norm().item(), 1, rel_tol=1e-4)
+        for vector, mean in pairs
+        if mean
+    )
+    if ranks.any(differs, oracle.space.device):
+        raise ValueError(
+            "The ranks hold different parameters or gradients. Wrap the model in "
+            "DistributedDataParallel, or pass process_group=False if each rank solves a problem "
+            "of its own."
+        )

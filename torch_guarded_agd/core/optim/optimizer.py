@@ -1,0 +1,138 @@
+"""The base optimizer: `step`, written once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from ..evaluation.closure import TEMPLATE, Caller, Closure
+from ..evaluation.oracle import Oracle, OutOfBudget, Tally
+from ..report import Report
+from ..run import Method, Run
+from ..vectors.flat import FlatView
+from . import checkpoint
+from .accumulation import AccumulationWatch
+from .driver import Driver
+from .groups import JointGroups
+
+
+class FullBatchOptimizer(JointGroups):
+    """Base of all the optimizers. A subclass names its options and starts its `Method`.
+
+    Args:
+        params: Parameters, named parameters or groups. They are optimized as one vector.
+        tol: Converge when the gradient's Euclidean norm is at most this; 0 means never. With
+            None, run for as long as progress can be measured.
+        max_iter: Iterations per `step`. It has no effect on the iterates.
+        lr: A first guess at the step size. The groups' "lr" then shows the one in use.
+        retry_on: Exceptions of the closure that mean "step too long" rather than "bug".
+        process_group: The ranks that share this problem: None for the default group, if
+            torch.distributed is initialised, or False to run alone.
+    """
+
+    _false_starts = 0
+    """Closure calls made while there was no run to count them."""
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Evaluate `closure`, run up to `max_iter` iterations, and return that first loss.
+
+        Afterwards, even after an exception, the parameters hold the best accepted point and
+        `.grad` its gradient.
+        """
+        with self._session(closure, math.inf) as (driver, first_loss):
+            for _ in range(self.param_groups[0]["max_iter"]):
+                if driver.done:
+                    break
+                driver.iterate()
+        return first_loss
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended, so that another step on the same data would do nothing."""
+        return self._driver is not None and self._driver.done
+
+    @property
+    def report(self) -> Report:
+        """Where the run stands, and why it ended if it has."""
+        if self._driver is None:
+            return Report(evaluations=self._false_starts)
+        return self._driver.run.report()
+
+    @cached_property
+    def _watch(self) -> AccumulationWatch:
+        return AccumulationWatch()
+
+    def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
+        """The method, ready to iterate from `run.best`. This must not evaluate anything."""
+        raise NotImplementedError
+
+    @contextmanager
+    def _session(self, closure: Closure | None, budget: float) -> Iterator[tuple[Driver, Any]]:
+        """Lend the parameters to the driver, and put them right whatever happens."""
+        if not callable(closure):
+            raise TypeError(
+                f"{self._name()} needs a closure, since it evaluates the loss many times a step: "
+                f"optimizer.step(closure), with\n{TEMPLATE}\nFloat16 loss scaling (GradScaler, "
+                "precision='16-mixed') passes no closure and cannot work: use float32."
+            )
+        options = self._options()
+        self._warn_of_scheduler()
+        with torch.inference_mode(False), torch.no_grad():
+            oracle = self._oracle(closure, budget)
+            driver, first_loss = self._open(oracle, options)
+            try:
+                with suppress(OutOfBudget):
+                    driver.prepare(options["tol"])
+                yield driver, first_loss
+            except BaseException:
+                if not oracle.waiting:  # Interrupted mid-update: the method's state is suspect.
+                    driver.setup = ""
+                raise
+            finally:
+                oracle.remember()
+                self._show(driver)
+                self._pack()
+                driver.run.detach()
+
+    def _oracle(self, closure: Closure, budget: float) -> Oracle:
+        flat = FlatView(self._params())
+        if self._driver is not None and self._driver.run.best.x.device != flat.device:
+            self._pack()
+            packed = self.param_groups[0][checkpoint.KEY]
+            self._driver = checkpoint.unpack(self._name(), self._params(), packed)
+        tally = self._driver.run.tally if self._driver else Tally(self._false_starts)
+        return Oracle(Caller(closure, flat, self._process_group, self._retry_on), tally, budget)
+
+    def _open(self, oracle: Oracle, options: Mapping[str, Any]) -> tuple[Driver, Any]:
+        fixed = {key: value for key, value in options.items() if key not in ("tol", "max_iter")}
+        setup = f"{oracle.caller.flat.layout} {sorted(fixed.items())}"
+
+        def start(run: Run) -> Method:
+            return self._start(run, options)
+
+        if self._driver is not None:
+            run, foreign = self._driver.run, self._watch.foreign_gradient(oracle.caller.flat)
+            before = run.best
+            first_loss = self._driver.reopen(oracle, setup, start)
+            if run.best is before:
+                self._watch.check(run, foreign)
+            return self._driver, first_loss
+        try:
+            self._driver, first_loss = Driver.begin(oracle, setup, start)
+        finally:
+            self._false_starts = oracle.tally.calls
+        return self._driver, first_loss
+
+    def _show(self, driver: Driver) -> None:
+        """Put the best point in the parameters, and its step size in the groups."""
+        run = driver.run
+        flat = run.oracle.caller.flat
+        flat.write(run.best.x)
+        flat.write_grads(run.best.g, run.reached)
+        self._watch.leave(flat)
+        self._show_step_size()

@@ -1,0 +1,1 @@
+"""Deciding that a run has ended, and saying why."""

@@ -1,0 +1,82 @@
+"""Telling a changed objective from a random one, and both from rounding."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..evaluation.oracle import OutOfBudget
+from ..record import Record
+from ..run import Run
+from ..vectors.point import Point, Secant
+
+_VALUE_MARGIN, _GRAD_MARGIN = 3.0, 0.3
+"""Shares of the worst conceivable rounding beyond which two calls count as random."""
+
+
+def random_state(device: torch.device) -> list[Tensor]:
+    """The global generators that a closure on `device` could draw from."""
+    states = [torch.get_rng_state()]
+    if device.type == "cuda":
+        states.append(torch.cuda.get_rng_state(device))
+    return states
+
+
+@dataclass(eq=False)
+class Repeatability(Record):
+    """What is known about whether the closure gives one answer at one point."""
+
+    tested: bool = False
+    random: bool = False
+    warned: bool = False
+
+    def is_unchanged(self, run: Run, drift: Secant) -> bool:
+        """Whether a step's first evaluation, at the end of `drift`, is the best point again."""
+        if drift.length == 0 and _within_allowance(run, drift):
+            self.random = False
+            return True
+        if drift.length > 0 or self.random:
+            return False
+        if not self.tested or not _beyond_rounding(run, drift):
+            with suppress(OutOfBudget):
+                self.test(run, drift.end)
+        return not self.random and _within_allowance(run, drift)
+
+    def test(self, run: Run, point: Point) -> None:
+        """Evaluate `point` again: warn if the closure is random, else learn its jitter."""
+        again = run.oracle.repeat(point)
+        if not again.end.ok:
+            return
+        self.tested, self.random = True, _beyond_rounding(run, again)
+        if not self.random:
+            rounding = run.rounding
+            rounding.learn(2 * abs(again.end.f - point.f), point)
+            rounding.grad_jitter = max(rounding.grad_jitter, again.grad_change)
+        elif not self.warned:
+            self.warned = True
+            warnings.warn(
+                f"The closure is random: two calls at the same parameters gave losses {point.f:.7g}"
+                f" and {again.end.f:.7g}. Turn dropout off with model.eval(), and move any "
+                "sampling out of the closure, to between steps.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _within_allowance(run: Run, drift: Secant) -> bool:
+    rounding, old = run.rounding, drift.start
+    same_loss = abs(drift.end.f - old.f) <= rounding.allowance(old)
+    return same_loss and drift.grad_change <= rounding.grad_allowance(old)
+
+
+def _beyond_rounding(run: Run, drift: Secant) -> bool:
+    rounding, old = run.rounding, drift.start
+    change = abs(drift.end.f - old.f)
+    return change > _VALUE_MARGIN * rounding.worst_value_noise(old.f) or (
+        change > 10 * rounding.allowance(old)
+        and drift.grad_change > _GRAD_MARGIN * rounding.worst_grad_noise(old.grad_norm)
+    )

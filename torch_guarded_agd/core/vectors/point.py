@@ -1,0 +1,98 @@
+"""What closure calls reveal: points, and secants between them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..record import Record
+
+
+@dataclass(eq=False)
+class Point(Record):
+    """A position with its loss and gradient. A failed evaluation has an infinite loss."""
+
+    x: Tensor
+    f: float
+    g: Tensor
+    grad_norm: float
+    norm: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether the evaluation succeeded."""
+        return self.f < math.inf
+
+    def alias(self) -> Point:
+        """The same memory, but saved apart from this point.
+
+        A record that only sometimes holds the best point keeps an alias, so that the size of a
+        checkpoint does not depend on the iteration.
+        """
+        return Point(self.x.detach(), self.f, self.g.detach(), self.grad_norm, self.norm)
+
+
+@dataclass(eq=False)
+class Secant:
+    """How the loss behaves along d = end.x − start.x, the step as it was really rounded.
+
+    Attributes:
+        length: ‖d‖.
+        start_slope: g(start)ᵀd.
+        bend: (g(end) − g(start))ᵀd, which is never negative for a convex loss.
+        grad_change: ‖g(end) − g(start)‖.
+        rise: f(end) − f(start), taken from the gradients where the values cannot resolve it, and
+            infinite if `end` failed. Methods compare values through this alone.
+    """
+
+    start: Point
+    end: Point
+    length: float
+    start_slope: float
+    bend: float
+    grad_change: float
+    rise: float = math.inf
+
+    @property
+    def end_slope(self) -> float:
+        """g(end)ᵀd."""
+        return self.start_slope + self.bend
+
+    @property
+    def trapezoid(self) -> float:
+        """The rise that the gradients predict, exact on a quadratic."""
+        return self.start_slope + self.bend / 2
+
+    @property
+    def mismatch(self) -> float:
+        """The gap between the values and `trapezoid`, if bends and kinks cannot explain it."""
+        difference = self.end.f - self.start.f
+        gap = abs(difference - self.trapezoid)
+        explicable = self.grad_change * self.length if difference else 0.0
+        return gap if gap > explicable and self.length > 0 else 0.0
+
+    @property
+    def curvature(self) -> float:
+        """The c in f(end) = f(start) + g(start)ᵀd + (c/2)‖d‖²."""
+        return self._per_length(self._per_length(2 * (self.rise - self.start_slope)))
+
+    @property
+    def gradient_lipschitz(self) -> float:
+        """A lower bound for L₁, the Lipschitz constant of the gradient."""
+        return self._per_length(self.grad_change)
+
+    @property
+    def hessian_lipschitz(self) -> float:
+        """A lower bound for L₂, that of the Hessian; zero if lost in rounding."""
+        error = 12 * abs(self.rise - self.trapezoid)
+        return self._per_length(self._per_length(self._per_length(error)))
+
+    def reversed(self) -> Secant:
+        """The same secant from its other end, which must not have failed."""
+        slope, rise = -self.end_slope, -self.rise
+        return Secant(self.end, self.start, self.length, slope, self.bend, self.grad_change, rise)
+
+    def _per_length(self, value: float) -> float:
+        return value / self.length if self.length else 0.0
