@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
 from torch_guarded_agd.classic import NonlinearCG
+from torch_guarded_agd.problems import baseline
 
 from .meter import Meter
 
@@ -35,14 +36,7 @@ def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: An
 def torch_lbfgs(meter: Meter) -> None:
     """torch.optim.LBFGS at its best. It is stepped again for as long as that moves it."""
     params = meter.problem.params
-    optimizer = torch.optim.LBFGS(
-        params,
-        line_search_fn="strong_wolfe",
-        history_size=100,
-        tolerance_grad=0,
-        tolerance_change=0,
-        max_iter=_FOREVER,
-    )
+    optimizer = baseline.torch_lbfgs(params, _FOREVER)
     before = None
     while before is None or not torch.equal(before, parameters_to_vector(params)):
         before = parameters_to_vector(params)

@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_guarded_agd import GuardedQuasiNewton, minimize, problems
+from torch_guarded_agd.problems.baseline import torch_lbfgs
 
 Closure = Callable[[], Tensor]
 
@@ -23,15 +24,7 @@ def guarded(params: list[Tensor], closure: Closure, calls: int) -> None:
 
 
 def lbfgs(params: list[Tensor], closure: Closure, calls: int) -> None:
-    torch.optim.LBFGS(
-        params,
-        max_iter=calls,
-        max_eval=calls,
-        history_size=100,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=0,
-        tolerance_change=0,
-    ).step(closure)
+    torch_lbfgs(params, calls).step(closure)
 
 
 def train(

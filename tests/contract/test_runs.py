@@ -106,14 +106,14 @@ def test_state_that_does_not_fit_is_refused(make):
     optimizer = make([x])
     iterate(optimizer, lambda: wavy(x), 2)
     newer, damaged = optimizer.state_dict(), optimizer.state_dict()
-    newer["param_groups"][0]["run"]["shard 0 of 1"][0]["format"] = 2
+    newer["param_groups"][0]["run"]["shard 0 of 1"][0]["format"] = 99
     del damaged["param_groups"][0]["run"]["shard 0 of 1"][0]["driver"]["run"]["best"]
     sibling = classic.Newton if isinstance(optimizer, GuardedAGD) else GuardedAGD
     for state, cause in [
         (torch.optim.LBFGS([x]).state_dict(), "not saved by"),
         (sibling([x]).state_dict(), sibling.__name__),
         (make([leaf([1.0])]).state_dict(), "sizes"),
-        (newer, "format 2"),
+        (newer, "format 99"),
         (damaged, "damaged"),
     ]:
         with pytest.raises(ValueError, match=cause):

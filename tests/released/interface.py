@@ -1,6 +1,7 @@
 """The public interface as plain data, to be saved at a release and compared later."""
 
 import argparse
+import dataclasses
 import enum
 import inspect
 import runpy
@@ -12,6 +13,7 @@ import torch_guarded_agd as package
 from tests.helpers import leaf
 from tests.registry import REGISTRY
 from torch_guarded_agd import classic, guarded, problems
+from torch_guarded_agd.core import record
 
 ROOT = Path(__file__).parents[2]
 
@@ -53,6 +55,13 @@ def signatures():
 def options():
     """Each optimizer's options, which `**options` hides from its signature."""
     return {entry.name: entry([leaf([0.0])]).defaults for entry in REGISTRY}
+
+
+def records():
+    """The checkpoint format: each kind of record that can be saved, and its fields."""
+    kinds = {name: kind for name, kind in record.TYPES.items() if dataclasses.is_dataclass(kind)}
+    kinds = {name: kind for name, kind in kinds.items() if not name.startswith("_")}  # Never saved.
+    return {name: [f.name for f in dataclasses.fields(kinds[name])] for name in sorted(kinds)}
 
 
 def result_fields():

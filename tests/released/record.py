@@ -67,6 +67,7 @@ def main(version):
     write_once(HERE / f"{version}.json", f"{_by_line(described)}\n".encode())
     (state,) = REGISTRY[0]([leaf(START)]).state.values()
     folder = HERE.parent / "checkpoints" / f"format-{state['format']}"
+    write_once(folder / "records.json", f"{_by_line({'records': interface.records()})}\n".encode())
     for make in REGISTRY:
         x, network = leaf(START), small_network()
         write_once(folder / f"{make.name}.pt", states(make, [x], lambda x=x: wavy(x)))

@@ -19,12 +19,10 @@ from ..search.conjugate_gradient import forcing_term
 from ..search.lanczos import Lanczos
 from ..search.model import QuadraticModel
 from ..search.second_order import SecondOrder
+from ..search.subspace import MOST_VECTORS
 
 _ACCEPT, _TRUST = 0.1, 0.75
 """Shares of the model's promised decrease that accept a step, and that earn a longer one."""
-
-_SMALL = 32
-"""Up to this many parameters, the lowest eigenvector costs no more than the step itself."""
 
 _TIGHT = 1e-3
 """The subproblem's relative residual when L₂ is given, since the theorems solve it exactly."""
@@ -74,7 +72,7 @@ class ModelSteps(Method):
             lanczos = Lanczos.start(
                 run, x, self.seed, math.sqrt(self.L2 * (run.tol or x.grad_norm))
             )
-        elif run.space.dimension <= _SMALL:
+        elif run.space.dimension <= MOST_VECTORS:  # The step needs the same products anyway.
             lanczos = Lanczos.start(run, x, self.seed)
         return QuadraticModel.at(run, x, forcing, lanczos)
 

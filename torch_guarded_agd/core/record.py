@@ -1,7 +1,7 @@
 """Records: dataclasses that convert to and from what `torch.load(weights_only=True)` accepts.
 
 All state that outlives a closure call is a tree of records. Their class names and field names
-*are* the checkpoint format: renaming either needs a migration in `checkpoint.py`.
+are saved with them, so a change to either needs a line in `optim/migration.py`.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-_TYPE_KEY = "@type"
-_TYPES: dict[str, type[Record]] = {}
+TYPE_KEY = "@type"
+TYPES: dict[str, type[Record]] = {}
 
 
 class Record:
@@ -26,14 +26,14 @@ class Record:
     """Tensor fields that stay on the CPU wherever the parameters are."""
 
     def __init_subclass__(cls) -> None:
-        _TYPES[cls.__name__] = cls
+        TYPES[cls.__name__] = cls
 
 
 def encode(value: Any) -> Any:
     """Turn records into dicts. Tensors are shared, not copied."""
     if isinstance(value, Record):
         fields = {name: encode(getattr(value, name)) for name in _names(type(value).__name__)}
-        return {_TYPE_KEY: type(value).__name__, **fields}
+        return {TYPE_KEY: type(value).__name__, **fields}
     if isinstance(value, list):
         return [encode(item) for item in value]
     return value
@@ -48,8 +48,8 @@ def decode(plain: Any, device: torch.device) -> Any:
             return value.to("cpu", copy=True) if on_host else to_device(value)
         if isinstance(value, list):
             return [rebuild(item) for item in value]
-        if isinstance(value, dict) and _TYPE_KEY in value:
-            cls = _TYPES[value[_TYPE_KEY]]
+        if isinstance(value, dict) and TYPE_KEY in value:
+            cls = TYPES[value[TYPE_KEY]]
             return cls(
                 **{name: rebuild(value[name], name in cls.ON_HOST) for name in _names(cls.__name__)}
             )
@@ -74,7 +74,7 @@ def snapshot(plain: Any) -> Any:
 
 @cache
 def _names(type_name: str) -> list[str]:
-    return [field.name for field in dataclasses.fields(_TYPES[type_name])]
+    return [field.name for field in dataclasses.fields(TYPES[type_name])]
 
 
 def _once_per_tensor(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

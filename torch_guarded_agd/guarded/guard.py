@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..core.evaluation.oracle import Stuck
@@ -35,25 +37,22 @@ class Guard(Method):
     """An iteration is one cheap step, or one AGD step of an audit.
 
     Attributes:
-        owed: Audits to run before the cheap steps resume: one per window in a row left unpaid,
-            so that steps which never pay get an ever smaller share of the calls.
+        audits_due: Audits to run before the cheap steps resume: one for each unpaid window in a
+            row. So steps that never pay get a smaller and smaller share of the calls.
     """
 
     cheap: CheapSteps
     ledger: Ledger
     memory: str
     audit: Round | None = None
-    owed: int = 0
+    audits_due: int = 0
 
     def iterate(self, run: Run) -> None:
         if self.audit is None:
             self._cheap_step(run)
-            return
-        calls = run.tally.calls
-        try:
-            self._audit_step(run, self.audit)
-        finally:
-            run.audit_evaluations += run.tally.calls - calls
+        else:
+            with _counting(run, run, "audit_evaluations"):
+                self._audit_step(run, self.audit)
 
     def resumed(self, run: Run) -> Guard:
         ledger = Ledger.start(run, self.ledger.L, self.ledger.M)
@@ -69,18 +68,17 @@ class Guard(Method):
         return 2 * self.ledger.length + (self.audit.patience if self.audit else 0.0)
 
     def _cheap_step(self, run: Run) -> None:
-        calls, ledger = run.tally.calls, self.ledger
+        ledger = self.ledger
         try:
-            step, stuck = self.cheap.step(run), False
+            with _counting(run, ledger, "calls"):
+                step, stuck = self.cheap.step(run), False
         except Stuck:
             step, stuck = None, True
-        finally:
-            ledger.calls += run.tally.calls - calls
         if step is not None:
             ledger.observe(step)
-        if stuck or ledger.in_default(run, self.step_size):
+        if stuck or ledger.window_is_unpaid(run, self.step_size):
             self.cheap = self.cheap.resumed(run)  # Frees its vectors for the audit's.
-            self.owed = max(ledger.defaults, 1)
+            self.audits_due = max(ledger.unpaid_windows, 1)
             self._order_audit(run)
 
     def _audit_step(self, run: Run, audit: Round) -> None:
@@ -96,9 +94,19 @@ class Guard(Method):
         self.cheap, self.audit = self.cheap.resumed(run), None
         if run.best.x is audit.agd.path.f_hat.centre.x:
             raise Stuck
-        if self.owed:
+        if self.audits_due:
             self._order_audit(run)
 
     def _order_audit(self, run: Run) -> None:
         self.audit = self.ledger.order_audit(run, self.step_size, self.memory)
-        self.owed, run.audits = self.owed - 1, run.audits + 1
+        self.audits_due, run.audits = self.audits_due - 1, run.audits + 1
+
+
+@contextmanager
+def _counting(run: Run, owner: Record, counter: str) -> Iterator[None]:
+    """Add the closure calls made inside to a field of `owner`, even if an exception ends them."""
+    before = run.tally.calls
+    try:
+        yield
+    finally:
+        setattr(owner, counter, getattr(owner, counter) + run.tally.calls - before)

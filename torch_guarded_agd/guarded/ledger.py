@@ -38,7 +38,7 @@ class Ledger(Record):
         G: The smallest gradient norm at a best point or an audit's end, as the window opened.
         smallest: The same, up to now.
         calls: The cheap steps' calls in the window. A `step`'s opening call is none of theirs.
-        defaults: Windows in a row that have gone unpaid.
+        unpaid_windows: Windows in a row that have gone unpaid.
         alpha, length: The window's α and its length in calls. Both are 0 until it has lasted the
             shortest length, and then hold for it and for the audit that may follow.
     """
@@ -49,7 +49,7 @@ class Ledger(Record):
     G: float
     smallest: float
     calls: int = 0
-    defaults: int = 0
+    unpaid_windows: int = 0
     alpha: float = 0.0
     length: float = 0.0
 
@@ -64,7 +64,7 @@ class Ledger(Record):
         self.L = max(_FORGETTING * self.L, step.gradient_lipschitz)
         self.M = max(_FORGETTING * self.M, step.hessian_lipschitz)
 
-    def in_default(self, run: Run, step_size: float) -> bool:
+    def window_is_unpaid(self, run: Run, step_size: float) -> bool:
         """Whether a window has just run out unpaid. A paid one is followed by the next."""
         self.smallest = min(self.smallest, run.best.grad_norm)
         if self.calls < _MIN_WINDOW:
@@ -73,9 +73,9 @@ class Ledger(Record):
         if self.calls < self.length:
             return False
         if not self._paid(run, _RATE):
-            self.defaults += 1
+            self.unpaid_windows += 1
             return True
-        self.defaults = 0
+        self.unpaid_windows = 0
         self._open_window(run)
         return False
 

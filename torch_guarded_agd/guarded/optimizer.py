@@ -10,7 +10,7 @@ from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
 from ..core.run import Method, Run
 from ..core.vectors.ranks import GroupOption
-from ..paper.practical import Paper
+from ..paper.practical import PracticalRounds
 from ..paper.rounds import Theory
 from ..paper.trajectory import MEMORY
 from ..search.second_order import SecondOrder
@@ -136,7 +136,9 @@ class _PaperAGD(GuardedAGD):
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
         L1 = 1 / (options["lr"] or 1.0)
-        return Paper(run.best, L1, options["memory"], None, options["c1"], options["exploit"])
+        return PracticalRounds(
+            run.best, L1, options["memory"], None, options["c1"], options["exploit"]
+        )
 
 
 class _TheoryAGD(GuardedAGD):

@@ -36,8 +36,8 @@ class Verdict:
     evaluations: int
 
 
-class _Prosecution(UntilGuilty):
-    """Passes over pairs that are only suspect, since the one that it finds is reported."""
+class _UntilProven(UntilGuilty):
+    """Skips pairs that rounding could explain, since the pair that it finds goes to the user."""
 
     def _select(self, pairs: list[Pair]) -> list[Pair]:
         firm = [pair for pair in pairs if pair.evidence]
@@ -69,7 +69,7 @@ def agd_until_guilty(
     tol, memory = POSITIVE.check("tol", tol), MEMORY.check("memory", memory)
     check_at_most("sigma", sigma, "L", L)
     with standalone_run(params, closure, process_group) as run:
-        agd = _Prosecution.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
+        agd = _UntilProven.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
         while not agd.verdict:
             agd.step(run)
         if agd.verdict in ("rough", "outside"):

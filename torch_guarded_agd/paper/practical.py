@@ -26,7 +26,7 @@ _PAIRS, _GRID = 5, 10
 
 
 @dataclass(eq=False)
-class PaperUntilGuilty(UntilGuilty):
+class PracticalUntilGuilty(UntilGuilty):
     """Algorithm 1 with item 3's extra test and item 4's ranking of the pairs.
 
     Attributes:
@@ -61,10 +61,10 @@ class PaperUntilGuilty(UntilGuilty):
 
 
 @dataclass(eq=False)
-class PaperRound(Round):
+class PracticalRound(Round):
     """A round with item 4's grid search, or none at all in C-Alg. 3, and item 5's best iterate."""
 
-    agd: PaperUntilGuilty
+    agd: PracticalUntilGuilty
     exploit: bool = True
 
     def _step(self, run: Run) -> None:
@@ -92,14 +92,14 @@ class PaperRound(Round):
 
 
 @dataclass(eq=False)
-class Paper(Rounds):
+class PracticalRounds(Rounds):
     """Rounds whose constants follow the gradient (item 2)."""
 
     c1: float
     exploit: bool
 
-    def resumed(self, run: Run) -> Paper:
-        return Paper(run.best, self.L1, self.memory, None, self.c1, self.exploit)
+    def resumed(self, run: Run) -> PracticalRounds:
+        return PracticalRounds(run.best, self.L1, self.memory, None, self.c1, self.exploit)
 
     @property
     def caveat(self) -> str:
@@ -108,7 +108,7 @@ class Paper(Rounds):
     def _next_round(self, run: Run) -> Round:
         p = self.p
         alpha = self.c1 * p.grad_norm ** (2 / 3)
-        agd = PaperUntilGuilty.start(
+        agd = PracticalUntilGuilty.start(
             Proximal(p, alpha), p.grad_norm / 10, self.L1 + 2 * alpha, alpha, self.memory
         )
-        return PaperRound(agd, self.L1, eta=0.0, exploit=self.exploit)
+        return PracticalRound(agd, self.L1, eta=0.0, exploit=self.exploit)

@@ -6,16 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.evaluation.rounding import Rounding
+from ..core.evaluation.rounding import DESCENT_SLACK, ULPS, Rounding
 from ..core.record import Record
 from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import along
-
-_SLACK = 1e-6
-"""Relative rounding allowed in a curvature, so that an exactly right L passes its own test."""
-
-_ULPS = 4
-"""The gradient's rounding, as the change that so many units in the last place of x would make."""
 
 
 @dataclass(eq=False)
@@ -44,5 +38,5 @@ def descends(rounding: Rounding, step: Secant, L: float) -> bool:
     For the step −∇f/L, that is a fall of ‖∇f‖²/2L. On a step of a few units in the last place,
     rounding in the gradients could fake any curvature, and would double L for ever.
     """
-    blur = _ULPS * rounding.eps * rounding.reach(step.start) / (step.length or 1.0)
-    return step.end.ok and step.curvature <= L * (1 + _SLACK + blur)
+    blur = ULPS * rounding.eps * rounding.reach(step.start) / (step.length or 1.0)
+    return step.end.ok and step.curvature <= L * (1 + DESCENT_SLACK + blur)

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..core.evaluation.oracle import Stuck
+from ..core.evaluation.rounding import DESCENT_SLACK
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import along
-
-_SLACK = 1e-6
-"""Relative rounding allowed in the test, so that t = 1/L passes it when L is exactly right."""
 
 _SHORTEST = 1e-40
 """The share of its first trial at which a search gives up. Only from x = 0 can it get so far."""
@@ -66,7 +64,7 @@ class Backtracking(Record):
         direction = base.g.neg() if direction is None else direction
         while self.shrunk > _SHORTEST:
             step = run.oracle.probe(along(base.x, direction, self.t), base)
-            passes = step.rise <= self.c * (1 - _SLACK) * step.start_slope <= 0
+            passes = step.rise <= self.c * (1 - DESCENT_SLACK) * step.start_slope <= 0
             if passes and self.calibrating and step.length and not at_edge(run, step.end):
                 self.t *= 2
             elif passes:

@@ -14,7 +14,7 @@ from ..core.vectors.point import Point
 from ..core.vectors.space import on_host
 from .hessian import Hessian
 
-_CAPACITY = (8, 32)
+_FEWEST_VECTORS, MOST_VECTORS = 8, 32
 """The fewest and the most basis vectors. Restarts cost little beyond the latter."""
 
 _ENTRIES = 32_000_000
@@ -35,8 +35,8 @@ class Subspace(Record):
     @classmethod
     def empty(cls, run: Run, point: Point) -> Subspace:
         """The subspace {0}, for the Hessian at `point`."""
-        space, (fewest, most) = run.space, _CAPACITY
-        rows = min(max(_ENTRIES // space.dimension, fewest), most, space.dimension)
+        space = run.space
+        rows = min(max(_ENTRIES // space.dimension, _FEWEST_VECTORS), MOST_VECTORS, space.dimension)
         return cls(Hessian(point), space.zeros(rows), space.zeros(rows), on_host([]).view(0, 0))
 
     @property

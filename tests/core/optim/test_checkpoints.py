@@ -1,53 +1,130 @@
-"""States saved by earlier releases still open, whole, and resume. The files are never rewritten.
+"""What earlier releases saved still opens, whole, and resumes. The files are never rewritten.
 
-Each holds states of one registry entry on `wavy`, taken in the middle of each kind of work.
+A file holds states of one registry entry, taken in the middle of each kind of work.
 """
 
+import json
+import pickle
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.helpers import leaf, wavy
+from tests.helpers import iterate, leaf, small_network, wavy
 from tests.registry import ENDS, REGISTRY
-from torch_guarded_agd import Status, minimize
+from tests.released import interface
+from torch_guarded_agd import Report, Status, minimize
+from torch_guarded_agd.core.optim.migration import FORMAT, migrate
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
-FILES = sorted(Path(__file__).parents[2].glob("checkpoints/format-*/*.pt"))
+FOLDER = Path(__file__).parents[2] / "checkpoints"
 
 
-def assert_holds(now, then):
-    """Everything in the old state is in the new one."""
+def files(pattern):
+    paths = sorted(FOLDER.glob(f"format-*/{pattern}"))
+    assert paths
+    return pytest.mark.parametrize("file", paths, ids=lambda p: p.relative_to(FOLDER).as_posix())
+
+
+def content(state):
+    return state["param_groups"][0]["run"]["shard 0 of 1"][0]
+
+
+def holds(now, then):
+    """Whether each value of the old state is in the new one: under its name, or under a new one."""
     if isinstance(then, dict):
-        for key in then:
-            assert_holds(now[key], then[key])
-    elif isinstance(then, (list, tuple)):
-        for pair in zip(now, then, strict=True):
-            assert_holds(*pair)
-    elif isinstance(then, torch.Tensor):
-        torch.testing.assert_close(now, then, rtol=0, atol=0, equal_nan=True)
-    else:
-        assert now == then or (now != now and then != then)
+        renamed = [now[key] for key in now.keys() - then.keys()]
+        return all(
+            any(holds(value, then[key]) for value in ([now[key]] if key in now else renamed))
+            for key in then.keys() - {"format", "@type", "setup"}
+        )
+    if isinstance(then, (list, tuple)):
+        return all(holds(*pair) for pair in zip(now, then, strict=True))
+    if isinstance(then, torch.Tensor):
+        return now.shape == then.shape and torch.allclose(now, then, 0, 0, equal_nan=True)
+    return type(now) is type(then) and (now == then or (now != now and then != then))
+
+
+def assert_opens_whole(optimizer, saved, loss):
+    optimizer.load_state_dict(saved["state"])
+    assert content(optimizer.state_dict())["format"] == FORMAT
+    assert holds(optimizer.state_dict(), saved["state"])
+    assert optimizer.report.evaluations == saved["evaluations"]
+    assert optimizer.report.loss == pytest.approx(loss().item())
 
 
 def test_each_guarded_optimizer_has_one():
-    names = {file.stem for file in FILES}
+    names = {file.stem for file in FOLDER.glob("format-1/*.pt")}
     assert names >= {"GuardedAGD", "GuardedQuasiNewton", "paper", "theory-L2", "theory-L3"}
 
 
-@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+@files("*.pt")
 def test_a_released_state_resumes(file):
     make = ENTRIES[file.stem]
     for saved in torch.load(file, weights_only=True):
-        x = leaf(saved["x"])
+        x = leaf(saved["x"][0] if isinstance(saved["x"], list) else saved["x"])
         optimizer = make([x])
-        optimizer.load_state_dict(saved["state"])
-        assert_holds(optimizer.state_dict(), saved["state"])
-        assert optimizer.report.evaluations == saved["evaluations"]
-        assert optimizer.report.loss == pytest.approx(wavy(x).item())
+        assert_opens_whole(optimizer, saved, lambda x=x: wavy(x))
 
         report = minimize(
             optimizer, lambda x=x: wavy(x), max_evals=20 if ENDS in make.exempt else 9999
         )
         assert report.status is (Status.BUDGET if ENDS in make.exempt else Status.CONVERGED)
         assert report.evaluations > saved["evaluations"]
+
+
+@files("network/*.pt")
+def test_a_networks_state_resumes_with_its_curvature(file):
+    for saved in torch.load(file, weights_only=True):
+        network = small_network()
+        for param, value in zip(network.params, saved["x"], strict=True):
+            param.data.copy_(value)
+        optimizer = ENTRIES[file.stem](network.params)
+        assert_opens_whole(optimizer, saved, network.loss)
+
+        before = minimize(optimizer, network.loss, max_evals=1)
+        assert optimizer.param_groups[0]["lr"] == saved["state"]["param_groups"][0]["lr"]
+        optimizer.param_groups[0]["tol"] = 1e-4
+        assert iterate(optimizer, network.loss, 30).loss < before.loss
+
+
+@files("pickled/*.pickle")
+def test_a_released_pickle_resumes(file):
+    saved = pickle.loads(file.read_bytes())
+    assert isinstance(saved["report"], Report)
+    assert saved["running"].report == saved["report"]
+    assert "closure calls" in str(saved["report"])
+    for optimizer in (saved["fresh"], saved["running"]):
+        assert type(optimizer) is type(ENTRIES[file.stem]([leaf([0.0])]))
+        (x,) = optimizer.param_groups[0]["params"]
+        before = optimizer.report.evaluations
+        optimizer.step(lambda x=x: wavy(x))
+        assert optimizer.report.evaluations > before
+        assert optimizer.report.loss == wavy(x).item()
+    assert saved["running"]._retry_on == (ZeroDivisionError,)
+
+
+def records_in(value):
+    if isinstance(value, dict):
+        yield from [value] if "@type" in value else []
+        value = list(value.values())
+    for item in value if isinstance(value, (list, tuple)) else ():
+        yield from records_in(item)
+
+
+@files("records.json")
+def test_every_released_record_migrates_to_one_of_todays(file):
+    """This fails if a record or a field is renamed, added or removed without a migration."""
+    states = [torch.load(path, weights_only=True) for path in sorted(file.parent.glob("*.pt"))]
+    samples = {record["@type"]: record for record in records_in(states)}
+    today, number = interface.records(), int(file.parent.name.removeprefix("format-"))
+    for name, fields in json.loads(file.read_text("utf-8"))["records"].items():
+        migrated = migrate(samples.get(name, {"@type": name, **dict.fromkeys(fields)}), number)
+        assert migrated.keys() - {"@type"} == set(today[migrated["@type"]]), name
+
+
+def test_loading_leaves_the_old_state_as_it_was():
+    path = FOLDER / "format-1" / "paper.pt"
+    saved, untouched = (torch.load(path, weights_only=True)[-1] for _ in range(2))
+    ENTRIES["paper"]([leaf(saved["x"])]).load_state_dict(saved["state"])
+    assert repr(saved) == repr(untouched)

@@ -37,7 +37,7 @@ class Tally(Record):
 
     Attributes:
         calls: Closure calls so far.
-        failures: Failed evaluations since the last good one.
+        failures: The method's failed evaluations since its last good one.
         failed_call, minus_infinity_call: The latest call that failed, and that returned −inf.
         failure: What went wrong in the former.
         recall: The last points of an interrupted iteration.
@@ -60,6 +60,7 @@ class Oracle:
         self.caller, self.space, self.tally = caller, Space(caller.flat, caller.ranks), tally
         self._last_call = tally.calls + budget
         self._recent: list[Point] = []
+        self._limits_failures = False
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
 
@@ -126,6 +127,15 @@ class Oracle:
         yield
         self.waiting = False
 
+    @contextmanager
+    def limiting_failures(self) -> Iterator[None]:
+        """Inside this, a trial raises `Stuck` if too many in a row have failed."""
+        self._limits_failures = True
+        try:
+            yield
+        finally:
+            self._limits_failures = False
+
     def _call(self, first: bool = False) -> Call:
         with self.outside():
             self._spend()
@@ -137,7 +147,7 @@ class Oracle:
         self.tally.calls += 1
 
     def _trial(self, x: Tensor, bases: Sequence[Point]) -> tuple[Point, list[Secant]]:
-        if self.tally.failures >= _MAX_FAILURES:
+        if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
         x = self.caller.flat.write(x)
@@ -146,7 +156,8 @@ class Oracle:
             secants = [self.secant(base, point) for base in bases]
         else:
             point, secants = self._measure(x, self._call(), bases)
-            self.tally.failures = 0 if point.ok else self.tally.failures + 1
+            if self._limits_failures:
+                self.tally.failures = 0 if point.ok else self.tally.failures + 1
         self._recent = [*self._recent[1 - _RECALL :], point]
         return point, secants
 

@@ -12,8 +12,11 @@ from ..vectors.point import Point, Secant
 
 EPS32 = torch.finfo(torch.float32).eps
 
-_ULPS = 4
+ULPS = 4
 """Units in the last place by which a well-conditioned computation is allowed to be off."""
+
+DESCENT_SLACK = 1e-6
+"""Relative rounding allowed in a test of descent, so that a step of 1/L passes if L is exact."""
 
 _AMPLIFICATION = 30
 """How far a backward pass is assumed, at worst, to amplify the rounding of its kernels."""
@@ -36,8 +39,8 @@ class Rounding(Record):
         grad_jitter: How far gradients at one point have differed between calls.
         grad_noise: The gradient's error, as `noise.measure` last found it.
         sensitivity: The change in the gradient per relative change in x, found with it.
-        lopsided: Whether some parameter, for its size, had a gradient far above rounding then.
-            The gradient's norm can hide that behind a much stiffer parameter.
+        badly_scaled: Whether some parameter's gradient, for its size, was then far above
+            rounding. The gradient's norm can hide this if another parameter is much stiffer.
         measured_norm, measured_iteration: ‖x‖ and the iteration of that measurement.
     """
 
@@ -52,7 +55,7 @@ class Rounding(Record):
     grad_jitter: float = 0.0
     grad_noise: float = 0.0
     sensitivity: float = 0.0
-    lopsided: bool = False
+    badly_scaled: bool = False
     measured_norm: float = -1.0
     measured_iteration: int = -1
 
@@ -72,7 +75,7 @@ class Rounding(Record):
         size, seen = abs(point.f), self.value_noise
         if size < self.noisy_loss:
             seen *= math.sqrt(size / self.noisy_loss)
-        return _ULPS * self.loss_eps * size + inputs + seen
+        return ULPS * self.loss_eps * size + inputs + seen
 
     def learn(self, error: float, point: Point) -> None:
         """Allow for an error in the loss that has been seen at `point`."""
@@ -81,7 +84,7 @@ class Rounding(Record):
 
     def grad_allowance(self, point: Point) -> float:
         """The difference between two gradients at `point` itself that rounding explains."""
-        return _ULPS * (self.eps * point.grad_norm + self.grad_jitter)
+        return ULPS * (self.eps * point.grad_norm + self.grad_jitter)
 
     def worst_value_noise(self, magnitude: float) -> float:
         """The most that kernels could do to a loss whose terms are of size `magnitude`."""

@@ -2,7 +2,7 @@
 
 It sits in `param_groups[0]["run"]`, where torch neither casts tensors nor splits strings:
 
-    {"shard 0 of 1": ({"format": 1, "optimizer": ..., "sizes": [...], "driver": ...},)}
+    {"shard 0 of 1": ({"format": 2, "optimizer": ..., "sizes": [...], "driver": ...},)}
 
 Both wrappers serve torch.distributed.checkpoint, which loads only keys that a fresh optimizer has
 and keeps one copy of each key. The tuple makes the content one opaque value, and the key keeps
@@ -20,9 +20,9 @@ from torch import Tensor
 from ..record import decode, encode
 from ..vectors.ranks import shard_of
 from .driver import Driver
+from .migration import FORMAT, migrate
 
 KEY = "run"
-FORMAT = 1
 
 
 def pack(name: str, params: Sequence[Tensor], driver: Driver | None) -> dict[str, Any]:
@@ -52,14 +52,15 @@ def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Driver | None:
     try:
         (content,) = packed[key]
         _check_fit(name, params, content)
-        driver: Driver | None = decode(content["driver"], _device(params))
-    except (KeyError, TypeError) as error:
+        plain = migrate(content["driver"], content["format"])
+        driver: Driver | None = decode(plain, _device(params))
+    except (AttributeError, KeyError, SyntaxError, TypeError) as error:
         raise ValueError(f"This state is damaged: {error!r} while reading it.") from error
     return driver
 
 
 def _check_fit(name: str, params: Sequence[Tensor], content: dict[str, Any]) -> None:
-    if content["format"] != FORMAT:
+    if content["format"] not in range(1, FORMAT + 1):
         raise ValueError(
             f"This state has format {content['format']}, but this version of torch_guarded_agd "
             f"reads formats up to {FORMAT}. Upgrade the package."

@@ -22,25 +22,38 @@ Start = Callable[[Run], Method]
 _FINAL = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED)
 
 
+@dataclass
+class Setup(Record):
+    """What a method was started with. If this changes, the method starts again.
+
+    Attributes:
+        layout: `FlatView.layout`.
+        options: All but `tol` and `max_iter`, which can change at any time.
+    """
+
+    layout: str
+    options: dict[str, Any]
+
+
 @dataclass(eq=False)
 class Driver(Record):
     """A run, its method and its monitor: all the state that an optimizer has.
 
     Attributes:
-        setup: The layout and options that `method` was started with.
+        setup: That of `method`; None if an interrupt may have left `method` half updated.
         phase: "move", "review" or "stuck" within an iteration, "idle" between two.
         ending: The ending in sight, while the method tries to escape it.
-        suspect: The closure drew random numbers and has yet to be tested.
+        may_be_random: The closure drew random numbers and has not been tested yet.
     """
 
-    setup: str
+    setup: Setup | None
     run: Run
     method: Method
     monitor: Monitor
     repeatability: Repeatability
     phase: str = "idle"
     ending: Ending | None = None
-    suspect: bool = False
+    may_be_random: bool = False
 
     @property
     def done(self) -> bool:
@@ -48,17 +61,17 @@ class Driver(Record):
         return Status[self.run.status] in _FINAL
 
     @classmethod
-    def begin(cls, oracle: Oracle, setup: str, start: Start) -> tuple[Driver, Any]:
+    def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Any]:
         """Start a run where the parameters stand. Also returns what the closure did."""
         space = oracle.space
         before = random_state(space.device)
         run, call = begin_run(oracle)
         drew = not all(map(torch.equal, before, random_state(space.device)))
         driver = cls(setup, run, start(run), Monitor.start(run), Repeatability())
-        driver.suspect = space.ranks.any(drew, space.device)
+        driver.may_be_random = space.ranks.any(drew, space.device)
         return driver, call.returned
 
-    def reopen(self, oracle: Oracle, setup: str, start: Start) -> Any:
+    def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> Any:
         """Evaluate where the parameters stand, and start over from there if anything changed."""
         run = self.run
         run.attach(oracle)
@@ -88,9 +101,9 @@ class Driver(Record):
         if self.done:
             return
         self.set_status(Status.RUNNING, "")
-        if self.suspect:
+        if self.may_be_random:
             self.repeatability.test(run, run.best)
-            self.suspect = False
+            self.may_be_random = False
         if self.phase == "idle" and self.ending is None and not self.method.SAMPLES:
             self._approach(plain_ending(run))
 
@@ -100,13 +113,12 @@ class Driver(Record):
         if self.phase == "idle":
             run.events, self.phase = [], "move"
         if self.phase == "move":
-            self.phase = self._escape(self.ending) if self.ending else self._move()
+            with run.oracle.limiting_failures():
+                self.phase = self._escape(self.ending) if self.ending else self._move()
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
             stuck = self.phase == "stuck"
-            failures, run.tally.failures = run.tally.failures, 0  # The monitor is never `Stuck`.
             self._approach(self.monitor.review(run, self.repeatability, stuck, self.method))
-            run.tally.failures = failures
             run.oracle.settle()
         run.iterations, self.phase = run.iterations + 1, "idle"
 

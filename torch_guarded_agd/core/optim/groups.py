@@ -16,6 +16,7 @@ from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
 from . import checkpoint
 from .driver import Driver
+from .migration import FORMAT
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -79,9 +80,7 @@ class JointGroups(Optimizer):
             first = self._options() if self._built else self.param_groups[0]
             self._check_same(first, group, len(self.param_groups))
         self.param_groups.append(group)
-        for param in group["params"]:
-            # torch.distributed.checkpoint calls step() with no closure if `state` is empty.
-            self.state[param] = {"format": checkpoint.FORMAT}
+        self._fill_state(group["params"])
         if self._built:
             group["lr_option"] = group["lr"]
             self._show_step_size()
@@ -113,6 +112,7 @@ class JointGroups(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable")  # torch's own addition, and no option here.
+        self._fill_state(self._params())
         if packed := self.param_groups[0].get(checkpoint.KEY):
             self._driver = checkpoint.unpack(self._name(), self._params(), packed)
             self._pack()
@@ -129,6 +129,11 @@ class JointGroups(Optimizer):
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
+
+    def _fill_state(self, params: Iterable[Tensor]) -> None:
+        """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty."""
+        for param in params:
+            self.state[param]["format"] = FORMAT
 
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         rules = self._rules()

@@ -17,7 +17,7 @@ from ..run import Method, Run
 from ..vectors.flat import FlatView
 from . import checkpoint
 from .accumulation import AccumulationWatch
-from .driver import Driver
+from .driver import Driver, Setup
 from .groups import JointGroups
 
 
@@ -90,8 +90,8 @@ class FullBatchOptimizer(JointGroups):
                     driver.prepare(options["tol"])
                 yield driver, first_loss
             except BaseException:
-                if not oracle.waiting:  # Interrupted mid-update: the method's state is suspect.
-                    driver.setup = ""
+                if not oracle.waiting:  # The interrupt came while the method changed its state.
+                    driver.setup = None
                 raise
             finally:
                 oracle.remember()
@@ -110,7 +110,7 @@ class FullBatchOptimizer(JointGroups):
 
     def _open(self, oracle: Oracle, options: Mapping[str, Any]) -> tuple[Driver, Any]:
         fixed = {key: value for key, value in options.items() if key not in ("tol", "max_iter")}
-        setup = f"{oracle.caller.flat.layout} {sorted(fixed.items())}"
+        setup = Setup(oracle.caller.flat.layout, fixed)
 
         def start(run: Run) -> Method:
             return self._start(run, options)

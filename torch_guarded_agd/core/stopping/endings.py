@@ -9,6 +9,7 @@ from ..ray import at_edge
 from ..record import Record
 from ..report import Status
 from ..run import Run
+from ..vectors.point import Point
 from . import noise
 from .repeatability import Repeatability
 
@@ -44,19 +45,23 @@ def plain_ending(run: Run) -> Ending | None:
     return _unbounded(run) if at_edge(run, best) else None
 
 
-def vanished(run: Run, distance: float) -> Ending | None:
-    """Ends the endless approach to a minimum at 0, where floats never run out of digits."""
+def vanished(run: Run, mark: Point) -> Ending | None:
+    """Ends the approach to a minimum at 0, which could go on for long: floats are dense there.
+
+    The gradient and the distance moved since `mark` must both be tiny.
+    """
     rounding, best = run.rounding, run.best
     tiny = min(rounding.eps, EPS32) ** 2
-    if best.grad_norm <= tiny * rounding.start_grad and distance <= tiny * rounding.reach(best):
-        return _negligible(run)
-    return None
+    if run.tol or best.grad_norm > tiny * rounding.start_grad:
+        return None
+    distance = run.space.norm(best.x - mark.x)
+    return _negligible(run) if 0 < distance <= tiny * rounding.reach(best) else None
 
 
 def is_rounding_noise(run: Run, margin: float = _NOISE_MARGIN) -> bool:
     """Whether the gradient is lost in errors that rounding could have made."""
     error, rounding = noise.gradient_noise(run), run.rounding
-    # Where kinks are all that the measurement saw, its sensitivity is theirs and excuses nothing.
+    # If the measurement crossed kinks, its sensitivity comes from them and not from rounding.
     smooth = error <= rounding.eps ** (1 / 3) * rounding.sensitivity / 5
     plausible = error <= rounding.worst_grad_noise(rounding.sensitivity if smooth else 0.0)
     return plausible and run.best.grad_norm <= min(margin, _NOISE_MARGIN) * error
@@ -73,7 +78,7 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size:
     negligible = max(
         eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity
     )
-    converged = best.grad_norm <= negligible and not rounding.lopsided
+    converged = best.grad_norm <= negligible and not rounding.badly_scaled
     if repeatability.random or not converged:
         repeatability.test(run, best)
     if converged and not repeatability.random:
@@ -82,7 +87,7 @@ def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size:
     gradient = f"the gradient norm is {best.grad_norm:.3g}"
     if repeatability.random:
         message = f"The closure is random (dropout or sampling), which hides progress; {gradient}."
-    elif rounding.lopsided and _steps_are_lost(run, step_size):
+    elif rounding.badly_scaled and _steps_are_lost(run, step_size):
         return _ending(
             Status.PRECISION_LIMIT,
             f"The steps that the stiffest direction allows are too short to change the parameters, "
@@ -108,7 +113,7 @@ def out_of_budget(run: Run, max_evals: int) -> str:
     """The message at the end of `minimize`'s budget."""
     message = f"All max_evals={max_evals} closure calls are spent. The run can go on."
     if run.rounding.contradictions:
-        message += f" But on short steps the loss has belied its gradient: either {_MISMATCH}."
+        message += f" But on short steps the loss and its gradient disagreed: either {_MISMATCH}."
     return message
 
 
@@ -137,7 +142,7 @@ def _unbounded(run: Run) -> Ending:
 
 
 def _remedy(run: Run) -> str:
-    rescale = "Rescale the parameters to similar stiffness. " if run.rounding.lopsided else ""
+    rescale = "Rescale the parameters to similar stiffness. " if run.rounding.badly_scaled else ""
     if run.rounding.loss_eps < EPS32:
         return f"{rescale}This is the limit of float64."
     return f"{rescale}Use float64 to go further."

@@ -88,41 +88,41 @@ class Monitor(Record):
         self, run: Run, repeatability: Repeatability, stuck: bool, method: Method
     ) -> Ending | None:
         """The ending that the run has reached, if any."""
-        age = run.iterations - self.born
-        self.trend.check(run, age)
+        self.trend.check(run, run.iterations - self.born)
         if ending := endings.plain_ending(run):
             return ending
-        if stuck:
+        if not stuck and (ending := endings.vanished(run, self.mark)):
+            return ending
+        if stuck or self._has_stopped(run, method.patience):
             return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
-
-        best, rounding = run.best, run.rounding
-        if not run.tol and best.grad_norm < rounding.eps**2 * rounding.start_grad:
-            distance = run.space.norm(best.x - self.mark.x)
-            if distance and (ending := endings.vanished(run, distance)):
-                return ending
-        if best.f < self.mark.f - _CLEAR_FALL * rounding.allowance(self.mark):
-            return self._progress(run, best.grad_norm)
-        if best.grad_norm < _GRADIENT_PROGRESS * self.record:
-            return self._progress(run, best.grad_norm)
-
-        idle = run.iterations - self.mark_iteration
-        if idle < (self.looks + 1) * max(_IDLE, _IDLE_SHARE * age):
-            return None
-        slide = run.oracle.secant(self.mark, best)
-        if rounding.contradicts(slide):  # A wrong gradient, hidden by steps too short to show it.
-            return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
-        if best.f < self.mark.f - rounding.allowance(self.mark) or _descends(run, slide):
-            return self._progress(run, self.record)
-        waited = self.looks >= _LOOKS and idle > method.patience
-        if waited or endings.is_rounding_noise(run, margin=2 + 3 * self.looks):
-            return endings.diagnose(run, repeatability, self.mark_call, method.step_size)
-        self.looks += 1
         return None
 
-    def _progress(self, run: Run, record: float) -> Ending | None:
+    def _has_stopped(self, run: Run, patience: float) -> bool:
+        """Whether progress has ended. Any progress that is found moves the mark."""
+        best, rounding = run.best, run.rounding
+        fell = best.f < self.mark.f - _CLEAR_FALL * rounding.allowance(self.mark)
+        if fell or best.grad_norm < _GRADIENT_PROGRESS * self.record:
+            self._move_mark(run, best.grad_norm)
+            return False
+
+        age, idle = run.iterations - self.born, run.iterations - self.mark_iteration
+        if idle < (self.looks + 1) * max(_IDLE, _IDLE_SHARE * age):
+            return False
+        slide = run.oracle.secant(self.mark, best)
+        if rounding.contradicts(slide):  # A wrong gradient, which each step was too short to show.
+            return True
+        if best.f < self.mark.f - rounding.allowance(self.mark) or _descends(run, slide):
+            self._move_mark(run, self.record)
+            return False
+        waited = self.looks >= _LOOKS and idle > patience
+        if waited or endings.is_rounding_noise(run, margin=2 + 3 * self.looks):
+            return True
+        self.looks += 1
+        return False
+
+    def _move_mark(self, run: Run, record: float) -> None:
         self.mark, self.record, self.looks = run.best.alias(), record, 0
         self.mark_iteration, self.mark_call = run.iterations, run.tally.calls
-        return None
 
 
 def _descends(run: Run, slide: Secant) -> bool:

@@ -28,14 +28,14 @@ def measure(run: Run) -> None:
     ahead = run.oracle.probe(along(point.x, direction, h), point)
     beyond = run.oracle.probe(along(point.x, direction, 2 * h), ahead.end)
 
-    rounding.grad_noise, rounding.sensitivity, rounding.lopsided = 0.0, 0.0, False
+    rounding.grad_noise, rounding.sensitivity, rounding.badly_scaled = 0.0, 0.0, False
     if behind.end.ok and ahead.end.ok and beyond.end.ok:
         third = (beyond.end.g - behind.end.g).sub_(ahead.end.g - point.g, alpha=3)
         rounding.grad_noise = run.space.norm(third) / math.sqrt(20)  # 1 + 9 + 9 + 1
         # The least of the three, so that a kink in one stretch does not pass for curvature.
         rounding.sensitivity = min(s.grad_change for s in (behind, ahead, beyond)) / h
         energy = max(abs(ahead.bend) / (h * h), abs(point.f), rounding.start_loss - point.f)
-        rounding.lopsided = ahead.start_slope / h > h * h * energy
+        rounding.badly_scaled = ahead.start_slope / h > h * h * energy
     rounding.measured_norm, rounding.measured_iteration = point.norm, run.iterations
 
 
