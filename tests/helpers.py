@@ -154,5 +154,18 @@ def tensors_in(value):
     return []
 
 
+def state_bytes(optimizer):
+    return sum(tensor.nbytes for tensor in tensors_in(optimizer.state_dict()))
+
+
+def inverse_hessian(steps):
+    """The H of quasi-Newton `steps` as a float64 matrix, if their geometry is the identity."""
+    if steps.dense is not None:
+        return steps.dense.R.double().T @ steps.dense.R.double()
+    S, Y, W, D = (part.double() for part in steps.pairs._parts())
+    V = torch.eye(S.shape[1], dtype=F64) - Y.T @ W @ S
+    return steps.pairs.gamma * V.T @ V + (W @ S).T * D @ (W @ S)
+
+
 def state_entries(optimizer):
     return sum(tensor.numel() for tensor in tensors_in(optimizer.state_dict()))

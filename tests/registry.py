@@ -44,6 +44,8 @@ _needs_tol = {UNTIL_PRECISION: "its α is defined by ε, which must be above 0"}
 REGISTRY = [
     Entry("GuardedAGD", GuardedAGD),
     Entry("GuardedAGD-second-order", partial(GuardedAGD, second_order=True), second_order=True),
+    Entry("GuardedAGD-raw", partial(GuardedAGD, precondition=False)),
+    Entry("GuardedQuasiNewton-raw", partial(GuardedQuasiNewton, precondition=False)),
     Entry("GuardedQuasiNewton", GuardedQuasiNewton),
     Entry("GuardedQuasiNewton-short", partial(GuardedQuasiNewton, history_size=4)),
     Entry(

@@ -11,6 +11,7 @@ PACKAGE = Path(torch_guarded_agd.__file__).parent
 CORE = [
     {"core.record", "core.options", "core.report"},
     {"core.vectors"},
+    {"core.geometry"},
     {"core.evaluation"},
     {"core.run", "core.ray"},
     {"core.stopping"},

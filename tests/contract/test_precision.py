@@ -107,7 +107,10 @@ def test_a_loss_with_kinks(make, dtype):
 
 def test_steps_lost_to_bad_scaling_are_a_precision_limit():
     x = leaf([1000.0, 0.02], F32)
-    report = minimize(GuardedAGD([x]), lambda: (x[0] - 2000) ** 2 + 1e15 * (x[1] ** 2 - 2e-4) ** 2)
+    report = minimize(
+        GuardedAGD([x], precondition=False),
+        lambda: (x[0] - 2000) ** 2 + 1e15 * (x[1] ** 2 - 2e-4) ** 2,
+    )
     assert report.loss > 1e4
     assert report.status is Status.PRECISION_LIMIT
     assert "Rescale" in report.message

@@ -11,6 +11,7 @@ from tests.helpers import (
     bowl,
     iterate,
     leaf,
+    quadratic,
     rosenbrock,
     state_entries,
     through_file,
@@ -139,14 +140,18 @@ def test_the_state_does_not_grow(make):
 
 @over(GUARDED)
 def test_nor_in_ten_thousand_iterations(make):
-    scales = torch.logspace(-9, 0, 300, dtype=torch.float64)
-    x = leaf(torch.ones(300))
+    A, start = quadratic(torch.logspace(-9, 0, 300))
+    x = leaf(start)
+
+    def loss():  # It is rotated, since the geometry would soon solve a diagonal one.
+        return x @ A @ x
+
     optimizer = make([x], **({} if make.name == "GuardedAGD" else {"history_size": 10}))
-    iterate(optimizer, lambda: (scales * x * x).sum(), 10)
+    iterate(optimizer, loss, 10)
     early = state_entries(optimizer)
-    assert iterate(optimizer, lambda: (scales * x * x).sum(), 9990).iterations == 10_000
+    assert iterate(optimizer, loss, 9990).iterations == 10_000
     assert state_entries(optimizer) <= early + 9 * 300  # An audit has a few points of its own.
-    minimize(optimizer, lambda: (scales * x * x).sum(), callback=lambda report: not report.events)
+    minimize(optimizer, loss, callback=lambda report: not report.events)
     assert state_entries(optimizer) == early
 
 

@@ -15,7 +15,9 @@ from torch_guarded_agd.core.optim.opening import standalone_run
 from torch_guarded_agd.guarded import ledger, momentum
 from torch_guarded_agd.guarded.ledger import Ledger
 from torch_guarded_agd.guarded.momentum import Momentum
-from torch_guarded_agd.quasi_newton.steps import SelfScaledBFGS
+from torch_guarded_agd.quasi_newton.dense import Dense
+from torch_guarded_agd.quasi_newton.pairs import Pairs
+from torch_guarded_agd.quasi_newton.steps import QuasiNewton
 
 
 def give_up(self, run):
@@ -34,16 +36,24 @@ def solve(make, problem, **options):
     return minimize(optimizer, problem.closure, max_evals=10**5)
 
 
-def nearly_sideways(self, gradient):
+def nearly_sideways(gradient):
     sideways = gradient.roll(1) * (gradient != 0)
     sideways -= gradient * (sideways @ gradient) / (gradient @ gradient)
     return sideways - 1e-4 * gradient
 
 
+def always(direction_of):
+    def direction(self, run, point):
+        d = direction_of(point.g)
+        return d, float(d @ point.g)
+
+    return [(Pairs, "direction", direction), (Dense, "direction", direction)]
+
+
 USELESS = {
-    "uphill": ("_direction", lambda self, gradient: gradient.clone()),
-    "sideways": ("_direction", nearly_sideways),
-    "crawling": ("step", crawl),
+    "uphill": always(torch.clone),
+    "sideways": always(nearly_sideways),
+    "crawling": [(QuasiNewton, "step", crawl)],
 }
 
 
@@ -51,11 +61,12 @@ USELESS = {
 @pytest.mark.parametrize("problem", [problems.biweight, problems.phase])
 def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(SelfScaledBFGS, "step", give_up)
+        patch.setattr(QuasiNewton, "step", give_up)
         audits_alone = solve(GuardedQuasiNewton, problem(1))
     assert audits_alone.status is Status.CONVERGED
 
-    monkeypatch.setattr(SelfScaledBFGS, *USELESS[useless])
+    for replacement in USELESS[useless]:
+        monkeypatch.setattr(*replacement)
     report = solve(GuardedQuasiNewton, problem(1))
     assert report.status is Status.CONVERGED
     assert report.audits > 0
@@ -68,7 +79,7 @@ def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
 
     def run(memory):
         problem, sizes = problems.biweight(2), []
-        optimizer = GuardedAGD(problem.params, memory=memory)
+        optimizer = GuardedAGD(problem.params, memory=memory, precondition=False)
 
         def closure():
             sizes.append(state_entries(optimizer))

@@ -5,77 +5,115 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.helpers import F32, F64, evaluated, gradient, iterate, leaf, path, rosenbrock, tensors_in
+from tests.helpers import (
+    F32,
+    F64,
+    evaluated,
+    gradient,
+    inverse_hessian,
+    iterate,
+    leaf,
+    path,
+    rosenbrock,
+    small_network,
+    state_bytes,
+)
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
-from torch_guarded_agd.quasi_newton.metric import Metric
+from torch_guarded_agd.core.optim.opening import standalone_run
+from torch_guarded_agd.quasi_newton.dense import Dense
+from torch_guarded_agd.quasi_newton.pairs import Pairs
 
 
-def dense(metric):
-    Q, M = metric.Q[: metric.size].double(), metric.M[: metric.size, : metric.size]
-    return metric.gamma * (torch.eye(Q.shape[1], dtype=F64) - Q.T @ Q) + Q.T @ M @ Q
+def curved(x):
+    return rosenbrock(x) + x.cosh().sum() + (x**4).sum()
 
 
-@pytest.mark.parametrize("n", [1, 2, 12])
-def test_with_full_memory_each_step_is_that_of_the_dense_update(n):
-    def f(x):
-        return rosenbrock(x) + x.cosh().sum() + (x**4).sum()
+def broyden(H, s, y, tau=1.0, phi=1.0):
+    v = s / (s @ y) - H @ y / (y @ H @ y)
+    core = H - torch.outer(H @ y, H @ y) / (y @ H @ y) + phi * (y @ H @ y) * torch.outer(v, v)
+    return core / tau + torch.outer(s, s) / (s @ y)
 
-    x, eye = leaf(torch.linspace(-1.2, 0.7, n)), torch.eye(n, dtype=F64)
-    points = path(GuardedQuasiNewton([x], history_size=max(n, 2), tol=1e-4), f, x, 40)
-    assert len(points) > 4
+
+def al_baali(b, h, n):
+    """The factor on τ, and φ, as Urban, Stefanou and Pons state them."""
+    a = b * h - 1
+    rho = min(1, h * (1 - (a / (1 + a)).sqrt()))
+    theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+    sigma = 1 + a * theta
+    q = abs(sigma) ** (1 / (1 - n))
+    return (q if theta <= 0 else min(q, 1 / theta)), (1 - theta) / sigma
+
+
+@pytest.mark.parametrize(("n", "least_steps"), [(1, 4), (2, 4), (12, 30)])
+def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_steps):
+    """The first 24 updates are BFGS, and the later ones are Broyden's."""
+    x = leaf(torch.linspace(-1.2, 0.7, n))
+    points = path(GuardedQuasiNewton([x], precondition=False, tol=1e-4), curved, x, 40)
+    assert len(points) > least_steps
     H, shortfall, scalings = None, 0.0, 0
-    for before, after in pairwise(points):
-        s, g = after - before, gradient(f, before)
+    for k, (before, after) in enumerate(pairwise(points)):
+        s, g = after - before, gradient(curved, before)
         direction = -g if H is None else -H @ g
         assert torch.allclose(s / s.norm(), direction / direction.norm(), atol=1e-6)
 
-        y = gradient(f, after) - g
-        at_the_end = 6 * (f(before) - f(after)) + 3 * (2 * g + y) @ s + s @ y
+        y = gradient(curved, after) - g
+        at_the_end = 6 * (curved(before) - curved(after)) + 3 * (2 * g + y) @ s + s @ y
         y = y * (at_the_end / (s @ y)).clamp(1 / 1.5, 1.5)
-        H = (s @ y) / (y @ y) * eye if H is None else H
+        H = (s @ y) / (y @ y) * torch.eye(n, dtype=F64) if H is None else H
         b = s @ torch.linalg.solve(H, s) / (s @ y)
         shortfall += 0.1 * (b.log() - shortfall)
         tau = min(1, max(1 / b, (-1.5 * (shortfall + 0.1)).exp()))
-        V = eye - torch.outer(y, s) / (s @ y)
-        H = V.T @ H @ V / tau + torch.outer(s, s) / (s @ y)
+        q, phi = al_baali(b, y @ H @ y / (s @ y), n) if k >= 24 else (1, 1)
+        H = broyden(H, s, y, tau * q, phi)
         scalings += tau < 1
     assert scalings > 0
 
 
-@given(st.integers(5, 12), st.integers(0, 99))
-def test_compression_keeps_the_secant_the_step_and_positive_definiteness(history, seed):
-    make_room, compressions = Metric.make_room, []
+@given(st.integers(1, 6), st.integers(0, 99))
+def test_a_short_history_is_bfgs_by_the_latest_pairs(capacity, seed):
+    generator = torch.Generator().manual_seed(seed)
+    x, scales = leaf(torch.ones(9)), torch.linspace(1, 9, 9, dtype=F64)
+    with standalone_run([x], lambda: (scales * x).cosh().log().sum() + x @ x, None) as run:
+        pairs, point, seen = Pairs.empty(run, 2 * capacity, capacity, 0.3), run.best, []
+        for _ in range(9):
+            pairs.look(run, point)
+            H = 0.3 * torch.eye(9, dtype=F64)
+            for s, y in seen[-capacity:]:
+                H = broyden(H, s, y)
+            direction, slope = pairs.direction(run, point)
+            assert torch.allclose(direction, -H @ point.g)
+            assert slope == pytest.approx(float(direction @ point.g))
+            root = pairs.root(run)
+            assert torch.allclose(root.T @ root, H)
 
-    def checked(self, space, g, *secant):
-        if self.size < history or not secant:
-            return make_room(self, space, g, *secant)
-        g_full, s, y = (self.vector(space, coordinates) for coordinates in (g, *secant))
-        step = dense(self) @ g_full
-        g = make_room(self, space, g, *secant)
-        H, Q = dense(self), self.Q[: self.size]
-        assert self.size < history
-        assert torch.allclose(Q @ Q.T, torch.eye(self.size, dtype=F64), atol=1e-12)
-        assert torch.linalg.eigvalsh(H)[0] > 0
-        assert (H @ y - s).norm() <= 1e-8 * s.norm()
-        assert (H @ g_full - step).norm() <= 1e-8 * step.norm()
-        assert (self.vector(space, g) - g_full).norm() <= 1e-10 * g_full.norm()
-        compressions.append(self.size)
-        return g
-
-    x = leaf(torch.randn(30, generator=torch.Generator().manual_seed(seed)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Metric, "make_room", checked)
-        iterate(GuardedQuasiNewton([x], history_size=history), lambda: rosenbrock(x), 30)
-    assert len(compressions) >= 5
+            step = run.oracle.probe(torch.randn(9, generator=generator, dtype=F64), point)
+            pairs.update(run, step, correction=1.0, tau=1.0)
+            seen.append((step.end.x - point.x, step.end.g - point.g))
+            point = step.end
 
 
-def test_the_basis_stays_orthonormal_in_float32():
-    x, scales = leaf(torch.ones(400), F32), torch.logspace(0, 6, 400)
-    optimizer = GuardedQuasiNewton([x], history_size=24)
-    assert iterate(optimizer, lambda: (scales * x * x).sum(), 1500).iterations == 1500
-    metric = optimizer._driver.method.cheap.metric
-    Q = metric.Q[: metric.size]
-    assert (Q @ Q.T - torch.eye(len(Q))).abs().max() < 1e-4
+def test_the_full_matrix_starts_as_the_pairs_over_the_geometry(monkeypatch):
+    root, errors = Pairs.root, []
+
+    def checked(self, run):
+        R, step = root(self, run), self.direction(run, run.best)[0]
+        errors.append((R.T @ R @ run.best.g + step).norm() / step.norm())
+        return R
+
+    monkeypatch.setattr(Pairs, "root", checked)
+    network = small_network()
+    iterate(GuardedQuasiNewton(network.params), network.loss, 60)
+    assert len(errors) == 1
+    assert errors[0] < 1e-8
+
+
+def test_the_full_matrix_stays_true_in_float32():
+    x, scales = leaf(torch.ones(40), F32), torch.logspace(0, 9, 40)
+    optimizer = GuardedQuasiNewton([x], precondition=False)
+    assert iterate(optimizer, lambda: (scales * (x**2 + x**4)).sum(), 150).iterations == 150
+    steps, g = optimizer._driver.method.cheap, x.grad.double()
+    assert isinstance(steps.dense, Dense)
+    assert steps.dense.square == pytest.approx(float(g @ inverse_hessian(steps) @ g), rel=1e-2)
 
 
 @pytest.mark.parametrize("history", [2, 3, 4])
@@ -86,12 +124,20 @@ def test_the_shortest_histories_still_converge(history):
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
-@pytest.mark.parametrize("n", [1, 30, 100, 545, 20_000])
-def test_the_default_state_is_smaller_than_torchs_history(n, dtype):
+@pytest.mark.parametrize("n", [1, 545, 2500, 3500, 20_000])
+def test_a_small_models_state_fits_64_mib(n, dtype):
     x = leaf(torch.linspace(-1, 0, n), dtype)
     optimizer = GuardedQuasiNewton([x])
     iterate(optimizer, lambda: (x**4).sum(), 3)
-    assert sum(t.nbytes for t in tensors_in(optimizer.state_dict())) <= 190 * x.nbytes
+    assert state_bytes(optimizer) <= 64 * 2**20
+
+
+@pytest.mark.parametrize("history", [2, 7, 100])
+def test_history_size_counts_vectors(history):
+    x = leaf(torch.linspace(-1, 0, 5000))
+    optimizer = GuardedQuasiNewton([x], history_size=history, precondition=False)
+    iterate(optimizer, lambda: (x**4).sum(), 3)
+    assert history <= state_bytes(optimizer) / x.nbytes <= history + 5
 
 
 def test_ten_million_parameters():

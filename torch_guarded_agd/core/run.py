@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .evaluation.oracle import Oracle, Stuck, Tally
 from .evaluation.rounding import Rounding
+from .geometry.geometry import Geometry
 from .record import Record
 from .report import Event, Report, Status
 from .vectors.point import Point, Secant
@@ -35,6 +36,7 @@ class Run(Record):
         reached: For each parameter, whether the loss depends on it.
         draws: Random vectors drawn so far.
         double_backward: Whether it gives this loss's Hessian products; None until tried.
+        geometry: The P that the method steps in; the identity if it has no `precondition`.
     """
 
     best: Point
@@ -56,6 +58,7 @@ class Run(Record):
     audit_evaluations: int = 0
     hessian_products: int = 0
     lowest_curvature: float | None = None
+    geometry: Geometry = field(default_factory=Geometry)
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""

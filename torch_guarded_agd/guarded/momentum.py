@@ -46,6 +46,8 @@ class Momentum(CheapSteps):
     the audits: only the proof needs it.
 
     Attributes:
+        L: An estimate of the gradient's Lipschitz constant, in the run's geometry.
+        plain_step: 1/L as a step size along the raw gradient.
         x, y: The last extrapolated point, and the gradient step before it.
         height: f(x) above its value at the last restart.
         ray: The search along a witness, if the last step found one.
@@ -54,37 +56,44 @@ class Momentum(CheapSteps):
     L: float
     x: Point
     y: Tensor
+    plain_step: float
     decay: float = _DECAY[1]
     height: float = 0.0
     ray: Ray | None = None
 
     def resumed(self, run: Run) -> Momentum:
-        return Momentum(self.L, run.best, run.best.x, self.decay)
+        return Momentum(self.L, run.best, run.best.x, self.plain_step, self.decay)
 
     @property
     def step_size(self) -> float:
-        return 1 / self.L
+        return self.plain_step
 
     def step(self, run: Run) -> Secant | None:
         if self.ray is not None:
             self._exploit(run, self.ray)
             return None
-        x = self.x
+        x, geometry = self.x, run.geometry
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
-        y = along(x.x, x.g, -1 / self.L)
-        step = run.oracle.probe(along(y, y - self.y, momentum(1 / share + 2)), x)
-        if not step.end.ok:
+        y = along(x.x, geometry.apply(run.space, x.g), -1 / self.L)
+        step = run.oracle.probe(along(y, y - self.y, momentum(1 / share + 2)), x, geometry)
+        if not step.end.ok or step.overshoots:
             self.L *= _MAX_GROWTH
             self._restart(run)
             return None
         if step.length == 0:  # Too short to change a digit.
             self.L /= 2
             return None
-        guilty = is_proof(run, evidence(run.rounding, step, -share * self.L))
+        stretch = geometry.lengths(step)[0] / step.length
+        guilty = is_proof(run, evidence(run.rounding, step, -share * self.L * stretch * stretch))
 
         run.offer(step)
-        self._estimate_smoothness(step)
+        curvature = geometry.curvature(step)
+        self._estimate_smoothness(step, curvature)
+        geometry.learn(run.space, step)
+        if curvature:  # If the kind of geometry has changed, so have the units of L.
+            self.L *= geometry.curvature(step) / curvature or 1.0
+        self.plain_step = geometry.plain_step(step, 1 / self.L) or self.plain_step
         self.x, self.y, self.height = step.end.alias(), y, self.height + step.rise
         if guilty:
             run.witnesses_found += 1
@@ -95,8 +104,8 @@ class Momentum(CheapSteps):
             self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH)
         return step
 
-    def _estimate_smoothness(self, step: Secant) -> None:
-        wanted, (least, most) = _HEADROOM * step.gradient_lipschitz, _DECAY
+    def _estimate_smoothness(self, step: Secant, curvature: float) -> None:
+        wanted, (least, most) = _HEADROOM * curvature, _DECAY
         if wanted <= self.L and step.rise > 0 and self.height == 0:
             # Uphill from a standstill, so too long: the secant has passed over the curvature.
             wanted = 2 * self.L

@@ -18,21 +18,26 @@ from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
 
+_SHARED_RULES = {"memory": MEMORY, "second_order": FLAG}
+
 
 class GuardedAGD(FullBatchOptimizer):
     """Accelerated gradient descent that tunes itself, under the guard of Carmon et al.
 
     Each iteration makes one closure call, at the extrapolated point:
 
-        y⁺ = x − ∇f(x)/L,    x⁺ = y⁺ + ω(y⁺ − y)
+        y⁺ = x − P∇f(x)/L,    x⁺ = y⁺ + ω(y⁺ − y)
 
-    Whenever these steps lower the loss more slowly than Theorem 1 promises, a round of the paper's
-    Algorithm 3 takes over. The state is at most 16 vectors of the parameters' size.
+    P is a learned geometry. Whenever these steps lower the loss more slowly than Theorem 1
+    promises, a round of the paper's Algorithm 3 takes over. The state is at most 32 vectors of the
+    parameters' size plus 1 MB, or 16 vectors with `precondition=False`.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
         memory: How a witness search revisits a round's iterates: "regenerate" replays them in
             O(d) memory, and "store" keeps them. The iterates are the same.
+        precondition: Learn the parameters' units and factors for the weight matrices, and step in
+            that geometry where it helps. False works on the raw parameters, in less memory.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -49,13 +54,14 @@ class GuardedAGD(FullBatchOptimizer):
         Carmon, Duchi, Hinder and Sidford, "Convex Until Proven Guilty", ICML 2017.
     """
 
-    _RULES: ClassVar[Rules] = {"memory": MEMORY, "second_order": FLAG}
+    _RULES: ClassVar[Rules] = {**_SHARED_RULES, "precondition": FLAG}
 
     def __init__(
         self,
         params: Params,
         *,
         memory: str = "regenerate",
+        precondition: bool = True,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -67,6 +73,7 @@ class GuardedAGD(FullBatchOptimizer):
         super().__init__(
             params,
             memory=memory,
+            precondition=precondition,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,
@@ -86,8 +93,8 @@ class GuardedAGD(FullBatchOptimizer):
             c1: Sets α = c1·‖∇f‖^(2/3), so it depends on the loss's units. The paper used 0.01 for
                 regression and 0.1 for MNIST.
             exploit: False never steps along negative curvature: the paper's C-Alg. 3.
-            options: Those of `GuardedAGD`. L₁ starts at 1/lr, or at 1 as in the paper, and only
-                grows.
+            options: Those of `GuardedAGD`, except `precondition`. L₁ starts at 1/lr, or at 1 as in
+                the paper, and only grows.
         """
         return _PaperAGD(params, c1=c1, exploit=exploit, **options)
 
@@ -107,7 +114,7 @@ class GuardedAGD(FullBatchOptimizer):
             L1, L2, L3: Lipschitz constants of the first three derivatives. Given both L2 and L3,
                 the better bound is used. An L1 that proves too small is doubled.
             tol: The paper's ε, above 0.
-            options: Those of `GuardedAGD`. `lr` is not used.
+            options: Those of `GuardedAGD`, except `precondition`. `lr` is not used.
         """
         if L2 is None and L3 is None:
             raise ValueError(
@@ -124,12 +131,22 @@ class GuardedAGD(FullBatchOptimizer):
         return SecondOrder(method, tolerance=alpha)
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
-        cheap = Momentum(1 / run.first_step(options["lr"]), run.best, run.best.x)
+        step = run.first_step(options["lr"])
+        cheap = Momentum(1 / run.geometry.first_step(step), run.best, run.best.x, step)
         return Guard(cheap, Ledger.start(run), options["memory"])
 
 
-class _PaperAGD(GuardedAGD):
-    _RULES: ClassVar[Rules] = {**GuardedAGD._RULES, "c1": POSITIVE, "exploit": FLAG}
+class _Published(GuardedAGD):
+    """The paper's own variants, which work on the raw parameters and have no `precondition`."""
+
+    def __init__(
+        self, params: Params, *, memory: str = "regenerate", second_order: bool = False, **more: Any
+    ) -> None:
+        FullBatchOptimizer.__init__(self, params, memory=memory, second_order=second_order, **more)
+
+
+class _PaperAGD(_Published):
+    _RULES: ClassVar[Rules] = {**_SHARED_RULES, "c1": POSITIVE, "exploit": FLAG}
 
     def _name(self) -> str:
         return "GuardedAGD.paper"
@@ -141,9 +158,9 @@ class _PaperAGD(GuardedAGD):
         )
 
 
-class _TheoryAGD(GuardedAGD):
+class _TheoryAGD(_Published):
     _RULES: ClassVar[Rules] = {
-        **GuardedAGD._RULES,
+        **_SHARED_RULES,
         "L1": POSITIVE,
         "L2": POSITIVE.or_none(),
         "L3": POSITIVE.or_none(),

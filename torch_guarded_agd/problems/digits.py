@@ -41,7 +41,7 @@ def mnist_features(folder: str | PathLike[str] | None = None) -> tuple[Split, Sp
             downloaded.
     """
     if folder is not None:
-        return _preprocess(*_read_digits(Path(folder).expanduser()))
+        return _preprocess(*read_digits(Path(folder).expanduser()))
     with resources.files(__package__).joinpath(_SHIPPED).open("rb") as file:
         saved = torch.load(file, weights_only=True)
     train, test = ((x.float() / _STEPS_PER_UNIT, y.long()) for x, y in saved)
@@ -73,7 +73,8 @@ def _standardised_rows(pixels: Tensor) -> Tensor:
     return rows.sub_(mean).div_(deviation)
 
 
-def _read_digits(folder: Path) -> tuple[Split, Split]:
+def read_digits(folder: Path) -> tuple[Split, Split]:
+    """The training and the test split as bytes, from the files that `mnist_features` names."""
     try:
         from torchvision.datasets import MNIST
     except ImportError as error:

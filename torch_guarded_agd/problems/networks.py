@@ -21,7 +21,7 @@ class _FeatureMajorLinear(nn.Linear):
         return torch.addmm(self.bias[:, None], self.weight, input.T).T
 
 
-def _tanh_network(
+def tanh_network(
     widths: Sequence[int], draw: Draws, linear: type[nn.Linear] = nn.Linear
 ) -> nn.Sequential:
     """Glorot-uniform weights and zero biases."""
@@ -47,22 +47,28 @@ class _Burgers(nn.Module):
 
 
 def burgers(
-    seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
+    seed: int = 0,
+    *,
+    dtype: torch.dtype = torch.float64,
+    device: Device = "cpu",
+    hidden: Sequence[int] = (32, 32, 32),
+    points: int = 400,
+    viscosity: float = 0.05,
 ) -> Problem:
-    """A 2-32-32-32-1 PINN for u_t + u·u_x = 0.05·u_xx on 400 points of [−1, 1] × [0, 1].
+    """A PINN for u_t + u·u_x = viscosity·u_xx on random points of [−1, 1] × [0, 1].
 
-    `model(x, t)` is the solution.
+    `model(x, t)` is the solution, and `hidden` are the widths of its hidden layers.
     """
     draw = Draws(seed, dtype, device)
-    model = _Burgers(_tanh_network([2, 32, 32, 32, 1], draw))
-    xs, ts = 2 * draw.uniform(400) - 1, draw.uniform(400)
+    model = _Burgers(tanh_network([2, *hidden, 1], draw))
+    xs, ts = 2 * draw.uniform(points) - 1, draw.uniform(points)
 
     def loss() -> Tensor:
         x, t = xs.detach().requires_grad_(), ts.detach().requires_grad_()
         u = model(x, t)
         u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
         (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
-        return (u_t + u * u_x - 0.05 * u_xx).square().mean()
+        return (u_t + u * u_x - viscosity * u_xx).square().mean()
 
     return Problem(list(model.parameters()), loss, model=model)
 
@@ -84,7 +90,7 @@ def mnist(
     draw = Draws(seed, dtype, device)
     features, labels = data if isinstance(data, tuple) else mnist_features(data)[0]
     features, labels = draw.place(features.T.contiguous()).T, labels.to(device)[None]
-    model = _tanh_network([10, *hidden, 10], draw, _FeatureMajorLinear)
+    model = tanh_network([10, *hidden, 10], draw, _FeatureMajorLinear)
 
     def loss() -> Tensor:
         return nn.functional.cross_entropy(model(features).T[None], labels)

@@ -1,19 +1,20 @@
-"""The cheap steps of `GuardedQuasiNewton`: self-scaled BFGS with a Wolfe line search."""
+"""The cheap steps of `GuardedQuasiNewton`: self-scaled quasi-Newton with a Wolfe line search."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
-
-from torch import Tensor
+from dataclasses import dataclass, field
 
 from ..core.evaluation.oracle import Stuck
+from ..core.geometry.choice import FACTORS, PLAIN
 from ..core.run import Run
 from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..search.wolfe import WolfeSearch
-from .metric import Metric
+from .dense import Dense
+from .memory import pairs_before_dense
+from .pairs import Pairs
+from .scaling import SelfScaling
 
 _FLATNESS = 0.9
 """Wolfe's curvature constant. Anything tighter costs more calls than it saves iterations."""
@@ -21,107 +22,124 @@ _FLATNESS = 0.9
 _CORRECTION = 1.5
 """The most by which the loss's values may correct a secant's curvature, in either direction."""
 
-_MEMORY = 0.1
-"""The weight of the latest step in `shortness`."""
+_LONG_RUN = 4
+"""After this many updates for each parameter, H would be exact if the curvature stood still."""
 
-_TARGET, _GAIN = -0.1, 1.5
-"""Self-scaling steers `shortness` to this target with this gain. Below zero, since a step that is
-too long is cut to size for free and one too short is not. Lower suits PINNs; higher, quadratics."""
+_GLANCE = 5
+"""A full matrix does not use the geometry, which then learns from one step in so many. It is kept
+up to date for a restart."""
 
 
 @dataclass(eq=False)
-class SelfScaledBFGS(CheapSteps):
-    """BFGS on H/τ, with τ ≤ 1.
-
-    BFGS soon shrinks an H that is too large, and is slow to grow one that is too small. Al-Baali's
-    τ = min(1, 1/b), with b = sᵀH⁻¹s/sᵀy, grows it on any step that falls short. But b also
-    scatters about 1 when H is right, and then that rule only blurs what H has learned. So here it
-    acts as far as b has been high on average.
+class QuasiNewton(CheapSteps):
+    """H starts as `pairs` over the geometry. If a full matrix fits, it later becomes `dense`.
 
     Attributes:
         scaled: Whether a step has given H its scale.
-        shortness: A running mean of log b.
         failed: Whether the last line search found no step.
         fall: The last step's decrease in loss.
-        gradient: That at the best point, in the metric's coordinates, once it has been absorbed.
+        plain_step: The scale of H, as a step size along the raw gradient.
     """
 
-    ON_HOST: ClassVar[tuple[str, ...]] = ("gradient",)
-
-    metric: Metric
+    pairs: Pairs
+    plain_step: float
+    dense: Dense | None = None
+    scaling: SelfScaling = field(default_factory=SelfScaling)
     scaled: bool = False
-    shortness: float = 0.0
     failed: bool = False
     fall: float = math.inf
-    gradient: Tensor | None = None
     search: WolfeSearch | None = None
 
-    def resumed(self, run: Run) -> SelfScaledBFGS:
-        return SelfScaledBFGS(self.metric, self.scaled, self.shortness, self.failed)
+    def resumed(self, run: Run) -> QuasiNewton:
+        self._metric.knows_gradient, self.fall, self.search = False, math.inf, None
+        return self
 
     @property
     def step_size(self) -> float:
-        return self.metric.gamma
+        return self.plain_step
+
+    @property
+    def _metric(self) -> Pairs | Dense:
+        return self.dense or self.pairs
 
     def step(self, run: Run) -> Secant | None:
-        metric, space = self.metric, run.space
-        if self.gradient is None:
-            self.gradient = metric.make_room(space, metric.absorb(space, run.best))
-        direction = self._direction(self.gradient)
-        slope = direction.dot(self.gradient).item()
-        if not slope < 0:  # Rounding has cost H its definiteness.
+        self._metric.look(run, run.best)
+        search = self.search = self.search or self._new_search(run)
+        watched = self.dense is None or self.pairs.count % _GLANCE == 0
+        step = search.search(run, run.geometry if watched else None) if search else None
+        self.search = None
+        if search is None or step is None or not run.offer(step):
             self._give_up(run)
             return None
-        # The first trial expects the last step's decrease again, which absorbs an overgrown H.
-        t = min(1.0, 2.02 * self.fall / -slope)
-        self.search = self.search or WolfeSearch(
-            run.best, metric.vector(space, direction), t, _FLATNESS, strong=False
-        )
-        step = self.search.search(run)
-        t, self.search = self.search.t, None
-        if step is None or not run.offer(step):
-            self._give_up(run)
-            return None
-
-        gradient = metric.absorb(space, step.end)
-        s, y = t * direction, gradient - self.gradient
-        self._learn(s, y, -t * t * slope, step)
-        if not self.scaled:  # No curvature yet, so all that is known is the length that worked.
-            metric.rescale(t * metric.gamma)
-        self.gradient = metric.make_room(space, gradient, s, y)
+        if self.dense is None:
+            self._update_pairs(run, step, search.t)
+        else:
+            self._update_dense(run, self.dense, step, search)
+            if watched:
+                run.geometry.learn(run.space, step)
         self.fall, self.failed = -step.rise, False
         return step
 
-    def _direction(self, gradient: Tensor) -> Tensor:
-        return (self.metric.M @ gradient).neg_()
+    def _new_search(self, run: Run) -> WolfeSearch | None:
+        direction, slope = self._metric.direction(run, run.best)
+        if not slope < 0:
+            return None
+        # The first trial expects the last step's decrease again, which absorbs an overgrown H.
+        t = min(1.0, 2.02 * self.fall / -slope)
+        return WolfeSearch(run.best, direction, t, _FLATNESS, strong=False)
 
-    def _learn(self, s: Tensor, y: Tensor, sBs: float, step: Secant) -> None:
-        """Update H from the pair (s, y), where `sBs` is sᵀH⁻¹s. This rescales y in place."""
-        sy = s.dot(y).item()
-        if not sy > 0:
+    def _update_pairs(self, run: Run, step: Secant, t: float) -> None:
+        pairs, geometry, kind = self.pairs, run.geometry, run.geometry.kind
+        geometry.learn(run.space, step)
+        (s, y), same_kind = geometry.lengths(step), geometry.kind == kind
+        if not (step.bend > 0 and 0 < y < math.inf):
+            pairs.knows_gradient = False
+            if not same_kind:
+                pairs.gamma = geometry.first_step(self.plain_step)
+            elif not self.scaled:  # No curvature yet: all that is known is the length that worked.
+                pairs.gamma *= t
             return
-        # sᵀy is the mean curvature over the step. The cubic through both values and slopes gives
-        # that at its end, which is where the next step starts (Zhang, Deng and Chen).
-        correction = 1 + 6 * (step.trapezoid - step.rise) / sy
-        correction = min(max(correction, 1 / _CORRECTION), _CORRECTION)
-        y *= correction
-        sy *= correction
-        if not self.scaled:
-            yy = y.dot(y).item()
-            if not 0 < yy < math.inf:
-                return
-            self.metric.rescale(sy / yy)
-            self.scaled, sBs = True, s.dot(s).item() * yy / sy
-        b = min(max(sBs / sy, 1e-3), 1e100)  # One step far too long says little about the rest.
-        self.shortness += _MEMORY * (math.log(b) - self.shortness)
-        tau = min(1.0, max(1 / b, math.exp(_GAIN * (_TARGET - self.shortness))))
-        self.metric.update(s, y, tau)
+        correction, tau = _correction(step), 1.0
+        # A learned P changes with every step, so γ is set afresh. The identity stands still, and
+        # self-scaling then does better.
+        if self.scaled and same_kind and kind == PLAIN:
+            tau = self.scaling.bfgs(-t * step.start_slope / (correction * step.bend))
+        else:
+            pairs.gamma = step.bend / y / y / correction
+            if geometry.kind == PLAIN:
+                tau = self.scaling.bfgs((s / step.bend * y) * (s / step.bend * y))
+        pairs.update(run, step, correction, tau)
+        self.scaled = True
+        self.plain_step = geometry.plain_step(step, pairs.gamma) or self.plain_step
+        due = pairs_before_dense(run.space, len(pairs.rows))
+        if min(pairs.count, geometry.choice.settled_steps) >= due:
+            self.dense = Dense.over(pairs.rows, pairs.root(run))
+            self.scaling.bold = geometry.kind == FACTORS
+
+    def _update_dense(self, run: Run, dense: Dense, step: Secant, search: WolfeSearch) -> None:
+        self.pairs.count += 1
+        if not step.bend > 0:
+            dense.knows_gradient = False
+            return
+        self.scaling.bold |= self.pairs.count > _LONG_RUN * run.space.dimension
+        dense.update(run, step, search.direction, search.t, _correction(step), self.scaling)
+        self.plain_step = step.bend / step.grad_change / step.grad_change
 
     def _give_up(self, run: Run) -> None:
         """Hand over to an audit. If that was tried already, H is to blame and starts afresh."""
         if not (self.failed and self.scaled):
             self.failed = True
             raise Stuck
-        self.metric.rescale(run.first_step(None))
-        self.scaled, self.shortness, self.fall = False, 0.0, math.inf
+        self.plain_step = run.first_step(None)
+        self.pairs.clear(run.geometry.first_step(self.plain_step))
+        self.dense, self.scaling, self.scaled, self.fall = None, SelfScaling(), False, math.inf
         run.note("restart")
+
+
+def _correction(step: Secant) -> float:
+    """The curvature at the step's end, where the next one starts, over the mean curvature sᵀy.
+
+    It comes from the cubic through both values and slopes (Zhang, Deng and Chen).
+    """
+    correction = 1 + 6 * (step.trapezoid - step.rise) / step.bend
+    return min(max(correction, 1 / _CORRECTION), _CORRECTION)

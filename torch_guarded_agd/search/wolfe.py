@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..core.geometry.geometry import Geometry
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run
@@ -50,7 +51,8 @@ class WolfeSearch(Record):
 
     Attributes:
         t: The next step to try; after `search`, the one taken.
-        strong: If False, the second condition is only φ′(t) ≥ `flatness`·φ′(0).
+        strong: If False, the second condition is only φ′(t) ≥ `flatness`·φ′(0), and a step far
+            onto a plateau counts as too long.
         low, lowest: The best trial so far, and its point.
         high: A trial on the far side of an acceptable step, once there is one.
     """
@@ -65,10 +67,13 @@ class WolfeSearch(Record):
     high: Knot | None = None
     trials: int = 0
 
-    def search(self, run: Run) -> Secant | None:
-        """The step found. If none meets both conditions, the lowest; None if none descends."""
+    def search(self, run: Run, geometry: Geometry | None = None) -> Secant | None:
+        """The step found. If none meets both conditions, the lowest; None if none descends.
+
+        It has been measured by `geometry`, if one is given.
+        """
         while self.trials < _MAX_TRIALS and not self._pinched():
-            step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base)
+            step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, geometry)
             if not step.end.ok:
                 self.high = Knot(self.t, math.inf, math.nan)
                 self.t = self._between(self.low, self.high)
@@ -83,11 +88,15 @@ class WolfeSearch(Record):
         if self.low is None or self.lowest is None:
             return None
         self.t = self.low.t
-        return run.oracle.secant(self.base, self.lowest)
+        return run.oracle.secant(self.base, self.lowest, geometry)
 
     def _descends(self, step: Secant) -> bool:
         lower = self.low is None or step.rise < self.low.rise
-        return lower and step.rise <= _ARMIJO * step.start_slope
+        return (
+            lower
+            and step.rise <= _ARMIJO * step.start_slope
+            and (self.strong or not step.overshoots)
+        )
 
     def _flat(self, step: Secant) -> bool:
         slope = abs(step.end_slope) if self.strong else -step.end_slope

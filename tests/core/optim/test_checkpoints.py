@@ -9,12 +9,14 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 
-from tests.helpers import iterate, leaf, small_network, wavy
+from tests.helpers import inverse_hessian, iterate, leaf, small_network, wavy
 from tests.registry import ENDS, REGISTRY
 from tests.released import interface
 from torch_guarded_agd import Report, Status, minimize
 from torch_guarded_agd.core.optim.migration import FORMAT, migrate
+from torch_guarded_agd.core.record import decode
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
 FOLDER = Path(__file__).parents[2] / "checkpoints"
@@ -30,8 +32,18 @@ def content(state):
     return state["param_groups"][0]["run"]["shard 0 of 1"][0]
 
 
+def format_1_H(metric):
+    size = metric["size"]
+    Q, M = metric["Q"][:size], metric["M"][:size, :size]
+    return metric["gamma"] * (torch.eye(Q.shape[1], dtype=Q.dtype) - Q.T @ Q) + Q.T @ M @ Q
+
+
 def holds(now, then):
     """Whether each value of the old state is in the new one: under its name, or under a new one."""
+    if isinstance(then, dict) and then.get("@type") == "SelfScaledBFGS":
+        kept = {key: then[key] for key in ("scaled", "failed", "fall", "search")}
+        same_H = torch.allclose(inverse_hessian(decode(now, "cpu")), format_1_H(then["metric"]))
+        return same_H and now["scaling"]["shortness"] == then["shortness"] and holds(now, kept)
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
         return all(
@@ -102,6 +114,20 @@ def test_a_released_pickle_resumes(file):
         assert optimizer.report.evaluations > before
         assert optimizer.report.loss == wavy(x).item()
     assert saved["running"]._retry_on == (ZeroDivisionError,)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", ["GuardedAGD", "GuardedQuasiNewton"])
+def test_a_released_state_loads_through_distributed_checkpoint(name, tmp_path):
+    saved = torch.load(FOLDER / "format-1" / "network" / f"{name}.pt", weights_only=True)[-1]
+    groups = {"param_groups": saved["state"]["param_groups"]}
+    dcp.save(groups, checkpoint_id=tmp_path)
+    optimizer = ENTRIES[name](small_network().params)
+    groups = {"param_groups": optimizer.state_dict()["param_groups"]}
+    dcp.load(groups, checkpoint_id=tmp_path)
+    optimizer.load_state_dict({"state": {}, **groups})
+    assert optimizer.report.evaluations == saved["evaluations"]
+    assert optimizer.param_groups[0]["precondition"] is True
 
 
 def records_in(value):

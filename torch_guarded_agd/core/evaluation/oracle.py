@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..geometry.geometry import Geometry, Reading
 from ..record import Record
 from ..vectors.point import Point, Secant
 from ..vectors.space import Space
@@ -74,9 +75,12 @@ class Oracle:
         """The point at `x`, in one closure call and one read from the device."""
         return self._trial(x, ())[0]
 
-    def probe(self, x: Tensor, base: Point) -> Secant:
-        """The point at `x` as the end of a secant from `base`, at the same cost."""
-        return self._trial(x, (base,))[1][0]
+    def probe(self, x: Tensor, base: Point, geometry: Geometry | None = None) -> Secant:
+        """The point at `x` as the end of a secant from `base`, at the same cost.
+
+        A `geometry` measures the secant too, in the same read.
+        """
+        return self._trial(x, (base,), geometry)[1][0]
 
     def survey(self, x: Tensor, *bases: Point) -> list[Secant]:
         """`probe` from several bases at once."""
@@ -87,9 +91,12 @@ class Oracle:
         self.caller.flat.write(point.x)
         return self._measure(point.x, self._call(), (point,))[1][0]
 
-    def secant(self, start: Point, end: Point) -> Secant:
+    def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
-        return self._secant(start, end, self.space.dots(*_secant_pairs(start, end.x, end.g)))
+        pairs = _secant_pairs(start, end.x, end.g)
+        reading, sums = self._read(geometry, pairs)
+        values = self.space.dots(*pairs, sums=sums)
+        return self._secant(start, end, values[:4], reading, values[4:])
 
     def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
         """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
@@ -146,16 +153,18 @@ class Oracle:
             raise OutOfBudget
         self.tally.calls += 1
 
-    def _trial(self, x: Tensor, bases: Sequence[Point]) -> tuple[Point, list[Secant]]:
+    def _trial(
+        self, x: Tensor, bases: Sequence[Point], geometry: Geometry | None = None
+    ) -> tuple[Point, list[Secant]]:
         if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
         x = self.caller.flat.write(x)
         point = self._recalled(x)
         if point is not None:
-            secants = [self.secant(base, point) for base in bases]
+            secants = [self.secant(base, point, geometry) for base in bases]
         else:
-            point, secants = self._measure(x, self._call(), bases)
+            point, secants = self._measure(x, self._call(), bases, geometry)
             if self._limits_failures:
                 self.tally.failures = 0 if point.ok else self.tally.failures + 1
         self._recent = [*self._recent[1 - _RECALL :], point]
@@ -169,16 +178,21 @@ class Oracle:
         self.tally.recall = []
         return None
 
-    def _measure(self, x: Tensor, call: Call, bases: Sequence[Point]) -> tuple[Point, list[Secant]]:
+    def _measure(
+        self, x: Tensor, call: Call, bases: Sequence[Point], geometry: Geometry | None = None
+    ) -> tuple[Point, list[Secant]]:
         space, flat = self.space, self.caller.flat
         g = flat.gather(flat.grads())
         pairs = [(g, g), (x, x), *(pair for base in bases for pair in _secant_pairs(base, x, g))]
+        reading, sums = self._read(geometry, pairs[2:])
         if call.loss.device == space.device:
-            *dots, f = space.dots(*pairs, mean_of=call.loss)
+            *dots, f = space.dots(*pairs, sums=sums, mean_of=call.loss)
         elif space.ranks.size > 1:
-            *dots, f = space.dots(*pairs, mean_of=call.loss.to(space.dtype).to(space.device))
+            *dots, f = space.dots(
+                *pairs, sums=sums, mean_of=call.loss.to(space.dtype).to(space.device)
+            )
         else:
-            dots, f = space.dots(*pairs), call.loss.item()
+            dots, f = space.dots(*pairs, sums=sums), call.loss.item()
 
         point = Point(x, f, g, math.sqrt(dots[0]), math.sqrt(dots[1]))
         if failure := _failure(point, call):
@@ -187,11 +201,27 @@ class Oracle:
                 self.tally.minus_infinity_call = self.tally.calls
             point.f = point.grad_norm = math.inf
         return point, [
-            self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i]) for i, base in enumerate(bases)
+            self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i], reading, dots[len(pairs) :])
+            for i, base in enumerate(bases)
         ]
 
-    def _secant(self, start: Point, end: Point, dots: Sequence[float]) -> Secant:
+    def _read(
+        self, geometry: Geometry | None, pairs: Sequence[tuple[Tensor, Tensor]]
+    ) -> tuple[Reading | None, Sequence[Tensor]]:
+        """The geometry's reading of the secant with these `_secant_pairs`, and its sums."""
+        reading = geometry and geometry.read(self.space, step=pairs[0][0], change=pairs[3][0])
+        return (reading, reading.sums) if reading else (None, ())
+
+    def _secant(
+        self,
+        start: Point,
+        end: Point,
+        dots: Sequence[float],
+        reading: Reading | None,
+        sums: Sequence[float],
+    ) -> Secant:
         secant = Secant(start, end, math.sqrt(dots[0]), dots[1], dots[2], math.sqrt(dots[3]))
+        secant.reading, secant.sums = reading, sums
         if start.ok and end.ok:
             secant.rise = self.rounding.rise(secant)
         return secant

@@ -34,6 +34,12 @@ class Setup(Record):
     layout: str
     options: dict[str, Any]
 
+    def continues(self, earlier: Setup | None) -> bool:
+        """Whether nothing has changed. An earlier release's setup lacks the newer options."""
+        if earlier is None:
+            return False
+        return self.layout == earlier.layout and self.options | earlier.options == self.options
+
 
 @dataclass(eq=False)
 class Driver(Record):
@@ -75,10 +81,11 @@ class Driver(Record):
         """Evaluate where the parameters stand, and start over from there if anything changed."""
         run = self.run
         run.attach(oracle)
-        point, drifts, call = first_point(oracle, *[run.best] * (setup == self.setup))
+        point, drifts, call = first_point(oracle, *[run.best] * setup.continues(self.setup))
         reached = oracle.caller.flat.reached()
         reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
         if not reshaped and self.repeatability.is_unchanged(run, drifts[0]):
+            self.setup = setup
             return call.returned
 
         run.rounding = rounding_at(oracle, point, call)

@@ -16,7 +16,7 @@ from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
 from . import checkpoint
 from .driver import Driver
-from .migration import FORMAT
+from .migration import FORMAT, NEW_OPTIONS, without_new_defaults
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -93,6 +93,9 @@ class JointGroups(Optimizer):
         first = saved["param_groups"][0]
         first[checkpoint.KEY] = snapshot(first[checkpoint.KEY])
         saved["state"] = snapshot(saved["state"])
+        if self._driver is None:
+            # torch.distributed.checkpoint wants each of these keys in the checkpoint that it loads.
+            saved["param_groups"] = [without_new_defaults(g) for g in saved["param_groups"]]
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -112,6 +115,9 @@ class JointGroups(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable")  # torch's own addition, and no option here.
+        for key in self._rules().keys() & NEW_OPTIONS.keys():
+            for group in self.param_groups:
+                group.setdefault(key, self.defaults.setdefault(key, NEW_OPTIONS[key]))
         self._fill_state(self._params())
         if packed := self.param_groups[0].get(checkpoint.KEY):
             self._driver = checkpoint.unpack(self._name(), self._params(), packed)

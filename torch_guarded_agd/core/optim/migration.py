@@ -11,7 +11,10 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from ..record import TYPE_KEY
+import torch
+
+from ..geometry.geometry import Geometry
+from ..record import TYPE_KEY, encode
 
 Saved = dict[str, Any]
 Change = tuple[str, Callable[[Saved], Saved]]
@@ -35,6 +38,32 @@ def _split_setup(driver: Saved) -> Saved:
     return driver | {"setup": {TYPE_KEY: "Setup", **setup}}
 
 
+def _pairs_from_basis(metric: Saved) -> Saved:
+    """Format 1 has H = γ(I − QᵀQ) + QᵀMQ. Each eigenvector of M becomes a pair, with the same H."""
+    Q, size = metric["Q"], metric["size"]
+    values, vectors = torch.linalg.eigh(metric["M"][:size, :size].cpu())
+    roots = values.abs().clamp(min=torch.finfo(Q.dtype).tiny).sqrt().to(Q)[:, None]
+    axes = torch.mm(vectors.T.to(Q), Q[:size], out=torch.empty_like(Q[:size]))
+    rows = Q.new_zeros(2 * len(Q), Q.shape[1])
+    rows[:size], rows[len(Q) : len(Q) + size] = axes * roots, axes / roots
+    D = Q.new_zeros(len(Q))
+    D[:size] = 1
+    fields = {"rows": rows, "W": D.diag(), "D": D, "seen": torch.zeros_like(D), "count": size}
+    return {TYPE_KEY: "Pairs", **fields, "gamma": metric["gamma"], "knows_gradient": False}
+
+
+def _quasi_newton(steps: Saved) -> Saved:
+    """The gradient's coordinates are dropped: they are computed again from the best point."""
+    return {
+        TYPE_KEY: "QuasiNewton",
+        "pairs": steps["metric"],
+        "plain_step": steps["metric"]["gamma"],
+        "dense": None,
+        "scaling": {TYPE_KEY: "SelfScaling", "shortness": steps["shortness"], "bold": False},
+        **{key: steps[key] for key in ("scaled", "failed", "fall", "search")},
+    }
+
+
 _CHANGES: dict[int, list[Change]] = {
     1: [
         ("Driver", _split_setup),
@@ -45,11 +74,25 @@ _CHANGES: dict[int, list[Change]] = {
         _rename("Paper", "PracticalRounds"),
         _rename("PaperRound", "PracticalRound"),
         _rename("PaperUntilGuilty", "PracticalUntilGuilty"),
+        ("Run", lambda run: run | {"geometry": encode(Geometry())}),
+        ("Momentum", lambda steps: steps | {"plain_step": 1 / steps["L"]}),
+        ("Metric", _pairs_from_basis),
+        ("SelfScaledBFGS", _quasi_newton),
     ],
 }
 
+NEW_OPTIONS = {"precondition": True}
+"""Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
+gets the value of the optimizer that loads it."""
+
 FORMAT = len(_CHANGES) + 1
 """The format that this version writes."""
+
+
+def without_new_defaults(group: Saved) -> Saved:
+    """A param group without the options that it would get back from `NEW_OPTIONS`."""
+    unset = {key for key, default in NEW_OPTIONS.items() if group.get(key) is default}
+    return {key: value for key, value in group.items() if key not in unset}
 
 
 def migrate(plain: Any, saved_format: int) -> Any:

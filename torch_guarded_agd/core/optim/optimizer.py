@@ -12,9 +12,11 @@ import torch
 
 from ..evaluation.closure import TEMPLATE, Caller, Closure
 from ..evaluation.oracle import Oracle, OutOfBudget, Tally
+from ..geometry.geometry import Geometry
 from ..report import Report
 from ..run import Method, Run
 from ..vectors.flat import FlatView
+from ..vectors.point import Point
 from . import checkpoint
 from .accumulation import AccumulationWatch
 from .driver import Driver, Setup
@@ -113,12 +115,15 @@ class FullBatchOptimizer(JointGroups):
         setup = Setup(oracle.caller.flat.layout, fixed)
 
         def start(run: Run) -> Method:
+            run.geometry = _new_geometry(run, options, run.best)
             return self._start(run, options)
 
         if self._driver is not None:
             run, foreign = self._driver.run, self._watch.foreign_gradient(oracle.caller.flat)
             before = run.best
             first_loss = self._driver.reopen(oracle, setup, start)
+            if run.geometry.units is None:  # A state of format 1 has none yet.
+                run.geometry = _new_geometry(run, options, None)
             if run.best is before:
                 self._watch.check(run, foreign)
             return self._driver, first_loss
@@ -136,3 +141,9 @@ class FullBatchOptimizer(JointGroups):
         flat.write_grads(run.best.g, run.reached)
         self._watch.leave(flat)
         self._show_step_size()
+
+
+def _new_geometry(run: Run, options: Mapping[str, Any], start: Point | None) -> Geometry:
+    if not options.get("precondition"):
+        return Geometry()
+    return Geometry.learning(run.space, run.first_step(options["lr"]), start)

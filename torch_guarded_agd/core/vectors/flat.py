@@ -43,6 +43,7 @@ class FlatView:
         self.indices = self.indices or list(range(len(distinct)))
         self.params = [distinct[i] for i in self.indices]
         self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
+        self.shapes = [(*local(p).shape, *[2] * p.is_complex()) for p in self.params]
         self.dimension = sum(p.numel() * (1 + p.is_complex()) for p in self.params)
         if self.dimension == 0:
             raise ValueError("Every trainable parameter is empty: there is nothing to optimize.")

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ..record import Record
+
+_PLATEAU = 0.05
+"""On a plateau, the fall and the slope are below this share of what the first slope promised."""
 
 
 @dataclass(eq=False)
@@ -45,6 +50,7 @@ class Secant:
         grad_change: ‖g(end) − g(start)‖.
         rise: f(end) − f(start), taken from the gradients where the values cannot resolve it, and
             infinite if `end` failed. Methods compare values through this alone.
+        reading, sums: What a geometry measured of this secant, if it was probed with one.
     """
 
     start: Point
@@ -54,6 +60,8 @@ class Secant:
     bend: float
     grad_change: float
     rise: float = math.inf
+    reading: Any = None
+    sums: Sequence[float] = ()
 
     @property
     def end_slope(self) -> float:
@@ -64,6 +72,12 @@ class Secant:
     def trapezoid(self) -> float:
         """The rise that the gradients predict, exact on a quadratic."""
         return self.start_slope + self.bend / 2
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether the step fell over a short part of its length, and then went far on a plateau."""
+        little = -_PLATEAU * self.start_slope
+        return -little < self.rise < 0 and abs(self.end_slope) < little
 
     @property
     def mismatch(self) -> float:

@@ -42,13 +42,18 @@ class Space:
     def __init__(self, flat: FlatView, ranks: Ranks) -> None:
         self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
         self.ranks = ranks
-        self._sizes = flat.sizes
+        self.sizes, self.shapes = flat.sizes, flat.shapes
 
-    def dots(self, *pairs: tuple[Tensor, Tensor], mean_of: Tensor | None = None) -> list[float]:
-        """Inner products, then the mean over ranks of a scalar, in one read from the device."""
-        extra = [] if mean_of is None else [mean_of]
-        if extra and self.ranks.shards > 1:
-            extra[0] = extra[0] / self.ranks.shards
+    def dots(
+        self,
+        *pairs: tuple[Tensor, Tensor],
+        sums: Sequence[Tensor] = (),
+        mean_of: Tensor | None = None,
+    ) -> list[float]:
+        """Inner products, sums over the shards, and a mean over the ranks, in one read."""
+        extra = list(sums)
+        if mean_of is not None:
+            extra.append(mean_of / self.ranks.shards if self.ranks.shards > 1 else mean_of)
         values = self._read([a.dot(b) for a, b in pairs] + extra)
         if self.dtype == torch.float64:
             return values
@@ -73,9 +78,9 @@ class Space:
         """The Euclidean norm."""
         return math.sqrt(self.dot(vector, vector))
 
-    def length(self, vector: Tensor) -> Tensor:
-        """The norm of a vector of about unit size, left on the device as one entry."""
-        return self.ranks.total(vector.dot(vector)[None]).sqrt_()
+    def split(self, vector: Tensor) -> Sequence[Tensor]:
+        """Views of the part of `vector` that belongs to each parameter."""
+        return vector.split_with_sizes(self.sizes)
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
@@ -87,6 +92,8 @@ class Space:
 
     def combine(self, basis: Tensor, weights: Tensor) -> Tensor:
         """The sum of the rows of `basis` times `weights`, which may be on the host."""
+        if not len(basis):  # `mv` may leave its output unwritten then.
+            return basis.new_zeros(basis.shape[1])
         weights = weights.to(self.dtype).to(self.device)
         return torch.mv(basis.T, weights, out=basis.new_empty(basis.shape[1]))
 
@@ -97,13 +104,14 @@ class Space:
             scratch = columns.new_empty(len(rotation), columns.shape[1])
             columns[: len(rotation)] = torch.mm(rotation, columns, out=scratch)
 
-    def zeros(self, rows: int) -> Tensor:
-        """Room for a basis."""
-        return torch.zeros(rows, sum(self._sizes), dtype=self.dtype, device=self.device)
+    def zeros(self, rows: int, columns: int | None = None) -> Tensor:
+        """A matrix on the device: room for a basis, unless `columns` is given."""
+        columns = sum(self.sizes) if columns is None else columns
+        return torch.zeros(rows, columns, dtype=self.dtype, device=self.device)
 
     def axes(self, reached: Sequence[bool]) -> Tensor:
         """The basis of unit vectors along each coordinate that the loss reaches."""
-        mask = torch.tensor(reached, device="cpu").repeat_interleave(on_host(self._sizes).long())
+        mask = torch.tensor(reached, device="cpu").repeat_interleave(on_host(self.sizes).long())
         columns = mask.nonzero().flatten()
         own = [len(columns) * (shard == self.ranks.shard) for shard in range(self.ranks.shards)]
         counts = [round(count) for count in self.ranks.highest(own, self.device)]
@@ -119,8 +127,8 @@ class Space:
         """
         stream = random.Random(f"{seed} {self.ranks.shard}").getrandbits(32)
         generator = torch.Generator().manual_seed(stream + draw)
-        vector = torch.randn(sum(self._sizes), generator=generator, dtype=self.dtype, device="cpu")
-        for piece, used in zip(vector.split_with_sizes(self._sizes), reached, strict=True):
+        vector = torch.randn(sum(self.sizes), generator=generator, dtype=self.dtype, device="cpu")
+        for piece, used in zip(self.split(vector), reached, strict=True):
             if not used:
                 piece.zero_()
         return vector.to(self.device)

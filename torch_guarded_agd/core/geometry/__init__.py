@@ -1,0 +1,1 @@
+"""The learned geometry in which the guarded optimizers step."""

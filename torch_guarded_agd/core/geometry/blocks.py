@@ -1,0 +1,65 @@
+"""Which tensors get factors, and how large the factors may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+Shape = tuple[int, int]
+
+_FEWEST_ENTRIES = 16
+"""A smaller tensor has too few entries to show a structure."""
+
+_LARGEST_BLOCK = 256
+"""A factor costs about this many operations for each entry and product, so it must not grow."""
+
+_ASPECT = 2
+"""A block is at most this many times the matrix's other side. Then the three arrays of each of the
+two sides take at most `_VECTORS` times the matrix's memory."""
+
+_VECTORS = 2 * 3 * _ASPECT
+
+_SMALL_BLOCKS, _SMALL_BYTES = (128, 64, 32, 16, 8), 1_000_000
+"""Narrow matrices get blocks of the first of these sizes at which all factors fit into `_VECTORS`
+vectors, or into this many bytes."""
+
+
+def as_matrix(shape: Sequence[int]) -> Shape | None:
+    """A tensor as its first side by all the others; None if it is too small, or is a vector."""
+    sides = [side for side in shape if side != 1]
+    if len(sides) < 2 or math.prod(sides) < _FEWEST_ENTRIES:
+        return None
+    return sides[0], math.prod(sides[1:])
+
+
+def is_network(shapes: Sequence[Sequence[int]]) -> bool:
+    """Whether tensors of these shapes look like layers: three matrices, or two that chain and more.
+
+    Factors help nearly every network from the first step. They do not help an image or a linear
+    model, and they lead a low-rank fit from a small start into poor minima.
+    """
+    weights = [shape for shape in shapes if len(shape) > 1]
+    chained = any(a[0] == b[1] or a[1] == b[0] for a, b in pairwise(weights))
+    return sum(as_matrix(shape) is not None for shape in shapes) > 2 or (
+        chained and len(shapes) > 2
+    )
+
+
+def block_sizes(shapes: Sequence[Shape], entries: int, itemsize: int) -> dict[Shape, Shape]:
+    """For each shape, the size of the diagonal blocks of its two factors.
+
+    `entries` is the length of a flat vector.
+    """
+    allowed = max(_VECTORS * entries, _SMALL_BYTES // itemsize)
+    for small in (*_SMALL_BLOCKS, 1):
+        sizes = {(a, b): (_block(a, b, small), _block(b, a, small)) for a, b in shapes}
+        if sum(3 * (a * sizes[a, b][0] + b * sizes[a, b][1]) for a, b in shapes) <= allowed:
+            break
+    return sizes
+
+
+def _block(side: int, other: int, small: int) -> int:
+    """The largest allowed divisor of `side`."""
+    limit = min(max(_ASPECT * other, small), _LARGEST_BLOCK, side)
+    return next(k for k in range(limit, 0, -1) if side % k == 0)

@@ -1,0 +1,178 @@
+"""Factors for weight tensors: P acts on a matrix V as c·A·V·B.
+
+A⁻¹ and B⁻¹ are the covariances of the rows and of the columns of the gradient changes Y. Each is
+measured after the other has been divided out: A⁻¹ ≈ ΣYBYᵀ and B⁻¹ ≈ ΣYᵀAY. Over conjugate steps
+Σyyᵀ/sᵀy is the Hessian, so P tends to its inverse if the Hessian is a Kronecker product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..record import Record
+from .units import Units
+
+_DECAY = 0.95
+"""The weight that a pair keeps with each later one."""
+
+_FLOOR = 1e-6
+"""The share of its mean variance that a covariance gets added. It bounds the condition number."""
+
+_FIRST_FLOOR = 3.0
+"""The floor starts here and falls as 1/pairs², so that a factor starts near the identity."""
+
+_EARLY, _REFRESH = 8, 3
+"""After this many pairs, the factors are decomposed only once in so many."""
+
+_LEAST_SHARE = 3e-4
+"""The steps have left a matrix out if it has less than this share of them."""
+
+
+@dataclass(eq=False)
+class Side(Record):
+    """The factors for the rows of a stack of matrices. Pass transposes to use it for the columns.
+
+    A factor is block-diagonal, and each field is a batch of k × k blocks. k may be 1.
+
+    Attributes:
+        covariance: The running sum.
+        stiffness, factor: That sum after damping, as of the last `refresh`, and its inverse.
+    """
+
+    covariance: Tensor
+    stiffness: Tensor
+    factor: Tensor
+
+    @classmethod
+    def identity(cls, like: Tensor, rows: int, k: int) -> Side:
+        """For `rows` rows in all, in blocks of `k`."""
+        eye = torch.eye(k, dtype=like.dtype, device=like.device).repeat(rows // k, 1, 1)
+        return cls(torch.zeros_like(eye), eye, eye.clone())
+
+    def times(self, blocks: Tensor, matrices: Tensor) -> Tensor:
+        """`blocks`, which is `factor` or `stiffness`, times each matrix."""
+        return _product(blocks, self._split(matrices)).view(matrices.shape)
+
+    def learn(self, left: Tensor, right: Tensor) -> None:
+        """Add left·rightᵀ for each matrix."""
+        self.covariance.baddbmm_(self._split(left), self._split(right).mT, beta=_DECAY)
+
+    def refresh(self, matrices: int, damping: float, floor: float) -> None:
+        """Compute the factors from the covariances. Nothing here waits for the device.
+
+        A covariance first gets `damping` times its diagonal, and `floor` times its mean variance.
+        """
+        covariance = self.covariance
+        variances = covariance.diagonal(dim1=1, dim2=2)
+        mean = variances.reshape(matrices, -1).mean(1).add_(torch.finfo(variances.dtype).tiny)
+        scale = mean.mul_(1 + damping + floor).repeat_interleave(len(covariance) // matrices)
+        stiffness = covariance / scale[:, None, None]
+        stiffness.diagonal(dim1=1, dim2=2).mul_(1 + damping).add_(floor / (1 + damping + floor))
+        self.stiffness = stiffness
+        if stiffness.shape[1] == 1:
+            self.factor = stiffness.reciprocal()
+        else:
+            root = self.root()
+            self.factor = _product(root.mT, root)
+
+    def root(self) -> Tensor:
+        """Triangular blocks R with RᵀR = `factor`."""
+        lower = torch.linalg.cholesky_ex(self.stiffness).L
+        eye = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
+        return torch.linalg.solve_triangular(lower, eye, upper=False)
+
+    def _split(self, matrices: Tensor) -> Tensor:
+        return matrices.reshape(*self.factor.shape[:2], -1)
+
+
+class Sample(NamedTuple):
+    """One pair on a stack of matrices, with Y scaled by √c.
+
+    Attributes:
+        steps, changes: sᵀP⁻¹s and yᵀPy for each matrix.
+    """
+
+    steps: Tensor
+    changes: Tensor
+    Y: Tensor
+    AY: Tensor
+    YB: Tensor
+
+
+@dataclass(eq=False)
+class Factors(Record):
+    """P for all the matrices of one shape, which are handled as one batch.
+
+    Attributes:
+        members: Which of the parameters they are.
+        units: The number c of each.
+        pairs: How many have been learned.
+    """
+
+    members: list[int]
+    shape: list[int]
+    rows: Side
+    columns: Side
+    units: Units
+    pairs: int = 0
+
+    @classmethod
+    def start(
+        cls, members: list[int], shape: Sequence[int], blocks: Sequence[int], c: Units
+    ) -> Factors:
+        """P = c·I. `blocks` are the sizes k of the two sides."""
+        rows, columns = (
+            Side.identity(c.p, len(members) * side, k)
+            for side, k in zip(shape, blocks, strict=True)
+        )
+        return cls(members, list(shape), rows, columns, c)
+
+    def stack(self, pieces: Sequence[Tensor]) -> Tensor:
+        """These matrices out of a flat vector that has been split by parameter."""
+        own = [pieces[member] for member in self.members]
+        return (torch.cat(own) if len(own) > 1 else own[0]).view(-1, *self.shape)
+
+    def apply(self, V: Tensor) -> Tensor:
+        """c·A·V·B for each matrix."""
+        VB = self.columns.times(self.columns.factor, V.mT).mT
+        return self.rows.times(self.rows.factor, VB).mul_(self.units.p[:, None, None])
+
+    def sample(self, S: Tensor, Y: Tensor) -> Sample:
+        """Measure a pair. This changes nothing."""
+        rows, columns, root = self.rows, self.columns, self.units.p.sqrt()[:, None, None]
+        S, Y = S / root, Y * root
+        AY, YB = rows.times(rows.factor, Y), columns.times(columns.factor, Y.mT).mT
+        steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
+        return Sample(steps.sum((1, 2)), (AY * YB).sum((1, 2)), Y, AY, YB)
+
+    def learn(self, sample: Sample, weight: float, damping: float) -> None:
+        """Take in a pair. For the factors all pairs count the same, so none can dominate."""
+        Y = sample.Y / sample.changes.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
+        self.rows.learn(sample.YB, Y)
+        self.columns.learn(sample.AY.mT, Y.mT)
+        self.units.learn(sample.steps, sample.changes, weight, _LEAST_SHARE)
+        self.pairs += 1
+        if self.pairs < _EARLY or self.pairs % _REFRESH == 0:
+            for side in (self.rows, self.columns):
+                side.refresh(len(self.members), damping, max(_FIRST_FLOOR / self.pairs**2, _FLOOR))
+
+    def roots(self) -> list[Tensor]:
+        """For each matrix, a dense R with RᵀR = P."""
+        A, B = (side.root().chunk(len(self.members)) for side in (self.rows, self.columns))
+        return [
+            torch.kron(torch.block_diag(*a), torch.block_diag(*b)).mul_(c)
+            for a, b, c in zip(A, B, self.units.p.sqrt(), strict=True)
+        ]
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """A batched product. With `out=`, an autocast region around `step` does not apply to it."""
+    out = right.new_empty(*left.shape[:2], right.shape[2])
+    return (
+        torch.mul(left, right, out=out) if left.shape[2] == 1 else torch.bmm(left, right, out=out)
+    )

@@ -1,0 +1,92 @@
+"""The inverse Hessian estimate of a small model in full, as H = RᵀR.
+
+In this form H cannot become indefinite, and it can have the square of the condition number that the
+dtype allows a plain matrix. A parameter's rounding stays in its own column, whatever its unit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.record import Record
+from ..core.run import Run
+from ..core.vectors.point import Point, Secant
+from .scaling import SelfScaling
+
+
+@dataclass(eq=False)
+class Dense(Record):
+    """R lives in the first rows of `rows`.
+
+    Attributes:
+        seen, square: Rg and its squared norm, if `knows_gradient`.
+    """
+
+    rows: Tensor
+    seen: Tensor
+    square: float = 0.0
+    knows_gradient: bool = False
+
+    @classmethod
+    def over(cls, rows: Tensor, R: Tensor) -> Dense:
+        """Start from `R`, in the memory of `rows`."""
+        rows[: len(R)] = R
+        return cls(rows, R.new_zeros(len(R)))
+
+    @property
+    def R(self) -> Tensor:
+        """The root of H."""
+        return self.rows[: len(self.seen)]
+
+    def look(self, run: Run, point: Point) -> None:
+        """Take up the gradient at `point`, unless `update` has just done so."""
+        if not self.knows_gradient:
+            self.seen = run.space.project(self.R, point.g)
+            self.square, self.knows_gradient = run.space.dot(self.seen, self.seen), True
+
+    def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
+        """−Hg, and its slope gᵀd."""
+        return run.space.combine(self.R, self.seen).neg_(), -self.square
+
+    def update(
+        self, run: Run, step: Secant, d: Tensor, t: float, correction: float, scaling: SelfScaling
+    ) -> None:
+        """The self-scaled Broyden update for the step s = t·d, where d = −Hg.
+
+        With u = √φ·s/sᵀy + (1 − √φ)·Hy/yᵀHy, Broyden's class is
+        H⁺ = (I − uyᵀ)·H·(I − yuᵀ)/τ + ssᵀ/sᵀy. Let a = Rg, w = Ry and u = Rᵀz. Then zᵀR(I − yuᵀ)
+        is 0, so R⁺ = (R − wuᵀ)/√τ + zsᵀ/(‖z‖·√sᵀy) is a root of H⁺.
+        """
+        space, R, a = run.space, self.R, self.seen
+        w = space.project(R, step.end.g).sub_(a).mul_(correction)
+        aa, aw, ww = space.dots((a, a), (a, w), (w, w))
+        sy = -t * aw
+        if not (0 < sy < math.inf and 0 < ww < math.inf):
+            self.knows_gradient = False
+            return
+        tau, phi = scaling.broyden(t * t * aa / sy, ww / sy, space.dimension)
+
+        def dot(u: tuple[float, float], v: tuple[float, float]) -> float:
+            """Of two combinations of a and w."""
+            return u[0] * (v[0] * aa + v[1] * aw) + u[1] * (v[0] * aw + v[1] * ww)
+
+        growth, mix = 1 / math.sqrt(tau), math.sqrt(phi)
+        # z is scaled by ‖w‖, which leaves it free of the loss's units.
+        norm = math.sqrt(ww)
+        z, gradient = (norm * mix / aw, (1 - mix) / norm), (1.0, 1 / correction)
+        z_vector = (w * z[1]).add_(a, alpha=z[0])
+        s_weight = 1 / math.sqrt(max(dot(z, z), 1.0) * sy)
+        u = space.combine(R, z_vector)
+        left = torch.stack([w / norm, z_vector], dim=1)
+        R.addmm_(left, torch.stack([u.mul_(-growth), d * (t * s_weight)]), beta=growth)
+
+        along_z = s_weight * dot((-t, 0.0), gradient)
+        seen = (
+            growth + along_z * z[0],
+            growth * (gradient[1] - dot(z, gradient) / norm) + along_z * z[1],
+        )
+        self.seen, self.square = w.mul_(seen[1]).add_(a, alpha=seen[0]), abs(dot(seen, seen))

@@ -1,0 +1,104 @@
+"""The inverse Hessian estimate as BFGS updates of γP by the latest pairs (L-BFGS).
+
+With the steps as the rows of S, the gradient changes as those of Y, and W the inverse of the upper
+triangle of SYᵀ, the compact form of Byrd, Nocedal and Schnabel is
+
+    H = Vᵀ·γP·V + (WS)ᵀ·D·(WS),    V = I − YᵀWS.
+
+P appears only in the middle, so it may change at any step. H is a sum of squares, so rounding in W
+cannot make it indefinite.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.record import Record
+from ..core.run import Run
+from ..core.vectors.point import Point, Secant
+
+
+@dataclass(eq=False)
+class Pairs(Record):
+    """The pairs are scaled to sᵀy = 1. A new one overwrites the oldest.
+
+    Attributes:
+        rows: S, then Y, then any spare rows for `Dense`.
+        D: The weight of each pair, which self-scaling raises from 1.
+        count: Pairs added since the last `clear`.
+        seen: S times the gradient at the best point, if `knows_gradient`.
+    """
+
+    rows: Tensor
+    W: Tensor
+    D: Tensor
+    seen: Tensor
+    gamma: float
+    count: int = 0
+    knows_gradient: bool = False
+
+    @classmethod
+    def empty(cls, run: Run, rows: int, capacity: int, gamma: float) -> Pairs:
+        """H = γP, with room for `capacity` pairs."""
+        zeros = run.space.zeros
+        D, seen = zeros(1, capacity)[0], zeros(1, capacity)[0]
+        return cls(zeros(rows), zeros(capacity, capacity), D, seen, gamma)
+
+    def clear(self, gamma: float) -> None:
+        """H = γP again."""
+        self.W.zero_()
+        self.gamma, self.count, self.knows_gradient = gamma, 0, False
+
+    def look(self, run: Run, point: Point) -> None:
+        """Take up the gradient at `point`, unless `update` has just done so."""
+        if not self.knows_gradient:
+            S = self._parts()[0]
+            self.seen[: len(S)] = run.space.project(S, point.g)
+            self.knows_gradient = True
+
+    def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
+        """−Hg, and its slope gᵀd."""
+        space, (S, Y, W, D) = run.space, self._parts()
+        a = space.combine(W.T, self.seen[: len(S)])
+        r = run.geometry.apply(space, point.g - space.combine(Y, a)) * -self.gamma
+        b = space.project(Y, r).addcmul_(D, a)
+        direction = r.sub_(space.combine(S, space.combine(W, b)))
+        return direction, space.dot(direction, point.g)
+
+    def update(self, run: Run, step: Secant, correction: float, tau: float) -> None:
+        """The BFGS update of H/τ for `step`, with its gradient change times `correction`."""
+        slot, scale = self.count % len(self.D), 1 / math.sqrt(correction * step.bend)
+        self.count += 1
+        S, Y, W, D = self._parts()
+        torch.sub(step.end.x, step.start.x, out=S[slot]).mul_(scale)
+        torch.sub(step.end.g, step.start.g, out=Y[slot]).mul_(correction * scale)
+        seen, before = run.space.project(S, step.end.g), self.seen[: len(S)]
+        W[slot], W[:, slot] = 0, 0
+        # Sy comes from the two gradients' products with S, which saves a pass over S.
+        W[:, slot] = run.space.combine(W.T, before.sub_(seen)).mul_(correction * scale)
+        before.copy_(seen)
+        D.div_(tau)
+        W[slot, slot].fill_(1)
+        D[slot].fill_(1)
+        self.gamma /= tau
+
+    def root(self, run: Run) -> Tensor:
+        """A square R with RᵀR = H."""
+        S, Y, W, D = self._parts()
+        R, WS = run.geometry.root(run.space).mul_(math.sqrt(self.gamma)), _mm(W, S)
+        R.addmm_(_mm(R, Y.T), WS, alpha=-1)
+        return torch.linalg.qr(torch.cat([R, WS.mul_(D.sqrt()[:, None])]), mode="r").R
+
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The parts of S, Y, W and D that are in use."""
+        m = len(self.D)
+        k = min(self.count, m)
+        return self.rows[:k], self.rows[m : m + k], self.W[:k, :k], self.D[:k]
+
+
+def _mm(left: Tensor, right: Tensor) -> Tensor:
+    return torch.mm(left, right, out=left.new_empty(len(left), right.shape[1]))
