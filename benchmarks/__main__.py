@@ -6,9 +6,9 @@ import argparse
 import os
 from pathlib import Path
 
-from . import cutest, methods, overhead, plots, suite, tables
+from . import cutest, long_run, methods, overhead, plots, suite, tables, wide
 
-_PARTS = ("overhead", "suite", "cutest", "methods")
+_PARTS = ("overhead", "wide", "long-run", "suite", "cutest", "methods")
 
 
 def main() -> None:
@@ -28,6 +28,10 @@ def main() -> None:
     seven, collection = [], []
     if "overhead" in args.only:
         publish("overhead", tables.overhead(overhead.run(args.quick)))
+    if "wide" in args.only:
+        publish("wide", wide.summary(wide.run(args.quick, args.workers)))
+    if "long-run" in args.only:
+        publish("long-run", long_run.run(args.quick, args.workers))
     if "suite" in args.only:
         seven = suite.run(args.quick, args.workers)
         publish("suite", tables.suite(seven))

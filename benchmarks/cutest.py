@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_guarded_agd.problems import Problem
 
 from .meter import Meter, in_fresh_processes
-from .solvers import BASELINE, DENSE, QUASI_NEWTON, SOLVERS
+from .solvers import AGD, BASELINE, DENSE, QUASI_NEWTON, SOLVERS
 from .suite import Outcome
 
 _NAMES = """
@@ -26,7 +26,7 @@ POWELLBSLS POWELLSQLS QUARTC RAT42LS RECIPELS ROSENBR S308 SCOSINE SENSORS SINQU
 SPARSINE SSCOSINE TOINTGSS VARDIM WAYSEA1 YFITU ZANGWIL2 n10FOLDTRLS
 """
 NAMES = _NAMES.split()
-ENTRANTS = (QUASI_NEWTON, BASELINE, "SciPy L-BFGS-B", DENSE)
+ENTRANTS = (QUASI_NEWTON, AGD, BASELINE, "SciPy L-BFGS-B", DENSE)
 BUDGET = 1000
 
 

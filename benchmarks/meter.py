@@ -81,12 +81,17 @@ class Meter:
     @property
     def lowest(self) -> float:
         """The lowest loss seen."""
-        return min(loss for loss in self.losses if not math.isnan(loss))
+        return lowest(self.losses)
 
     def _clock(self) -> float:
         if self.problem.params[0].is_cuda:
             torch.cuda.synchronize(self.problem.params[0].device)
         return time.perf_counter()
+
+
+def lowest(losses: Iterable[float]) -> float:
+    """The least of those that are numbers."""
+    return min(loss for loss in losses if not math.isnan(loss))
 
 
 def peak_bytes() -> int:

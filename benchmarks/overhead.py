@@ -13,7 +13,7 @@ from .meter import Meter, in_fresh_processes, peak_bytes
 from .solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS
 
 ENTRANTS = (QUASI_NEWTON, AGD, BASELINE)
-_FILL, _TIMED = 220, 200
+_FILL, _TIMED = 300, 200
 """Calls in which every history fills, and calls timed after those."""
 
 
@@ -28,14 +28,18 @@ class Cost:
 
 
 def quadratic(size: int) -> Problem:
-    """Diagonal, and conditioned badly enough that no solver finishes while it is measured."""
-    curvatures = torch.logspace(0, 6, size)
-    x = curvatures.rsqrt().requires_grad_()
-    return Problem([x], lambda: (curvatures * x) @ x / 2)
+    """Conditioned badly enough that no solver finishes while it is measured.
+
+    It is diagonal in Fourier space, where the learned units cannot solve it.
+    """
+    scales = torch.logspace(0, 3, size // 2 + 1)
+    noise = torch.randn(size, generator=torch.Generator().manual_seed(0))
+    x = torch.fft.irfft(torch.fft.rfft(noise) / scales, size).requires_grad_()
+    return Problem([x], lambda: torch.view_as_real(scales * torch.fft.rfft(x)).square().mean())
 
 
 def measure(solver: str, size: int) -> Cost:
-    """The mean includes the occasional dear iteration, such as a compression."""
+    """The mean includes the occasional dear iteration, such as one that updates the geometry."""
     Meter(quadratic(300), _FILL).run(SOLVERS[solver])
     problem = quadratic(size)
     problem.closure()

@@ -14,10 +14,11 @@ from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
 from torch_guarded_agd.classic import NonlinearCG
 from torch_guarded_agd.problems import baseline
 
+from . import broyden
 from .meter import Meter
 
 BASELINE, QUASI_NEWTON, AGD, NCG = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD", "paper's NCG"
-DENSE, ADAM = "SciPy BFGS", "Adam"
+DENSE, ADAM, BROYDEN = "SciPy BFGS", "Adam", "Dense self-scaled Broyden"
 DENSE_LIMIT = 600
 """The most parameters at which dense BFGS takes part."""
 
@@ -53,6 +54,16 @@ def adam(meter: Meter) -> None:
         optimizer.step(meter)
 
 
+def soap(rate: float, meter: Meter) -> None:
+    """SOAP from pytorch-optimizer at a constant rate, with no weight decay."""
+    from pytorch_optimizer import SOAP
+
+    optimizer = SOAP(meter.problem.params, lr=rate, weight_decay=0)
+    while True:
+        meter()
+        optimizer.step()
+
+
 def _value_and_gradient(meter: Meter, x: Tensor) -> tuple[Tensor, Tensor]:
     params = meter.problem.params
     with torch.no_grad():
@@ -63,17 +74,27 @@ def _value_and_gradient(meter: Meter, x: Tensor) -> tuple[Tensor, Tensor]:
     return loss, torch.cat([param.grad.flatten() for param in params if param.grad is not None])
 
 
-def scipy(method: str, meter: Meter, **options: float) -> None:
-    """A method of scipy.optimize.minimize, which works in float64."""
-    from scipy.optimize import minimize
+def _in_numpy(meter: Meter) -> tuple[Callable[[Any], tuple[float, Any]], Any]:
+    """The problem as a function of a float64 array, and its start."""
 
     def function(x: Any) -> tuple[float, Any]:
         loss, gradient = _value_and_gradient(meter, torch.from_numpy(x))
         return loss.item(), gradient.double().numpy()
 
-    start = parameters_to_vector(meter.problem.params).detach().double().numpy()
+    return function, parameters_to_vector(meter.problem.params).detach().double().numpy()
+
+
+def scipy(method: str, meter: Meter, **options: float) -> None:
+    """A method of scipy.optimize.minimize, which works in float64."""
+    from scipy.optimize import minimize
+
     options = {"gtol": 0, "maxiter": _FOREVER, **options}
-    minimize(function, start, jac=True, method=method, options=options)
+    minimize(*_in_numpy(meter), jac=True, method=method, options=options)
+
+
+def dense_broyden(meter: Meter) -> None:
+    """Self-scaled Broyden with a full matrix."""
+    broyden.minimize(*_in_numpy(meter))
 
 
 def pytorch_minimize(meter: Meter) -> None:
@@ -100,3 +121,7 @@ SOLVERS: dict[str, Callable[[Meter], None]] = {
     NCG: partial(ours, NonlinearCG, lr=1.0),
     ADAM: adam,
 }
+"""Those that run on the seven problems."""
+
+SOAPS = {f"SOAP at {rate}": partial(soap, rate) for rate in (1e-3, 3e-3, 1e-2)}
+ALL_SOLVERS: dict[str, Callable[[Meter], None]] = {**SOLVERS, **SOAPS, BROYDEN: dense_broyden}

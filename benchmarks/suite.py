@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from torch_guarded_agd import problems
 from torch_guarded_agd.problems import Problem
 
-from .meter import Meter, in_fresh_processes, peak_bytes
-from .solvers import ADAM, BASELINE, DENSE, DENSE_LIMIT, SOLVERS
+from .meter import Meter, in_fresh_processes, lowest
+from .solvers import ADAM, ALL_SOLVERS, BASELINE, DENSE, DENSE_LIMIT, SOLVERS
 
 CLASSICAL: dict[str, Callable[[int], Problem]] = {
     "biweight": problems.biweight,
@@ -41,49 +41,69 @@ class Outcome:
     solver: str
     calls: float
     seconds: float
-    peak_bytes: int
+    own_share: float
     audit_calls: int
     losses: list[float]
     grad_norms: list[float]
 
     @classmethod
-    def of(cls, problem: str, seed: int, solver: str, meter: Meter, peak: int = 0) -> Outcome:
+    def of(cls, problem: str, seed: int, solver: str, meter: Meter) -> Outcome:
         """What `meter` saw."""
         calls, seconds = (meter.calls, meter.seconds) if meter.reached else (math.inf, math.inf)
         audits = meter.report.audit_evaluations if meter.report else 0
+        own = sum(meter.own_seconds) / sum(meter.closure_seconds)
         return cls(
-            problem, seed, solver, calls, seconds, peak, audits, meter.losses, meter.grad_norms
+            problem, seed, solver, calls, seconds, own, audits, meter.losses, meter.grad_norms
         )
 
+    @property
+    def lowest(self) -> float:
+        """The lowest loss seen."""
+        return lowest(self.losses)
 
-def measure(name: str, seed: int, solver: str, budget: int, goal: float | None) -> Outcome:
+
+def measure(
+    make: Callable[[int], Problem],
+    name: str,
+    seed: int,
+    solver: str,
+    budget: int,
+    goal: float | None,
+) -> Outcome:
     """Run to the problem's own tolerance or to `goal`. With neither, the budget is the goal."""
     warnings.simplefilter("ignore")  # The peers warn of overflow at their trial points.
-    Meter(PROBLEMS[name](seed), _WARM_UP).run(SOLVERS[solver])
-    problem, before = PROBLEMS[name](seed), peak_bytes()
+    Meter(make(seed), _WARM_UP).run(ALL_SOLVERS[solver])
+    problem = make(seed)
     meter = Meter(problem, budget, -math.inf if goal is None else goal, problem.tol or -math.inf)
-    meter.run(SOLVERS[solver])
+    meter.run(ALL_SOLVERS[solver])
     meter.reached |= goal is None and problem.tol is None
-    return Outcome.of(name, seed, solver, meter, peak_bytes() - before)
+    return Outcome.of(name, seed, solver, meter)
 
 
 def run(quick: bool, workers: int) -> list[Outcome]:
     """Every solver on every problem that it takes part in."""
     seeds, network_seeds, shortening = (1, 1, 10) if quick else (9, 3, 1)
     tasks = [
-        (name, seed, BASELINE, calls // shortening, None)
+        (PROBLEMS[name], name, seed, BASELINE, calls // shortening, None)
         for name, calls in _BASELINE_CALLS.items()
         for seed in range(network_seeds)
     ]
     baselines = in_fresh_processes(measure, tasks, workers, "network goals")
-    rest: list[tuple[str, int, str, int, float | None]] = [
-        (b.problem, b.seed, solver, 2 * _BASELINE_CALLS[b.problem] // shortening, min(b.losses))
+    rest: list[tuple[object, ...]] = [
+        (
+            PROBLEMS[b.problem],
+            b.problem,
+            b.seed,
+            solver,
+            2 * _BASELINE_CALLS[b.problem] // shortening,
+            b.lowest,
+        )
         for b in baselines
         for solver in _entrants(b.problem)
         if solver != BASELINE
     ]
     rest += [
-        (name, seed, solver, _CLASSICAL_BUDGET, None)
+        (PROBLEMS[name], name, seed, solver, _CLASSICAL_BUDGET, None)
         for name in CLASSICAL
         for solver in _entrants(name)
         for seed in range(seeds)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import geometric_mean, median
 
 from . import cutest
+from .meter import lowest
 from .overhead import Cost
 from .solvers import AGD, BASELINE, NCG, QUASI_NEWTON, SOLVERS
 from .suite import CLASSICAL, PROBLEMS, Outcome
@@ -38,11 +39,7 @@ def suite(outcomes: list[Outcome]) -> str:
             "Closure calls to the goal (seeds missed in brackets):",
             by_problem(_calls),
             "Seconds to the goal:",
-            by_problem(lambda runs: _or_miss(median(o.seconds for o in runs), ".3g")),
-            "Lowest loss reached:",
-            by_problem(lambda runs: f"{median(_lowest(o.losses) for o in runs):.4g}"),
-            "Growth of the process's peak memory, in MB:",
-            by_problem(lambda runs: f"{median(o.peak_bytes for o in runs) / 1e6:.1f}"),
+            by_problem(lambda runs: or_miss(median(o.seconds for o in runs), ".3g")),
             table(["Measure", "Result"], _headlines(outcomes)),
         ]
     )
@@ -68,11 +65,18 @@ def _headlines(outcomes: list[Outcome]) -> list[tuple[str, str]]:
 
     calls = ratios(QUASI_NEWTON, BASELINE, PROBLEMS, "calls")
     worst = min(calls, key=lambda name: calls[name])
-    early = [_lowest(o.losses[:600]) for o in select(outcomes, "mnist", AGD)]
+    completions = zip(
+        *(select(outcomes, "completion", s) for s in (QUASI_NEWTON, BASELINE)), strict=True
+    )
+    worst_seed = max(
+        ours.calls / theirs.calls for ours, theirs in completions if theirs.calls < math.inf
+    )
+    early = [lowest(o.losses[:600]) for o in select(outcomes, "mnist", AGD)]
     return [
         (f"{QUASI_NEWTON} to {BASELINE}: calls, geometric mean", mean(calls)),
         ("The same, on Burgers", f"{calls['burgers']:.2f} times less"),
         ("The same, on the worst problem", f"{calls[worst]:.2f} times less ({worst})"),
+        ("Its calls over the baseline's, worst completion seed", or_miss(worst_seed, ".2f")),
         ("Seconds, geometric mean", mean(ratios(QUASI_NEWTON, BASELINE, PROBLEMS, "seconds"))),
         (f"{QUASI_NEWTON}: calls in audits", audits(QUASI_NEWTON)),
         (f"{AGD} to {NCG}: calls, five classical", mean(ratios(AGD, NCG, CLASSICAL, "calls"))),
@@ -123,12 +127,9 @@ def overhead(costs: list[Cost]) -> str:
 
 def _calls(runs: list[Outcome]) -> str:
     missed = sum(o.calls == math.inf for o in runs)
-    return _or_miss(median(o.calls for o in runs), ",.0f") + (f" ({missed})" if missed else "")
+    return or_miss(median(o.calls for o in runs), ",.0f") + (f" ({missed})" if missed else "")
 
 
-def _or_miss(value: float, spec: str) -> str:
+def or_miss(value: float, spec: str) -> str:
+    """A number, or the word for one that is infinite."""
     return "miss" if value == math.inf else format(value, spec)
-
-
-def _lowest(losses: list[float]) -> float:
-    return min(loss for loss in losses if not math.isnan(loss))
