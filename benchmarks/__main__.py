@@ -6,9 +6,9 @@ import argparse
 import os
 from pathlib import Path
 
-from . import cutest, long_run, methods, overhead, plots, suite, tables, wide
+from . import cutest, long_run, methods, nist, overhead, plots, suite, tables, truth, wide
 
-_PARTS = ("overhead", "wide", "long-run", "suite", "cutest", "methods")
+_PARTS = ("overhead", "wide", "long-run", "suite", "cutest", "nist", "endings", "methods")
 
 
 def main() -> None:
@@ -17,6 +17,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="parts to run")
     parser.add_argument("--workers", type=int, default=2, help="single-threaded runs at a time")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="output folder")
+    parser.add_argument(
+        "--nist", type=Path, default=os.environ.get("NIST_DIR"), help="folder of NIST's .dat files"
+    )
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers.
@@ -39,6 +42,12 @@ def main() -> None:
     if "cutest" in args.only:
         collection = cutest.run(args.quick, args.workers)
         publish("cutest", tables.cutest_summary(collection))
+    if "nist" in args.only and args.nist:
+        publish("nist", nist.run(args.nist, args.quick, args.workers))
+    elif "nist" in args.only:
+        print("NIST is skipped: name the folder of its files with --nist or NIST_DIR.")
+    if "endings" in args.only:
+        publish("endings", truth.run(args.quick, args.workers))
     if "methods" in args.only:
         publish("methods", methods.run(args.quick, args.workers))
     if seven and collection:

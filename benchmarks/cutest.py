@@ -30,16 +30,19 @@ ENTRANTS = (QUASI_NEWTON, AGD, BASELINE, "SciPy L-BFGS-B", DENSE)
 BUDGET = 1000
 
 
-def load(name: str) -> Problem:
-    """The problem, with the goal ‖g‖ ≤ 10⁻⁶·min(max(1, ‖g₀‖), 1000)."""
+def load(name: str, dtype: torch.dtype = torch.float64) -> Problem:
+    """The problem, with the goal ‖g‖ ≤ 10⁻⁶·min(max(1, ‖g₀‖), 1000).
+
+    In float32 the point, the value and the gradient are rounded; the formulas stay in float64.
+    """
     from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
     source = s2mpj_load(name)
-    x = torch.tensor(source.x0, dtype=torch.float64, requires_grad=True)
+    x = torch.tensor(source.x0, dtype=dtype, requires_grad=True)
 
     def loss() -> Tensor:
-        point = x.detach().numpy().copy()
-        return _Given.apply(x, float(source.fun(point)), torch.tensor(source.grad(point)))
+        point = x.detach().double().numpy().copy()
+        return _Given.apply(x, float(source.fun(point)), torch.tensor(source.grad(point)).to(dtype))
 
     first = torch.tensor(source.grad(source.x0)).norm().item()
     return Problem([x], loss, tol=1e-6 * min(max(1.0, first), 1000.0))

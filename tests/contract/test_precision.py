@@ -105,12 +105,10 @@ def test_a_loss_with_kinks(make, dtype):
     assert report.status is Status.BUDGET or "not smooth" in report.message
 
 
-def test_steps_lost_to_bad_scaling_are_a_precision_limit():
+@pytest.mark.parametrize("precondition", [True, False])
+def test_steps_lost_to_bad_scaling_do_not_end_the_run(precondition):
     x = leaf([1000.0, 0.02], F32)
-    report = minimize(
-        GuardedAGD([x], precondition=False),
-        lambda: (x[0] - 2000) ** 2 + 1e15 * (x[1] ** 2 - 2e-4) ** 2,
-    )
-    assert report.loss > 1e4
-    assert report.status is Status.PRECISION_LIMIT
-    assert "Rescale" in report.message
+    optimizer = GuardedAGD([x], precondition=precondition)
+    report = minimize(optimizer, lambda: (x[0] - 2000) ** 2 + 1e15 * (x[1] ** 2 - 2e-4) ** 2)
+    assert report.status is Status.CONVERGED
+    assert x.abs().tolist() == pytest.approx([2000, 2e-4**0.5], rel=1e-5)

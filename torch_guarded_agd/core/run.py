@@ -73,7 +73,7 @@ class Run(Record):
         """Make a point (or a secant's end) the best if it is lower, and say whether it was."""
         point = candidate if isinstance(candidate, Point) else candidate.end
         allowance = self.rounding.allowance(self.best)
-        if point.f > min(self.lowest + _DRIFT * allowance, self.rounding.ceiling):
+        if point.f > self.lowest + _DRIFT * allowance or self.rounding.is_above_start(point):
             return False
         rise = point.f - self.best.f
         if abs(rise) <= allowance and point.x is not self.best.x:
@@ -160,6 +160,10 @@ class Method(Record):
     def resumed(self, run: Run) -> Method:
         """This method afresh from `run.best`, keeping curvature but no point or value."""
         raise NotImplementedError
+
+    def promise(self, run: Run) -> float:
+        """About how far the next step would lower the loss."""
+        return run.best.grad_norm * self.step_size * run.best.grad_norm
 
     def escape(self, run: Run) -> bool | None:
         """Try to leave the stationary point `run.best`, under the rules of `iterate`.

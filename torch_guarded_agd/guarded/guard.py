@@ -58,6 +58,10 @@ class Guard(Method):
         ledger = Ledger.start(run, self.ledger.L, self.ledger.M)
         return Guard(self.cheap.resumed(run), ledger, self.memory)
 
+    def promise(self, run: Run) -> float:
+        just_ordered = self.audit is not None and "audit" not in run.events
+        return 0.0 if just_ordered else super().promise(run)  # The run may simply be over.
+
     @property
     def step_size(self) -> float:
         return self.cheap.step_size

@@ -73,7 +73,7 @@ class Round(Record):
         agd = self.agd
         if agd.verdict != "converged":
             return agd.best.point
-        if run.meets_tol(agd.last) and agd.last.f <= run.rounding.ceiling:
+        if run.meets_tol(agd.last) and not run.rounding.is_above_start(agd.last):
             run.accept(agd.last)  # Line 11 returns y_t, even if an earlier iterate was lower.
         return agd.last
 

@@ -10,8 +10,8 @@ import math
 
 from ..core.evaluation.rounding import Rounding
 from ..core.run import Run
-from ..core.stopping import noise
 from ..core.vectors.point import Secant
+from .noise import gradient_noise
 
 _NOISE_MARGIN = 4
 """Gradient errors by which a witness must hold: two gradients, each with room to spare."""
@@ -52,4 +52,4 @@ def is_proof(run: Run, evidence: float) -> bool:
     """Whether `evidence` exceeds the gradient's real noise. Measuring that can cost three calls."""
     if evidence in (0.0, math.inf):
         return evidence > 0
-    return evidence > _NOISE_MARGIN * noise.gradient_noise(run)
+    return evidence > _NOISE_MARGIN * gradient_noise(run)

@@ -56,6 +56,9 @@ class SecondOrder(Method):
     def step_size(self) -> float:
         return self.inner.step_size
 
+    def promise(self, run: Run) -> float:
+        return self.inner.promise(run)
+
     @property
     def caveat(self) -> str:
         return self.inner.caveat

@@ -115,6 +115,8 @@ class WolfeSearch(Record):
         low = self.low or Knot(0.0, 0.0, step.start_slope / self.t)
         if not self._descends(step):
             self.low, self.high = low, knot
+            if not (self.strong or low.t) and step.is_parabola:  # Then it can be trusted far.
+                return self.t * -step.start_slope / step.bend
             return self._between(low, knot)
         self.low, self.lowest = knot, step.end
         if knot.slope * (knot.t - low.t) > 0:

@@ -21,6 +21,8 @@ from torch_guarded_agd.core.record import decode
 ENTRIES = {entry.name: entry for entry in REGISTRY}
 FOLDER = Path(__file__).parents[2] / "checkpoints"
 
+MEASURED_AFRESH = ("sensitivity", "lopsided", "measured_iteration")  # By each check of an ending.
+
 
 def files(pattern):
     paths = sorted(FOLDER.glob(f"format-*/{pattern}"))
@@ -44,11 +46,13 @@ def holds(now, then):
         kept = {key: then[key] for key in ("scaled", "failed", "fall", "search")}
         same_H = torch.allclose(inverse_hessian(decode(now, "cpu")), format_1_H(then["metric"]))
         return same_H and now["scaling"]["shortness"] == then["shortness"] and holds(now, kept)
+    if isinstance(then, dict) and then.get("@type") == "Monitor":
+        then = then | {"mark": then["mark"]["f"]}  # Of that point, only the loss is still used.
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
         return all(
             any(holds(value, then[key]) for value in ([now[key]] if key in now else renamed))
-            for key in then.keys() - {"format", "@type", "setup"}
+            for key in then.keys() - {"format", "@type", "setup", *MEASURED_AFRESH}
         )
     if isinstance(then, (list, tuple)):
         return all(holds(*pair) for pair in zip(now, then, strict=True))

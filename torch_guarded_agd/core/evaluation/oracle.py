@@ -61,6 +61,7 @@ class Oracle:
         self.caller, self.space, self.tally = caller, Space(caller.flat, caller.ranks), tally
         self._last_call = tally.calls + budget
         self._recent: list[Point] = []
+        self._called_at: Tensor | None = None
         self._limits_failures = False
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
@@ -91,6 +92,11 @@ class Oracle:
         self.caller.flat.write(point.x)
         return self._measure(point.x, self._call(), (point,))[1][0]
 
+    def return_to(self, point: Point) -> None:
+        """Call the closure at `point`, unless that is where it was called last."""
+        if self._called_at is not point.x:
+            self.repeat(point)
+
     def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
         pairs = _secant_pairs(start, end.x, end.g)
@@ -103,7 +109,7 @@ class Oracle:
         flat = self.caller.flat
         if not self.caller.leaves_backward or self.space.ranks.size > 1:
             return None
-        flat.write(x)
+        self._called_at = flat.write(x)
         try:
             with self.outside():
                 self._spend()
@@ -182,7 +188,7 @@ class Oracle:
         self, x: Tensor, call: Call, bases: Sequence[Point], geometry: Geometry | None = None
     ) -> tuple[Point, list[Secant]]:
         space, flat = self.space, self.caller.flat
-        g = flat.gather(flat.grads())
+        g, self._called_at = flat.gather(flat.grads()), x
         pairs = [(g, g), (x, x), *(pair for base in bases for pair in _secant_pairs(base, x, g))]
         reading, sums = self._read(geometry, pairs[2:])
         if call.loss.device == space.device:

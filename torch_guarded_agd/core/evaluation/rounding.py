@@ -15,6 +15,9 @@ EPS32 = torch.finfo(torch.float32).eps
 ULPS = 4
 """Units in the last place by which a well-conditioned computation is allowed to be off."""
 
+MARGIN = 10
+"""A quantity within this factor of its rounding error is negligible."""
+
 DESCENT_SLACK = 1e-6
 """Relative rounding allowed in a test of descent, so that a step of 1/L passes if L is exact."""
 
@@ -37,11 +40,9 @@ class Rounding(Record):
             |f| where they were seen. They are taken to shrink as √f, like a sum of squares'.
         contradictions: Short steps on which values and gradients disagreed beyond any rounding.
         grad_jitter: How far gradients at one point have differed between calls.
-        grad_noise: The gradient's error, as `noise.measure` last found it.
-        sensitivity: The change in the gradient per relative change in x, found with it.
-        badly_scaled: Whether some parameter's gradient, for its size, was then far above
-            rounding. The gradient's norm can hide this if another parameter is much stiffer.
-        measured_norm, measured_iteration: ‖x‖ and the iteration of that measurement.
+        grad_noise, measured_norm: The gradient's error, and ‖x‖ where that was measured.
+        short_error: The most by which values and gradients have lately disagreed on a short step.
+        constant: Whether the loss has ignored the parameters in all trials; None if none shows it.
     """
 
     eps: float
@@ -54,28 +55,55 @@ class Rounding(Record):
     contradictions: int = 0
     grad_jitter: float = 0.0
     grad_noise: float = 0.0
-    sensitivity: float = 0.0
-    badly_scaled: bool = False
     measured_norm: float = -1.0
-    measured_iteration: int = -1
+    short_error: float = 0.0
+    constant: bool | None = None
+
+    @property
+    def fine_eps(self) -> float:
+        """The precision that a result is held to. What 16 bits lose is far from negligible."""
+        return min(self.loss_eps, EPS32)
 
     @property
     def kernel_eps(self) -> float:
         """The rounding of kernels one format lower: float32 in float64, TF32 in float32."""
         return max(self.loss_eps, 1e-6 if self.loss_eps < EPS32 else 1e-3)
 
-    @property
-    def ceiling(self) -> float:
-        """No accepted point has a higher loss."""
-        return self.start_loss + self.loss_eps * abs(self.start_loss)
+    def is_above_start(self, point: Point) -> bool:
+        """Whether to refuse `point`. Only a much smaller gradient excuses a rise by rounding."""
+        higher = point.f > self.start_loss + self.loss_eps * abs(self.start_loss)
+        excused = point.f <= self.start_loss + self.allowance(point)
+        return higher and not (excused and point.grad_norm < self.start_grad / 2)
 
     def allowance(self, point: Point) -> float:
         """The difference in loss near `point` that rounding explains."""
         inputs = self.eps * point.grad_norm * point.norm
-        size, seen = abs(point.f), self.value_noise
-        if size < self.noisy_loss:
-            seen *= math.sqrt(size / self.noisy_loss)
-        return ULPS * self.loss_eps * size + inputs + seen
+        return ULPS * self.loss_eps * abs(point.f) + inputs + self.seen(point)
+
+    def seen(self, point: Point) -> float:
+        """The error that the values near `point` have shown."""
+        shrunk = abs(point.f) < self.noisy_loss
+        return self.value_noise * (math.sqrt(abs(point.f) / self.noisy_loss) if shrunk else 1.0)
+
+    def floor(self, point: Point, stiffness: float = 0.0) -> float:
+        """A fall in loss that even the gradients cannot show.
+
+        `stiffness` is the curvature per relative change of the parameters. Floats are dense at 0,
+        so an approach to a minimum there is cut off at about eps² of the start.
+        """
+        eps, fallen = self.fine_eps, abs(self.start_loss - point.f)
+        at_zero = point.norm < math.sqrt(eps) * self.start_norm
+        size = max(min(abs(point.f), fallen), at_zero * eps**2 * fallen)
+        return (MARGIN * eps) ** 2 * (stiffness + size)
+
+    def resolution(self, point: Point, stiffness: float) -> float:
+        """A fall in loss that the values cannot show, whatever the parameters' units.
+
+        The middle term is that of a sum of squares, whose residuals are rounded.
+        """
+        eps, f = self.fine_eps, point.f
+        residuals = 2 * eps * math.sqrt(f) * math.sqrt(stiffness) if f > 0 else 0.0
+        return ULPS * eps * abs(f) + residuals + self.floor(point)
 
     def learn(self, error: float, point: Point) -> None:
         """Allow for an error in the loss that has been seen at `point`."""
@@ -102,11 +130,17 @@ class Rounding(Record):
         """f(end) − f(start): by the trapezoid rule if the values agree to within rounding."""
         start, error = secant.start, secant.mismatch
         short = secant.length <= self.eps ** (1 / 3) * self.reach(start)
+        if short:
+            self.short_error = max(self.short_error, error)
         if short and self.contradicts(secant):
             self.contradictions += 1
         elif short and error > self.allowance(start):
             self.learn(error, start)
         difference = secant.end.f - start.f
+        if difference or (
+            start.f == self.start_loss and self.constant is None and self.contradicts(secant)
+        ):
+            self.constant = not difference
         agree = abs(difference - secant.trapezoid) <= self.allowance(start)
         return secant.trapezoid if agree else difference
 

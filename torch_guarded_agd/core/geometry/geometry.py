@@ -96,6 +96,12 @@ class Geometry(Record):
         """A first step size along −Pg. A learned P has the scale of the inverse Hessian."""
         return plain_step if self.kind == PLAIN else 1.0
 
+    def unit_lengths(self, like: Tensor, plain_step: float) -> Tensor:
+        """For each entry, about how far it moves for a change of 1 in the loss at a minimum."""
+        if self.kind == PLAIN or self.units is None:
+            return torch.full_like(like, plain_step**0.5)
+        return self.units.p.sqrt()
+
     def apply(self, space: Space, vector: Tensor) -> Tensor:
         """P·vector. The identity returns `vector` itself."""
         if self.kind == PLAIN or self.units is None:

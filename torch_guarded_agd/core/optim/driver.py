@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from ..evaluation.oracle import Oracle, Stuck
+from ..evaluation.oracle import Oracle, OutOfBudget, Stuck
 from ..record import Record
 from ..report import Status
 from ..run import Method, Run
@@ -124,10 +125,13 @@ class Driver(Record):
                 self.phase = self._escape(self.ending) if self.ending else self._move()
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
-            stuck = self.phase == "stuck"
-            self._approach(self.monitor.review(run, self.repeatability, stuck, self.method))
+            self._review(stuck=self.phase == "stuck")
             run.oracle.settle()
         run.iterations, self.phase = run.iterations + 1, "idle"
+        self.repeatability.warn_if_constant(run)
+        if self.done:  # So that whatever the closure logs or keeps last belongs to the result.
+            with suppress(OutOfBudget):
+                run.oracle.return_to(run.best)
 
     def set_status(self, status: Status, message: str) -> None:
         """Say where the run stands."""
@@ -139,6 +143,12 @@ class Driver(Record):
         except Stuck:
             return "stuck"
         return "review"
+
+    def _review(self, stuck: bool) -> None:
+        monitor = self.monitor
+        self._approach(monitor.review(self.run, self.repeatability, stuck, self.method))
+        if monitor.moved:
+            self.method, monitor.moved = self.method.resumed(self.run), False
 
     def _escape(self, ending: Ending) -> str:
         try:

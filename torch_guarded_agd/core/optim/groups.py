@@ -136,6 +136,14 @@ class JointGroups(Optimizer):
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
+    def _names(self) -> dict[int, str]:
+        """The names that the parameters were given, by their `id`."""
+        return {
+            id(param): name
+            for group in self.param_groups
+            for param, name in zip(group["params"], group.get("param_names", ()), strict=False)
+        }
+
     def _fill_state(self, params: Iterable[Tensor]) -> None:
         """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty."""
         for param in params:

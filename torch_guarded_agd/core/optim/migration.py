@@ -8,6 +8,7 @@ turn. A change names a record exactly, so one for a base class must be repeated 
 from __future__ import annotations
 
 import ast
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -64,11 +65,35 @@ def _quasi_newton(steps: Saved) -> Saved:
     }
 
 
+def _fewer_measurements(rounding: Saved) -> Saved:
+    """What format 1 measured for its endings is now measured afresh by each check."""
+    dropped = ("sensitivity", "lopsided", "measured_iteration")
+    return {key: value for key, value in rounding.items() if key not in dropped} | {
+        "short_error": 0.0,
+        "constant": None,
+    }
+
+
+def _monitor_with_checks(monitor: Saved) -> Saved:
+    return monitor | {
+        "fell": monitor["mark_iteration"],
+        "quiet_until": 0,
+        "contradictions": 0,
+        "check": None,
+        "retreat": None,
+        "mark": monitor["mark"]["f"],
+        "moved": False,
+    }
+
+
 _CHANGES: dict[int, list[Change]] = {
     1: [
         ("Driver", _split_setup),
         _rename_field("Driver", "suspect", "may_be_random"),
-        _rename_field("Rounding", "lopsided", "badly_scaled"),
+        ("Rounding", _fewer_measurements),
+        ("Repeatability", lambda saved: saved | {"dependence_known": True}),
+        ("Trend", lambda trend: trend | {"faded": math.inf}),
+        ("Monitor", _monitor_with_checks),
         _rename_field("Guard", "owed", "audits_due"),
         _rename_field("Ledger", "defaults", "unpaid_windows"),
         _rename("Paper", "PracticalRounds"),

@@ -13,7 +13,6 @@ from .. import options
 from ..evaluation.closure import Closure
 from ..evaluation.oracle import OutOfBudget
 from ..report import Report, Status
-from ..stopping.endings import out_of_budget
 from .driver import Driver
 from .optimizer import FullBatchOptimizer
 
@@ -67,7 +66,7 @@ def minimize(
                         driver.set_status(Status.STOPPED, "The callback asked to stop.")
                         break
         except OutOfBudget:
-            driver.set_status(Status.BUDGET, out_of_budget(driver.run, max_evals))
+            driver.set_status(Status.BUDGET, driver.monitor.budget_message(driver.run, max_evals))
         finally:
             if bar is not None:
                 _draw(bar, driver, spent)

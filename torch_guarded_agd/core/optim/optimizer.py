@@ -102,7 +102,7 @@ class FullBatchOptimizer(JointGroups):
                 driver.run.detach()
 
     def _oracle(self, closure: Closure, budget: float) -> Oracle:
-        flat = FlatView(self._params())
+        flat = FlatView(self._params(), self._names())
         if self._driver is not None and self._driver.run.best.x.device != flat.device:
             self._pack()
             packed = self.param_groups[0][checkpoint.KEY]

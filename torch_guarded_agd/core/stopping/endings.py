@@ -1,25 +1,26 @@
-"""Why a run ended: each status with the evidence for it."""
+"""Why a run ended: each status with its evidence, the likeliest cause, and one remedy."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
-from ..evaluation.rounding import EPS32
+from ..evaluation.rounding import EPS32, MARGIN
 from ..ray import at_edge
 from ..record import Record
 from ..report import Status
 from ..run import Run
-from ..vectors.point import Point
-from . import noise
-from .repeatability import Repeatability
+from .check import Check
 
-_NOISE_MARGIN = 16
-"""A gradient within this factor of its own rounding error carries no usable information."""
-
-_MISMATCH = (
+_WRONG_GRADIENT = (
     "the gradient is not that of the returned loss (clipped, scaled by a GradScaler, or "
-    "parameters clamped inside the closure), or the loss is not smooth here (ReLU, abs, max)"
+    "parameters clamped inside the closure)"
 )
+_KINK = "the loss is not smooth here (ReLU, abs, max)"
+_NOISE = "there is noise in the closure, such as an adaptive solver's tolerance"
+
+_NEARLY_THERE = 1e-2
+"""A run whose gradient has fallen to this share of the first had a gradient that was right."""
 
 
 @dataclass(eq=False)
@@ -30,119 +31,142 @@ class Ending(Record):
     message: str
 
 
-def _ending(status: Status, message: str) -> Ending:
-    return Ending(status.name, message)
-
-
 def plain_ending(run: Run) -> Ending | None:
     """An ending that the best point shows by itself."""
     best = run.best
     if run.meets_tol(best):
         message = f"The gradient norm {best.grad_norm:.3g} is within tol={run.tol:g}."
-        return _ending(Status.CONVERGED, message)
+        return Ending(Status.CONVERGED.name, message)
     if best.grad_norm == 0:
-        return _negligible(run)
+        return _at_the_answer(run, "The gradient is exactly 0.")
     return _unbounded(run) if at_edge(run, best) else None
 
 
-def vanished(run: Run, mark: Point) -> Ending | None:
-    """Ends the approach to a minimum at 0, which could go on for long: floats are dense there.
-
-    The gradient and the distance moved since `mark` must both be tiny.
-    """
+def has_converged(run: Run, check: Check) -> bool:
+    """Whether all that the loss could still fall is within rounding."""
     rounding, best = run.rounding, run.best
-    tiny = min(rounding.eps, EPS32) ** 2
-    if run.tol or best.grad_norm > tiny * rounding.start_grad:
-        return None
-    distance = run.space.norm(best.x - mark.x)
-    return _negligible(run) if 0 < distance <= tiny * rounding.reach(best) else None
+    negligible = MARGIN * rounding.resolution(best, check.stiffness)
+    negligible += (MARGIN * rounding.fine_eps) ** 2 * (rounding.start_loss - best.f)
+    return check.way_down is None and check.remaining(run) <= negligible
 
 
-def is_rounding_noise(run: Run, margin: float = _NOISE_MARGIN) -> bool:
-    """Whether the gradient is lost in errors that rounding could have made."""
-    error, rounding = noise.gradient_noise(run), run.rounding
-    # If the measurement crossed kinks, its sensitivity comes from them and not from rounding.
-    smooth = error <= rounding.eps ** (1 / 3) * rounding.sensitivity / 5
-    plausible = error <= rounding.worst_grad_noise(rounding.sensitivity if smooth else 0.0)
-    return plausible and run.best.grad_norm <= min(margin, _NOISE_MARGIN) * error
-
-
-def diagnose(run: Run, repeatability: Repeatability, since_call: int, step_size: float) -> Ending:
+def after_check(run: Run, check: Check, since_call: int, step_size: float) -> Ending:
     """Explain why there has been no progress since closure call `since_call`."""
-    rounding, best, tally = run.rounding, run.best, run.tally
-    failed, failure = tally.failed_call > since_call, tally.failure
+    best, rounding, tally = run.best, run.rounding, run.tally
+    gradient = f"the gradient norm is {best.grad_norm:.3g}"
     if tally.minus_infinity_call > since_call and best.f < rounding.start_loss:
         return _unbounded(run)
-    noise.measure(run)
-    eps = min(rounding.eps, EPS32)  # What 16 bits cannot resolve is still far from negligible.
-    negligible = max(
-        eps ** (2 / 3) * rounding.start_grad, _NOISE_MARGIN * eps * rounding.sensitivity
-    )
-    converged = best.grad_norm <= negligible and not rounding.badly_scaled
-    if repeatability.random or not converged:
-        repeatability.test(run, best)
-    if converged and not repeatability.random:
-        return _negligible(run)
+    if has_converged(run, check):
+        message = f"The loss cannot fall by more than rounding, and {gradient}."
+        if check.flat:
+            message += (
+                f" It no longer depends on {' or '.join(check.flat)}: that is redundant, or on a "
+                "plateau, or the infimum is not attained. Try another start, or a regulariser."
+            )
+        return _at_the_answer(run, message)
 
-    gradient = f"the gradient norm is {best.grad_norm:.3g}"
-    if repeatability.random:
-        message = f"The closure is random (dropout or sampling), which hides progress; {gradient}."
-    elif rounding.badly_scaled and _steps_are_lost(run, step_size):
-        return _ending(
-            Status.PRECISION_LIMIT,
-            f"The steps that the stiffest direction allows are too short to change the parameters, "
-            f"though {gradient}. {_remedy(run)} Failing that, {_MISMATCH}.",
+    where = f", mostly through {check.suspect}" if check.suspect else ""
+    if check.unmodelled == math.inf:
+        return Ending(
+            Status.STALLED.name,
+            f"Steps downhill fail, however short{where}: {tally.failure}. Yet {gradient}. If the "
+            "minimum lies on a constraint, reparametrise it away (exp, softplus).",
         )
-    elif is_rounding_noise(run):
-        return _ending(
-            Status.PRECISION_LIMIT,
-            f"No further progress can be measured: {gradient}, with errors of about "
-            f"{noise.gradient_noise(run):.1g}. {_remedy(run)} Failing that, {_MISMATCH}.",
+    if _is_hidden_by_rounding(run, check, step_size):
+        return Ending(
+            Status.PRECISION_LIMIT.name,
+            f"Rounding hides any further progress. The loss may still be able to fall{where}, and "
+            f"{gradient}. {_more_precision(run)} Less likely, {_NOISE}, or {_KINK}, or "
+            f"{_WRONG_GRADIENT}.",
         )
-    elif failed:
-        message = (
-            f"Steps downhill fail, however short: {failure}. Yet {gradient}. If the minimum "
-            "lies on a constraint, reparametrise it away (exp, softplus)."
+    message = f"The method's steps no longer lower the loss, yet {gradient}{where}. {_causes(run)}"
+    return Ending(Status.STALLED.name, message)
+
+
+def not_attained(run: Run) -> Ending:
+    """For a loss that fades to 0 as the parameters grow."""
+    return _at_the_answer(
+        run,
+        f"The loss has faded to {run.best.f:.3g}, but its infimum 0 is not attained: it falls for as "
+        "long as the parameters grow, as on separable data. Add a regulariser for a finite answer.",
+    )
+
+
+def lost_in_cancellation(run: Run) -> Ending:
+    """For a run that has twice come back from a region where the loss is only noise."""
+    return Ending(
+        Status.PRECISION_LIMIT.name,
+        f"Further on, the loss falls only through cancellation in the closure. Here the gradient "
+        f"norm is {run.best.grad_norm:.3g}. A parameter is probably running off to infinity: add a "
+        "regulariser for it.",
+    )
+
+
+def random_closure(run: Run) -> Ending:
+    """For a closure that gives two answers at one point."""
+    return Ending(
+        Status.STALLED.name,
+        "The closure is random (dropout or sampling), which hides progress; the gradient norm is "
+        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps.",
+    )
+
+
+def out_of_budget(run: Run, max_evals: int, recent_fall: tuple[float, int] | None) -> str:
+    """The message at the end of `minimize`'s budget."""
+    message = f"All max_evals={max_evals} closure calls are spent. "
+    if recent_fall:
+        message += "The loss was still falling: by {:.3g} in the last {} iterations.".format(
+            *recent_fall
         )
     else:
-        message = f"No step lowers the loss, yet {gradient}. Either {_MISMATCH}."
-    return _ending(Status.STALLED, message)
-
-
-def out_of_budget(run: Run, max_evals: int) -> str:
-    """The message at the end of `minimize`'s budget."""
-    message = f"All max_evals={max_evals} closure calls are spent. The run can go on."
+        message += "The loss was not falling measurably."
+    message += " Call minimize again to go on."
     if run.rounding.contradictions:
-        message += f" But on short steps the loss and its gradient disagreed: either {_MISMATCH}."
+        message += f" On short steps the loss and its gradient disagreed. {_causes(run)}"
     return message
 
 
-def _steps_are_lost(run: Run, step_size: float) -> bool:
-    """Whether rounding swallows the gradient step of a loss that looks smooth and consistent."""
-    rounding, best = run.rounding, run.best
-    lost = step_size * best.grad_norm <= _NOISE_MARGIN * rounding.eps * best.norm
-    smooth = rounding.grad_noise < _NOISE_MARGIN * rounding.eps * rounding.sensitivity
-    return lost and smooth and not (rounding.contradictions or rounding.value_noise)
-
-
-def _negligible(run: Run) -> Ending:
-    gradient = f"The gradient norm {run.best.grad_norm:.3g} is negligible for this dtype"
+def _at_the_answer(run: Run, evidence: str) -> Ending:
     if run.tol is None:
-        return _ending(Status.CONVERGED, f"{gradient}, and no further progress can be measured.")
-    message = f"{gradient}, so tol={run.tol:g} cannot be met. {_remedy(run)}"
-    return _ending(Status.PRECISION_LIMIT, message)
+        return Ending(Status.CONVERGED.name, evidence)
+    message = f"{evidence} So tol={run.tol:g} cannot be met. {_more_precision(run)}"
+    return Ending(Status.PRECISION_LIMIT.name, message)
 
 
 def _unbounded(run: Run) -> Ending:
-    return _ending(
-        Status.UNBOUNDED,
+    return Ending(
+        Status.UNBOUNDED.name,
         f"The loss fell to {run.best.f:.3g}, at parameters of norm {run.best.norm:.3g}, and goes "
         "on falling beyond the dtype's range. Check its sign, or add a regulariser.",
     )
 
 
-def _remedy(run: Run) -> str:
-    rescale = "Rescale the parameters to similar stiffness. " if run.rounding.badly_scaled else ""
+def _is_hidden_by_rounding(run: Run, check: Check, step_size: float) -> bool:
+    """Whether rounding, of the parameters or in coarser kernels, is enough to explain a stall."""
+    best, rounding = run.best, run.rounding
+    if check.way_down is not None:
+        small = step_size * best.grad_norm <= MARGIN * rounding.eps * best.norm
+    else:
+        small = (
+            check.modelled + check.unmodelled <= MARGIN * rounding.kernel_eps**2 * check.stiffness
+        )
+    return (
+        small or best.grad_norm <= rounding.worst_grad_noise(0.0)
+    ) and not rounding.contradictions
+
+
+def _causes(run: Run) -> str:
+    """The three causes of a stall, the likeliest first and with its remedy."""
+    rounding = run.rounding
+    nearly_there = run.best.grad_norm <= _NEARLY_THERE * rounding.start_grad
+    if nearly_there and (rounding.contradictions or rounding.value_noise):
+        return f"Most likely {_NOISE}: tighten it. Otherwise {_KINK}, or {_WRONG_GRADIENT}."
+    if rounding.contradictions:
+        return f"Most likely {_WRONG_GRADIENT}: remove that. Otherwise {_KINK}, or {_NOISE}."
+    return f"Most likely {_KINK}: smooth it. Otherwise {_WRONG_GRADIENT}, or {_NOISE}."
+
+
+def _more_precision(run: Run) -> str:
     if run.rounding.loss_eps < EPS32:
-        return f"{rescale}This is the limit of float64."
-    return f"{rescale}Use float64 to go further."
+        return "This is the limit of float64."
+    return "Use float64 to go further."

@@ -33,6 +33,7 @@ class Repeatability(Record):
     tested: bool = False
     random: bool = False
     warned: bool = False
+    dependence_known: bool = False
 
     def is_unchanged(self, run: Run, drift: Secant) -> bool:
         """Whether a step's first evaluation, at the end of `drift`, is the best point again."""
@@ -45,6 +46,17 @@ class Repeatability(Record):
             with suppress(OutOfBudget):
                 self.test(run, drift.end)
         return not self.random and _within_allowance(run, drift)
+
+    def warn_if_constant(self, run: Run) -> None:
+        """Warn once if the loss kept its first value where the gradient promised a change."""
+        if run.rounding.constant and not self.dependence_known:
+            warnings.warn(
+                "The loss does not change with the parameters, though its gradient is not 0. Run "
+                "the whole forward pass inside the closure.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self.dependence_known |= run.rounding.constant is not None
 
     def test(self, run: Run, point: Point) -> None:
         """Evaluate `point` again: warn if the closure is random, else learn its jitter."""
@@ -76,6 +88,8 @@ def _within_allowance(run: Run, drift: Secant) -> bool:
 def _beyond_rounding(run: Run, drift: Secant) -> bool:
     rounding, old = run.rounding, drift.start
     change = abs(drift.end.f - old.f)
+    if drift.grad_change > rounding.worst_grad_noise(old.grad_norm):
+        return True
     return change > _VALUE_MARGIN * rounding.worst_value_noise(old.f) or (
         change > 10 * rounding.allowance(old)
         and drift.grad_change > _GRAD_MARGIN * rounding.worst_grad_noise(old.grad_norm)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from .overlap import check_disjoint
 from .ranks import local
 
 _DTYPES = (
@@ -37,11 +38,14 @@ class FlatView:
     float32, and hold this rank's shard of a sharded parameter.
     """
 
-    def __init__(self, params: Iterable[Tensor]) -> None:
+    def __init__(self, params: Iterable[Tensor], names: Mapping[int, str] | None = None) -> None:
         distinct = list({id(param): param for param in params}.values())
         self.indices = [i for i, p in enumerate(distinct) if p.requires_grad]
         self.indices = self.indices or list(range(len(distinct)))
         self.params = [distinct[i] for i in self.indices]
+        self.names = [(names or {}).get(id(distinct[i]), i) for i in self.indices]
+        """For messages: each parameter's name if `names` has one for its `id`, or else its index."""
+        check_disjoint(self.params, self.names)
         self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
         self.shapes = [(*local(p).shape, *[2] * p.is_complex()) for p in self.params]
         self.dimension = sum(p.numel() * (1 + p.is_complex()) for p in self.params)

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ..record import Record
 
+_PARABOLA = 0.01
+"""The share of its curvature by which a parabola may be off."""
+
 _PLATEAU = 0.05
 """On a plateau, the fall and the slope are below this share of what the first slope promised."""
 
@@ -72,6 +75,11 @@ class Secant:
     def trapezoid(self) -> float:
         """The rise that the gradients predict, exact on a quadratic."""
         return self.start_slope + self.bend / 2
+
+    @property
+    def is_parabola(self) -> bool:
+        """Whether the values confirm the convex parabola that the two slopes describe."""
+        return abs(self.rise - self.trapezoid) < _PARABOLA * self.bend
 
     @property
     def overshoots(self) -> bool:

@@ -1,0 +1,51 @@
+"""CONVERGED is said exactly when the known answer has been reached, in any units."""
+
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.helpers import F32, F64, leaf
+from tests.registry import GUARDED, over
+from torch_guarded_agd import Status, minimize
+
+LINKS = {
+    "linear": (lambda z: z, torch.ones_like),
+    "exponential": (lambda z: (z / 2).exp(), lambda z: (z / 2).exp() / 2),
+    "wavy": (lambda z: z + z.sin() / 2, lambda z: 1 + z.cos() / 2),
+}
+
+
+def random_fit(seed, d, link, noise):
+    """Least squares whose residuals are orthogonal to the Jacobian at a known answer."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator, dtype=F64)
+
+    A, answer = (normal(10 * d + 10, d) + 0.5) / d**0.5, normal(d)
+    curve, slope = LINKS[link]
+    basis, errors = torch.linalg.qr(slope(A @ answer)[:, None] * A).Q, noise * normal(len(A))
+    y = curve(A @ answer) + errors - basis @ (basis.T @ errors)
+    units = 10 ** (12 * torch.rand(d, generator=generator, dtype=F64) - 6)
+    starts = {"zero": 0 * answer, "cold": answer * (normal(d) / 2).exp(), "answer": answer}
+    return A, y, answer, units, starts | {"warm": answer + 1e-4 * normal(d)}
+
+
+@over(GUARDED)
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    d=st.sampled_from([1, 2, 3, 5, 8, 20]),
+    link=st.sampled_from(list(LINKS)),
+    noise=st.sampled_from([0.0, 1e-3, 0.1]),
+    start=st.sampled_from(["zero", "cold", "warm", "answer"]),
+    dtype=st.sampled_from([F32, F64]),
+)
+def test_converged_means_the_answer(make, seed, d, link, noise, start, dtype):
+    A, y, answer, units, starts = random_fit(seed, d, link, noise)
+    p, columns, y = leaf(starts[start] * units, dtype), (A / units).to(dtype), y.to(dtype)
+    report = minimize(make([p]), lambda: (LINKS[link][0](columns @ p) - y).square().sum())
+    assert report.status is Status.CONVERGED
+    assert (p / units - answer).abs().max() < (1e-3 if dtype == F32 else 1e-7)
+    if start == "answer":
+        assert report.evaluations <= (60 if make.name == "GuardedAGD" else 20)

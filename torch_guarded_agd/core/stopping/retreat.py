@@ -1,0 +1,49 @@
+"""Leaving a region where the loss is only noise.
+
+Cancellation can grow without bound, as in lgamma(k + r) − lgamma(r) for large r. The errors then
+look like a way down, to values far below the true infimum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..evaluation.rounding import MARGIN
+from ..record import Record
+from ..run import Run
+
+_GROWN = 100.0
+"""Both the gradient and the values' error must have grown by this factor since the calm point."""
+
+
+@dataclass(eq=False)
+class Retreat(Record):
+    """The best point with the smallest gradient so far, and how often the run has gone back to it."""
+
+    x: Tensor
+    loss: float
+    grad_norm: float
+    allowance: float
+    times: int = 0
+
+    @classmethod
+    def at_best(cls, run: Run, times: int = 0) -> Retreat:
+        """With the best point as the calm one."""
+        best, run.rounding.short_error = run.best, 0.0
+        return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)
+
+    def is_due(self, run: Run) -> bool:
+        """Whether the values' error explains all of the fall since the calm point."""
+        best, error = run.best, run.rounding.short_error
+        grown = best.grad_norm > _GROWN * self.grad_norm and error > _GROWN * self.allowance
+        return grown and _GROWN * self.allowance < self.loss - best.f < MARGIN * error
+
+    def go_back(self, run: Run) -> None:
+        """Make the calm point the best again, and forget the errors that were seen elsewhere."""
+        point, rounding = run.oracle.evaluate(self.x), run.rounding
+        if point.ok:
+            run.best, run.lowest = point, point.f
+        rounding.value_noise, rounding.noisy_loss = self.allowance, abs(self.loss)
+        rounding.short_error, rounding.contradictions, self.times = 0.0, 0, self.times + 1

@@ -1,0 +1,79 @@
+"""Losses that have no minimum. A method could follow them for a very long time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..ray import Ray, at_edge
+from ..record import Record
+from ..run import Run
+
+_FIRST_LOOK = 16
+"""The trend of the loss is taken after this many iterations, then at each doubling."""
+
+_FADED = 1e-3
+"""A tail is looked for each time the loss has fallen by this factor."""
+
+_FAR_OUT = 64
+"""This many times as far out as it becomes negligible, an exponential tail has underflowed."""
+
+
+@dataclass(eq=False)
+class Trend(Record):
+    """The fall of the loss over the last doubling of the iterations.
+
+    Attributes:
+        loss, grad_norm: At the last look.
+        fall: Between the last two.
+        faded: The loss below which to look for a tail.
+    """
+
+    loss: float
+    grad_norm: float
+    due: int = _FIRST_LOOK
+    fall: float = math.inf
+    ray: Ray | None = None
+    faded: float = math.inf
+
+    def check(self, run: Run, age: int) -> None:
+        """If the loss falls ever faster at an undiminished gradient, send a ray downhill.
+
+        The run takes its result only if it reaches the edge of the dtype's range.
+        """
+        best = run.best
+        if age < self.due:
+            return
+        fall = self.loss - best.f
+        if fall > self.fall > 0 and best.grad_norm >= 0.99 * self.grad_norm > 0:
+            t = 100 * fall / best.grad_norm / best.grad_norm
+            self.ray = self.ray or Ray(best, best.g.neg(), t, growth=100.0)
+            if at_edge(run, tip := self.ray.follow(run)):
+                run.offer(tip)
+        self.loss, self.grad_norm, self.fall = best.f, best.grad_norm, fall
+        self.due, self.ray = 2 * self.due, None
+
+    def recent_fall(self, run: Run, age: int) -> tuple[float, int]:
+        """By how much the loss fell in at least the last half of the run, and in how long."""
+        if self.fall == math.inf or self.due <= 2 * _FIRST_LOOK:
+            return run.rounding.start_loss - run.best.f, age
+        return self.fall + self.loss - run.best.f, age - self.due // 4
+
+    def ends_in_a_tail(self, run: Run) -> bool:
+        """Whether the loss fades to 0 as all parameters grow together, as on separable data.
+
+        If so, the run moves out to where the loss is negligible.
+        """
+        best, start = run.best, run.rounding.start_loss
+        if run.tol or not 0 < best.f < min(self.faded, _FADED * start):
+            return False
+        # If f(s·x) = start·exp(−rate·s), these two are equal.
+        rate, fallen = -run.space.dot(best.g, best.x) / best.f, math.log(start) - math.log(best.f)
+        if fallen / 3 < rate < 3 * fallen:
+            scale = max(1 - (fallen + math.log(run.rounding.fine_eps)) / rate, 1.0)
+            near = run.oracle.evaluate(best.x * scale) if scale > 1 else best
+            if near.f <= best.f and run.oracle.evaluate(near.x * _FAR_OUT).f == 0:
+                run.accept(near)
+                return True
+        self.faded = _FADED * best.f
+        return False
