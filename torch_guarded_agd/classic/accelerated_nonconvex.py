@@ -26,6 +26,9 @@ class AcceleratedNonconvex(FullBatchOptimizer):
     The number of rounds K over which δ is split, and the inner tolerances, are derived from the
     paper's lemmas rather than copied from it. An iteration is one curvature search or AGD step.
 
+    The next round starts from the lowest point so far, where the paper takes AGD's output. Its
+    proof needs only that the start is no higher. AGD's output is still returned if it meets `tol`.
+
     Given `L2` and `tol`, ε is `tol`. Otherwise each round takes ε = ‖∇f‖/2, and L₂ is doubled when
     a round meets more curvature than it should, and halved when the hinge holds it back.
 
@@ -129,8 +132,10 @@ class Alternation(Method):
             if outcome == "solved":
                 self.agd = replace(agd, z=agd.y, steps=0)
             return
-        elif not self.known and hinge.at(run, agd.y.x)[0] > 0:
-            self.L2 /= 2
+        else:
+            run.accept_if_within_tol(agd.y)
+            if not self.known and hinge.at(run, agd.y.x)[0] > 0:
+                self.L2 /= 2
         self.agd = None
         run.note("restart")
 

@@ -94,7 +94,7 @@ class Pass(Record):
             raise Stuck
         run.offer(from_z)
         penalty, gradient = self._h(run, y)
-        if Proximal(z, gamma).height(from_z) + penalty - self._h(run, z)[0] > 0:
+        if Proximal(z, gamma).height(run.space, from_z) + penalty - self._h(run, z)[0] > 0:
             return "nonconvex"
         residual = run.space.norm(along(gradient, y.x - z.x, 2 * gamma))
         kappa = smoothness / gamma

@@ -14,7 +14,7 @@ from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
 from ..core.run import Method, Run
-from ..core.vectors.point import Point
+from ..core.vectors.point import Point, Secant
 from ..search.conjugate_gradient import forcing_term
 from ..search.lanczos import Lanczos
 from ..search.model import QuadraticModel
@@ -56,6 +56,7 @@ class ModelSteps(Method):
         if step.length == 0 or not promised < 0:
             raise Stuck
         if step.rise <= _ACCEPT * promised and run.offer(step):
+            self._accepted(run, step)
             self.model = None
             if self.L2 is None and step.rise <= _TRUST * promised:
                 self._widen(length)
@@ -83,6 +84,9 @@ class ModelSteps(Method):
     def _penalty(self, length: float) -> float:
         """What the model adds to its quadratic part."""
         return 0.0
+
+    def _accepted(self, run: Run, step: Secant) -> None:
+        """Called with each step that is taken, while `model` still describes its start."""
 
     def _widen(self, length: float) -> None:
         raise NotImplementedError

@@ -31,6 +31,10 @@ class PerturbedAGD(FullBatchOptimizer):
     f(x) + ‖v‖²/(2η) never rises. ε is `tol` if `L2` is given too, else the gradient's norm,
     with κ at most 100.
 
+    There are two departures. A perturbation starts from the best point, to which v does not
+    belong, so it sets v = 0. And x stays if neither of x ± s·v/‖v‖ is lower, which takes a wrong L₂
+    or rounding: moving would break the fall above.
+
     Args:
         L1: The smoothness. It is estimated if None, and doubled if a step shows it too small.
         L2: The Hessian's Lipschitz constant. L₁/max(‖x‖, 1) by default.

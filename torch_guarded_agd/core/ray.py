@@ -23,17 +23,21 @@ def at_edge(run: Run, point: Point) -> bool:
 
 @dataclass(eq=False)
 class Ray(Record):
-    """Steps of t, t·growth, t·growth², ... along `direction`, for as long as the loss falls."""
+    """Steps of t, t·growth, t·growth², ... along `direction`, for as long as the loss falls.
+
+    It takes at most `limit` of them, and stops at a point that meets `tol`.
+    """
 
     tip: Point
     direction: Tensor
     t: float
     growth: float
+    limit: int
     steps: int = 0
 
     def follow(self, run: Run) -> Point:
         """The lowest point reached."""
-        while not at_edge(run, self.tip):
+        while self.steps < self.limit and not (at_edge(run, self.tip) or run.meets_tol(self.tip)):
             step = run.oracle.probe(along(self.tip.x, self.direction, self.t), self.tip)
             if not step.rise < 0 or step.end.f > self.tip.f:
                 break

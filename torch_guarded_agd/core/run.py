@@ -94,6 +94,12 @@ class Run(Record):
         """Make `point` the best, lower or not."""
         self.best, self.lowest = point, min(self.lowest, point.f)
 
+    def accept_if_within_tol(self, point: Point) -> None:
+        """Take a method's result, lower or not, if it is the first point that the user asked for."""
+        first = self.meets_tol(point) and not self.meets_tol(self.best)
+        if first and not self.rounding.is_above_start(point):
+            self.accept(point)
+
     def meets_tol(self, point: Point) -> bool:
         """Whether `point` is as stationary as the user asked."""
         return bool(self.tol and point.grad_norm <= self.tol)
@@ -160,6 +166,14 @@ class Method(Record):
     def resumed(self, run: Run) -> Method:
         """This method afresh from `run.best`, keeping curvature but no point or value."""
         raise NotImplementedError
+
+    def overtaken(self, run: Run) -> Method:
+        """This method after the monitor has moved `run.best`, on the same objective."""
+        return self.resumed(run)
+
+    def conclusion(self, run: Run) -> str:
+        """A sentence for the report, if a stopping rule of the method's source has been met."""
+        return ""
 
     def promise(self, run: Run) -> float:
         """About how far the next step would lower the loss."""

@@ -1,8 +1,7 @@
-"""The guard: cheap steps for as long as they pay, and the paper's round when they do not."""
+"""The guard: cheap steps for as long as they pay, and the paper's round beside them if they do not."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,8 +10,18 @@ from ..core.evaluation.oracle import Stuck
 from ..core.record import Record
 from ..core.run import Method, Run
 from ..core.vectors.point import Secant
-from ..paper.round import Round
+from .audit import Audit
 from .ledger import Ledger
+
+_BEHIND, _AHEAD = 1 / 19, 9
+"""An audit's calls for each call of the cheap steps: 5% of all, or 90% while it is ahead."""
+
+_STEP = 2
+"""The calls that an audit must have earned before it takes a step."""
+
+_HEAD_START = 0.5
+"""After an audit that ended ahead, the next may spend this share of its calls at once. AGD starts
+slowly, so it would otherwise have to come from behind each time."""
 
 
 class CheapSteps(Record):
@@ -31,36 +40,46 @@ class CheapSteps(Record):
         """A step size along the gradient that these steps would trust."""
         raise NotImplementedError
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether the last step found nothing, so that the run may be over."""
+        return False
+
 
 @dataclass(eq=False)
 class Guard(Method):
     """An iteration is one cheap step, or one AGD step of an audit.
 
     Attributes:
-        audits_due: Audits to run before the cheap steps resume: one for each unpaid window in a
-            row. So steps that never pay get a smaller and smaller share of the calls.
+        credit: The calls that audits have earned and not spent.
+        spent: The calls of this iteration so far. A `step`'s opening call is none of them.
     """
 
     cheap: CheapSteps
     ledger: Ledger
     memory: str
-    audit: Round | None = None
-    audits_due: int = 0
+    audit: Audit | None = None
+    credit: float = 0.0
+    spent: int = 0
 
     def iterate(self, run: Run) -> None:
-        if self.audit is None:
-            self._cheap_step(run)
+        if self.audit is not None and self.credit >= _STEP:
+            self._audit_step(run, self.audit)
         else:
-            with _counting(run, run, "audit_evaluations"):
-                self._audit_step(run, self.audit)
+            self._cheap_step(run)
 
     def resumed(self, run: Run) -> Guard:
-        ledger = Ledger.start(run, self.ledger.L, self.ledger.M)
-        return Guard(self.cheap.resumed(run), ledger, self.memory)
+        return Guard(self.cheap.resumed(run), Ledger.start(run, self.ledger.L), self.memory)
+
+    def overtaken(self, run: Run) -> Guard:
+        """The books stay open. The cheap steps have missed a way down, so they are audited."""
+        self.cheap = self.cheap.resumed(run)
+        self.ledger.enter_fall(run)
+        self._order_audit(run)
+        return self
 
     def promise(self, run: Run) -> float:
-        just_ordered = self.audit is not None and "audit" not in run.events
-        return 0.0 if just_ordered else super().promise(run)  # The run may simply be over.
+        return 0.0 if self.cheap.has_failed else super().promise(run)
 
     @property
     def step_size(self) -> float:
@@ -68,42 +87,57 @@ class Guard(Method):
 
     @property
     def patience(self) -> float:
-        # A window's worth, so that a run is never called stalled before an audit has had its turn.
-        return 2 * self.ledger.length + (self.audit.patience if self.audit else 0.0)
+        # So that a run is never called stalled before an audit has had its turn.
+        return 2 * _STEP / _BEHIND
 
     def _cheap_step(self, run: Run) -> None:
-        ledger = self.ledger
         try:
-            with _counting(run, ledger, "calls"):
+            with _counting(run, self, "spent"):
                 step, stuck = self.cheap.step(run), False
         except Stuck:
             step, stuck = None, True
-        if step is not None:
-            ledger.observe(step)
-        if stuck or ledger.window_is_unpaid(run, self.step_size):
-            self.cheap = self.cheap.resumed(run)  # Frees its vectors for the audit's.
-            self.audits_due = max(ledger.unpaid_windows, 1)
+        ledger, calls, self.spent = self.ledger, max(self.spent, 1), 0
+        ledger.enter_step(calls, step)
+        fall, ahead = ledger.enter_fall(run), False
+        if self.audit is not None:
+            self.audit.enter_cheap_step(calls, fall)
+            ahead = self.audit.is_ahead(run)
+            self.credit += calls * (_AHEAD if ahead else _BEHIND)
+        if stuck:
             self._order_audit(run)
+            has_hope, self.credit = ahead or self.credit >= 2 * _STEP, self.credit + _STEP
+            if not has_hope:
+                raise Stuck
+        elif ledger.is_due and not ahead:
+            self._settle(run)
 
-    def _audit_step(self, run: Run, audit: Round) -> None:
-        run.note("audit")
-        result, ledger = audit.advance(run), self.ledger
-        if result is None:
-            return
-        if ledger.L < audit.L1 < math.inf:  # The round was cut short, and has proved nothing yet.
-            ledger.L = audit.L1
-            self.audit = ledger.order_audit(run, self.step_size, self.memory)
-            return
-        ledger.close_audit(run, result)
-        self.cheap, self.audit = self.cheap.resumed(run), None
-        if run.best.x is audit.agd.path.f_hat.centre.x:
-            raise Stuck
-        if self.audits_due:
+    def _settle(self, run: Run) -> None:
+        """A window that pays late ends its audit."""
+        self.ledger.set_first_terms(self.step_size)
+        if self.ledger.is_paid:
+            self.ledger.close_paid(run)
+            self.audit, self.credit = None, min(self.credit, 0.0)
+        else:
             self._order_audit(run)
 
     def _order_audit(self, run: Run) -> None:
-        self.audit = self.ledger.order_audit(run, self.step_size, self.memory)
-        self.audits_due, run.audits = self.audits_due - 1, run.audits + 1
+        if self.audit is None:
+            self.ledger.set_first_terms(self.step_size)
+            self.audit = Audit.start(run, self.ledger, self.memory)
+
+    def _audit_step(self, run: Run, audit: Audit) -> None:
+        run.note("audit")
+        with _counting(run, self, "spent"), _counting(run, run, "audit_evaluations"):
+            result = audit.advance(run)
+        run.audits += audit.calls == 0
+        audit.calls, self.credit, self.spent = audit.calls + self.spent, self.credit - self.spent, 0
+        self.ledger.L = max(self.ledger.L, audit.round.L1)
+        if self.ledger.enter_fall(run):
+            self.cheap = self.cheap.resumed(run)
+        if result is not None:
+            self.ledger.close_audit(run, result, audit.round.agd.verdict == "converged")
+            head_start = _HEAD_START * audit.calls if audit.is_ahead(run) else 0.0
+            self.audit, self.credit = None, min(self.credit, 0.0) + head_start
 
 
 @contextmanager

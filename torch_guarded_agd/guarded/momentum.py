@@ -34,8 +34,8 @@ _DECAY_RECOVERY = 1.01
 """That share is halved whenever L has to rise again, and otherwise grows by this factor. So L falls
 quickly on a flattening loss, and settles on one whose top curvature keeps reappearing."""
 
-_RAY_GROWTH = 3.0
-"""A witness is followed in steps that triple: a few calls, where the paper's grid takes 200."""
+_RAY_GROWTH, _RAY_LIMIT = 3.0, 8
+"""A witness is followed in steps that triple, at most so many. The paper's grid takes 200 calls."""
 
 
 @dataclass(eq=False)
@@ -101,7 +101,7 @@ class Momentum(CheapSteps):
         if step.rise > 0 and (self.height > 0 or step.end_slope > 0):
             self._restart(run)
         elif guilty and step.end_slope < 0:
-            self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH)
+            self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH, _RAY_LIMIT)
         return step
 
     def _estimate_smoothness(self, step: Secant, curvature: float) -> None:

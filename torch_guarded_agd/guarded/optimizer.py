@@ -13,12 +13,14 @@ from ..core.vectors.ranks import GroupOption
 from ..paper.practical import PracticalRounds
 from ..paper.rounds import Theory
 from ..paper.trajectory import MEMORY
+from ..paper.until_guilty import CERTIFY_EVERY
 from ..search.second_order import SecondOrder
 from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
 
 _SHARED_RULES = {"memory": MEMORY, "second_order": FLAG}
+_PUBLISHED_RULES = {**_SHARED_RULES, "certify_every": CERTIFY_EVERY}
 
 
 class GuardedAGD(FullBatchOptimizer):
@@ -29,8 +31,9 @@ class GuardedAGD(FullBatchOptimizer):
         y⁺ = x − P∇f(x)/L,    x⁺ = y⁺ + ω(y⁺ − y)
 
     P is a learned geometry. Whenever these steps lower the loss more slowly than Theorem 1
-    promises, a round of the paper's Algorithm 3 takes over. The state is at most 32 vectors of the
-    parameters' size plus 1 MB, or 16 vectors with `precondition=False`.
+    promises, a round of the paper's Algorithm 3 runs beside them, and takes over if it is faster.
+    The state is at most 32 vectors of the parameters' size plus 1 MB, or 16 vectors with
+    `precondition=False`.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
@@ -85,7 +88,12 @@ class GuardedAGD(FullBatchOptimizer):
 
     @staticmethod
     def paper(
-        params: Params, *, c1: float = 0.01, exploit: bool = True, **options: Any
+        params: Params,
+        *,
+        c1: float = 0.01,
+        exploit: bool = True,
+        certify_every: int = 1,
+        **options: Any,
     ) -> GuardedAGD:
         """The variant of the paper's experiments (supplement E.1).
 
@@ -93,10 +101,12 @@ class GuardedAGD(FullBatchOptimizer):
             c1: Sets α = c1·‖∇f‖^(2/3), so it depends on the loss's units. The paper used 0.01 for
                 regression and 0.1 for MNIST.
             exploit: False never steps along negative curvature: the paper's C-Alg. 3.
+            certify_every: Certify progress only every so many steps, which saves one call of three
+                in the others (the first remark on Algorithm 1).
             options: Those of `GuardedAGD`, except `precondition`. L₁ starts at 1/lr, or at 1 as in
                 the paper, and only grows.
         """
-        return _PaperAGD(params, c1=c1, exploit=exploit, **options)
+        return _PaperAGD(params, c1=c1, exploit=exploit, certify_every=certify_every, **options)
 
     @staticmethod
     def theory(
@@ -106,6 +116,7 @@ class GuardedAGD(FullBatchOptimizer):
         L2: float | None = None,
         L3: float | None = None,
         tol: float,
+        certify_every: int = 1,
         **options: Any,
     ) -> GuardedAGD:
         """Algorithm 3 with the constants of Theorem 1 (`L2`) or Theorem 2 (`L3`).
@@ -114,6 +125,7 @@ class GuardedAGD(FullBatchOptimizer):
             L1, L2, L3: Lipschitz constants of the first three derivatives. Given both L2 and L3,
                 the better bound is used. An L1 that proves too small is doubled.
             tol: The paper's ε, above 0.
+            certify_every: As in `GuardedAGD.paper`.
             options: Those of `GuardedAGD`, except `precondition`. `lr` is not used.
         """
         if L2 is None and L3 is None:
@@ -121,14 +133,16 @@ class GuardedAGD(FullBatchOptimizer):
                 "GuardedAGD.theory needs L2 (Theorem 1) or L3 (Theorem 2), but both are None. "
                 "GuardedAGD(params) needs no constants."
             )
-        return _TheoryAGD(params, L1=L1, L2=L2, L3=L3, tol=tol, **options)
+        return _TheoryAGD(params, L1=L1, L2=L2, L3=L3, tol=tol, certify_every=certify_every, **options)
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         method = self._first_order(run, options)
         if not options["second_order"]:
             return method
-        alpha = method.constants(options["tol"])[0] if isinstance(method, Theory) else None
-        return SecondOrder(method, tolerance=alpha)
+        if not isinstance(method, Theory):
+            return SecondOrder(method)
+        alpha, eta, _ = method.constants(options["tol"])
+        return SecondOrder(method, tolerance=alpha, eta=eta)
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
         step = run.first_step(options["lr"])
@@ -146,21 +160,21 @@ class _Published(GuardedAGD):
 
 
 class _PaperAGD(_Published):
-    _RULES: ClassVar[Rules] = {**_SHARED_RULES, "c1": POSITIVE, "exploit": FLAG}
+    _RULES: ClassVar[Rules] = {**_PUBLISHED_RULES, "c1": POSITIVE, "exploit": FLAG}
 
     def _name(self) -> str:
         return "GuardedAGD.paper"
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
-        L1 = 1 / (options["lr"] or 1.0)
+        L1, tau = 1 / (options["lr"] or 1.0), options["certify_every"]
         return PracticalRounds(
-            run.best, L1, options["memory"], None, options["c1"], options["exploit"]
+            run.best, L1, options["memory"], tau, None, options["c1"], options["exploit"]
         )
 
 
 class _TheoryAGD(_Published):
     _RULES: ClassVar[Rules] = {
-        **_SHARED_RULES,
+        **_PUBLISHED_RULES,
         "L1": POSITIVE,
         "L2": POSITIVE.or_none(),
         "L3": POSITIVE.or_none(),
@@ -172,4 +186,4 @@ class _TheoryAGD(_Published):
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
         L1, L2, L3 = options["L1"], options["L2"], options["L3"]
-        return Theory(run.best, L1, options["memory"], None, L2, L3)
+        return Theory(run.best, L1, options["memory"], options["certify_every"], None, L2, L3)

@@ -13,7 +13,7 @@ from ..core.options import POSITIVE, check_at_most
 from ..core.vectors.ranks import GroupOption
 from .proximal import Proximal
 from .trajectory import MEMORY
-from .until_guilty import Pair, UntilGuilty
+from .until_guilty import CERTIFY_EVERY, Pair, UntilGuilty
 from .witness import is_proof
 
 
@@ -52,11 +52,13 @@ def agd_until_guilty(
     sigma: float,
     tol: float,
     memory: str = "regenerate",
+    certify_every: int = 1,
     process_group: GroupOption = None,
 ) -> Verdict:
     """Minimise an L-smooth loss as if it were σ-strongly convex, or prove that it is not.
 
-    The parameters are the starting point, and are left as they are.
+    The parameters are the starting point, and are left as they are. With `certify_every` = τ,
+    progress is certified only every τ steps, which saves one call of three in the others.
 
     Example:
         >>> import torch
@@ -67,9 +69,10 @@ def agd_until_guilty(
     """
     L, sigma = POSITIVE.check("L", L), POSITIVE.check("sigma", sigma)
     tol, memory = POSITIVE.check("tol", tol), MEMORY.check("memory", memory)
+    certify_every = CERTIFY_EVERY.check("certify_every", certify_every)
     check_at_most("sigma", sigma, "L", L)
     with standalone_run(params, closure, process_group) as run:
-        agd = _UntilProven.start(Proximal(run.best, 0.0), tol, L, sigma, memory)
+        agd = _UntilProven.start(Proximal(run.best, 0.0), tol, L, sigma, memory, certify_every)
         while not agd.verdict:
             agd.step(run)
         if agd.verdict in ("rough", "outside"):

@@ -38,7 +38,7 @@ class PracticalUntilGuilty(UntilGuilty):
     def _certify_progress(self, run: Run, from_y0: Secant, y_to_x: Secant) -> tuple[str, Point]:
         f_hat = self.path.f_hat
         if (
-            f_hat.height(from_y0) <= 0
+            f_hat.height(run.space, from_y0) <= 0
             and y_to_x.end.ok
             and is_suspect(run.rounding, y_to_x.reversed(), -2 * f_hat.alpha)  # Item 3.
         ):
@@ -98,9 +98,6 @@ class PracticalRounds(Rounds):
     c1: float
     exploit: bool
 
-    def resumed(self, run: Run) -> PracticalRounds:
-        return PracticalRounds(run.best, self.L1, self.memory, None, self.c1, self.exploit)
-
     @property
     def caveat(self) -> str:
         return "Or c1 and lr do not suit the loss's units: GuardedAGD(params) needs neither."
@@ -108,7 +105,8 @@ class PracticalRounds(Rounds):
     def _next_round(self, run: Run) -> Round:
         p = self.p
         alpha = self.c1 * p.grad_norm ** (2 / 3)
+        L, epsilon = self.L1 + 2 * alpha, p.grad_norm / 10
         agd = PracticalUntilGuilty.start(
-            Proximal(p, alpha), p.grad_norm / 10, self.L1 + 2 * alpha, alpha, self.memory
+            Proximal(p, alpha), epsilon, L, alpha, self.memory, self.certify_every
         )
         return PracticalRound(agd, self.L1, eta=0.0, exploit=self.exploit)

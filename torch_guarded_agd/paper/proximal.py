@@ -2,34 +2,64 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from ..core.evaluation.rounding import DESCENT_SLACK, ULPS, Rounding
 from ..core.record import Record
+from ..core.run import Run
 from ..core.vectors.point import Point, Secant
-from ..core.vectors.space import along
+from ..core.vectors.space import Space, along
 
 
 @dataclass(eq=False)
 class Proximal(Record):
-    """f̂, expressed through secants of f so that its comparisons allow for rounding."""
+    """f̂, expressed through secants of f so that its comparisons allow for rounding.
+
+    Attributes:
+        units: If given, the paper's x is the parameters divided by these, entry by entry. Lengths,
+            gradient steps and curvatures are then those of that x.
+    """
 
     centre: Point
     alpha: float
+    units: Tensor | None = None
 
-    def gradient(self, point: Point) -> Tensor:
-        """∇f̂ at `point`."""
-        return along(point.g, point.x - self.centre.x, 2 * self.alpha)
+    def uphill(self, point: Point) -> Tensor:
+        """∇f̂ at `point`, as a change of the parameters."""
+        g = point.g if self.units is None else (point.g * self.units).mul_(self.units)
+        return along(g, point.x - self.centre.x, 2 * self.alpha)
 
-    def height(self, radial: Secant) -> float:
+    def norms(self, space: Space, uphill: Tensor) -> tuple[float, float]:
+        """‖∇f̂‖, and the same with respect to the raw parameters, where `tol` applies."""
+        if self.units is None:
+            return (norm := space.norm(uphill)), norm
+        scaled = uphill / self.units
+        return space.norm(scaled), space.norm(scaled / self.units)
+
+    def stretch(self, space: Space, u: Tensor, v: Tensor) -> float:
+        """‖u − v‖² over its value in the raw parameters."""
+        if self.units is None:
+            return 1.0
+        scaled = (raw := u - v) / self.units
+        above, below = space.dots((scaled, scaled), (raw, raw))
+        return above / below if 0 < above < math.inf and below else 1.0
+
+    def square(self, space: Space, secant: Secant, weight: float) -> float:
+        """weight·‖end − start‖²."""
+        stretch = self.stretch(space, secant.end.x, secant.start.x)
+        return weight * stretch * secant.length * secant.length
+
+    def height(self, space: Space, radial: Secant) -> float:
         """f̂(end) − f̂(p), for a secant that starts at the centre p."""
-        return radial.rise + self.alpha * radial.length * radial.length
+        return radial.rise + self.square(space, radial, self.alpha)
 
-    def descends(self, rounding: Rounding, step: Secant, L: float) -> bool:
+    def descends(self, run: Run, step: Secant, L: float) -> bool:
         """Whether the gradient step −∇f̂/L lowered f̂ by ‖∇f̂‖²/2L."""
-        return descends(rounding, step, L - 2 * self.alpha)
+        stretch = self.stretch(run.space, step.end.x, step.start.x)
+        return descends(run.rounding, step, (L - 2 * self.alpha) * stretch)
 
 
 def descends(rounding: Rounding, step: Secant, L: float) -> bool:

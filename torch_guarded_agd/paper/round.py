@@ -40,11 +40,18 @@ class Round(Record):
 
     @classmethod
     def start(
-        cls, p: Point, L1: float, epsilon: float, alpha: float, eta: float, memory: str
+        cls, f_hat: Proximal, L1: float, epsilon: float, eta: float, memory: str, certify_every: int
     ) -> Round:
-        """Lines 2 and 3."""
-        agd = UntilGuilty.start(Proximal(p, alpha), epsilon / 10, L1 + 2 * alpha, alpha, memory)
-        return cls(agd, L1, eta)
+        """Line 3."""
+        L, sigma = L1 + 2 * f_hat.alpha, f_hat.alpha
+        return cls(UntilGuilty.start(f_hat, epsilon / 10, L, sigma, memory, certify_every), L1, eta)
+
+    def again(self) -> Round:
+        """This round from its start, with the present L₁."""
+        agd = self.agd
+        memory = "regenerate" if agd.path.stored is None else "store"
+        epsilon = 10 * agd.epsilon
+        return Round.start(agd.path.f_hat, self.L1, epsilon, self.eta, memory, agd.certify_every)
 
     @property
     def patience(self) -> float:
@@ -69,13 +76,10 @@ class Round(Record):
             self.agd.step(run)
 
     def _result(self, run: Run) -> Point:
-        """Lines 5 and 9."""
-        agd = self.agd
-        if agd.verdict != "converged":
-            return agd.best.point
-        if run.meets_tol(agd.last) and not run.rounding.is_above_start(agd.last):
-            run.accept(agd.last)  # Line 11 returns y_t, even if an earlier iterate was lower.
-        return agd.last
+        """Lines 5 and 9 to 11. Line 11 returns p_k, even if an earlier iterate was lower."""
+        p = self.agd.last if self.agd.verdict == "converged" else self.agd.best.point
+        run.accept_if_within_tol(p)
+        return p
 
     def _use_witnesses(self, run: Run) -> None:
         """Lines 7 and 8. With no witness, which takes rounding or a wrong L, b⁽¹⁾ stands."""
@@ -101,17 +105,18 @@ class Round(Record):
 
     def _curvature_steps(self, run: Run, u: Tensor, v: Tensor) -> Iterable[Tensor]:
         exploit = exploit_nc_pair_3 if self.third_order else exploit_nc_pair
-        return exploit(run.space, u, v, self.eta)
+        eta = self.eta / math.sqrt(self.agd.path.f_hat.stretch(run.space, u, v))
+        return exploit(run.space, u, v, eta)
 
     def _raise_smoothness(self, run: Run) -> None:
         """Supplement E.1, item 1: double L until the step that fell short succeeds."""
         agd, f_hat = self.agd, self.agd.path.f_hat
-        gradient = f_hat.gradient(agd.last)
+        uphill = f_hat.uphill(agd.last)
         while True:
             L = 2 * agd.path.L
             descent, from_y0 = run.oracle.survey(
-                along(agd.last.x, gradient, -1 / L), agd.last, f_hat.centre
+                along(agd.last.x, uphill, -1 / L), agd.last, f_hat.centre
             )
             agd.path.L, self.L1 = L, 2 * self.L1
-            if f_hat.descends(run.rounding, descent, L) or math.inf == L:
+            if f_hat.descends(run, descent, L) or math.inf == L:
                 return agd.best.consider(run, from_y0)

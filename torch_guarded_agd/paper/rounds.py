@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..core.evaluation.oracle import Stuck
 from ..core.run import Method, Run
 from ..core.vectors.point import Point
+from .proximal import Proximal
 from .round import Round
 
 
@@ -18,6 +19,7 @@ class Rounds(Method):
     p: Point
     L1: float
     memory: str
+    certify_every: int
     round: Round | None
 
     def iterate(self, run: Run) -> None:
@@ -31,6 +33,9 @@ class Rounds(Method):
         self.p, self.L1, self.round = p, self.round.L1, None
         if unchanged:
             raise Stuck
+
+    def resumed(self, run: Run) -> Rounds:
+        return replace(self, p=run.best, round=None)
 
     @property
     def step_size(self) -> float:
@@ -50,9 +55,6 @@ class Theory(Rounds):
 
     L2: float | None
     L3: float | None
-
-    def resumed(self, run: Run) -> Theory:
-        return Theory(run.best, self.L1, self.memory, None, self.L2, self.L3)
 
     @property
     def caveat(self) -> str:
@@ -76,6 +78,7 @@ class Theory(Rounds):
     def _next_round(self, run: Run) -> Round:
         assert run.tol, "the option's rule keeps tol above 0"
         alpha, eta, third_order = self.constants(run.tol)
-        result = Round.start(self.p, self.L1, run.tol, alpha, eta, self.memory)
+        f_hat = Proximal(self.p, alpha)
+        result = Round.start(f_hat, self.L1, run.tol, eta, self.memory, self.certify_every)
         result.third_order = third_order
         return result

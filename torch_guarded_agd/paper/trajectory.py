@@ -45,7 +45,7 @@ class Trajectory(Record):
 
     def next_y(self) -> Tensor:
         """Line 3: y_{j+1} = x_j − ∇f̂(x_j)/L."""
-        return along(self.x.x, self.f_hat.gradient(self.x), -1 / self.L)
+        return along(self.x.x, self.f_hat.uphill(self.x), -1 / self.L)
 
     def next_x(self, y: Tensor) -> Tensor:
         """Line 4: x_{j+1} = y_{j+1} + ω(y_{j+1} − y_j)."""

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from ..core.options import at_least
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant
@@ -16,6 +17,8 @@ from .best_iterate import BestIterate
 from .proximal import Proximal
 from .trajectory import Trajectory, momentum
 from .witness import evidence, is_suspect
+
+CERTIFY_EVERY = at_least(1)
 
 _Self = TypeVar("_Self", bound="UntilGuilty")
 
@@ -48,6 +51,8 @@ class UntilGuilty(Record):
         pairs: The witnesses so far. Each (y_j, x_j) is scored when it is made, so only the pairs
             with w_t need the trajectory again.
         searched: How many of those have been scored.
+        certify_every: τ of remark 1. Line 9, and lines 4 to 6 of CERTIFY-PROGRESS, wait for every
+            τ-th step.
     """
 
     path: Trajectory
@@ -59,29 +64,38 @@ class UntilGuilty(Record):
     verdict: str = ""
     pairs: list[Pair] = field(default_factory=list)
     searched: int = 0
+    certify_every: int = 1
 
     @classmethod
     def start(
-        cls: type[_Self], f_hat: Proximal, epsilon: float, L: float, sigma: float, memory: str
+        cls: type[_Self],
+        f_hat: Proximal,
+        epsilon: float,
+        L: float,
+        sigma: float,
+        memory: str,
+        certify_every: int = 1,
     ) -> _Self:
         """Line 1."""
         y0, stored = f_hat.centre, memory == "store"
         path = Trajectory(f_hat, L, momentum(L / sigma), [] if stored else None, y0, y0.x)
-        return cls(path, sigma, epsilon, BestIterate(y0), y0)
+        return cls(path, sigma, epsilon, BestIterate(y0), y0, certify_every=certify_every)
 
     def step(self, run: Run) -> None:
-        """Lines 3 to 9, in three calls."""
+        """Lines 3 to 9, in three calls, or two in a step that is not certified."""
         path, f_hat = self.path, self.path.f_hat
         y = path.next_y()
         descent, from_y0 = run.oracle.survey(y, path.x, f_hat.centre)
-        if not f_hat.descends(run.rounding, descent, path.L):
+        if not f_hat.descends(run, descent, path.L):
             self.t, self.verdict, self.last = self.t + 1, "rough", path.x
             return
         self.best.consider(run, from_y0)
         extrapolation = run.oracle.probe(path.next_x(y), descent.end)
         verdict, last = self._certify_progress(run, from_y0, extrapolation)
 
-        self.t, self.verdict, self.last = self.t + 1, verdict, last
+        self.t, self.verdict = self.t + 1, verdict
+        if verdict:
+            self.last = last
         if extrapolation.end.ok:
             path.advance(extrapolation.end, y)
             self._extrapolated(run, extrapolation)
@@ -91,18 +105,21 @@ class UntilGuilty(Record):
     def _certify_progress(self, run: Run, from_y0: Secant, _: Secant) -> tuple[str, Point]:
         """CERTIFY-PROGRESS and line 9: the verdict after this step, and its point."""
         f_hat, L, y, t = self.path.f_hat, self.path.L, from_y0.end, self.t + 1
-        if f_hat.height(from_y0) > 0:
+        space = run.space
+        if f_hat.height(space, from_y0) > 0:
             return "guilty", f_hat.centre
-        gradient = f_hat.gradient(y)
-        descent, to_z = run.oracle.survey(along(y.x, gradient, -1 / L), y, f_hat.centre)
-        if not f_hat.descends(run.rounding, descent, L):
+        if t % self.certify_every:
+            return "", y
+        uphill = f_hat.uphill(y)
+        descent, to_z = run.oracle.survey(along(y.x, uphill, -1 / L), y, f_hat.centre)
+        if not f_hat.descends(run, descent, L):
             return "rough", y
-        psi = self.sigma / 2 * to_z.length * to_z.length - f_hat.height(to_z)
-        norm = run.space.norm(gradient)
+        psi = f_hat.square(space, to_z, self.sigma / 2) - f_hat.height(space, to_z)
+        norm, raw_norm = f_hat.norms(space, uphill)
         if norm * norm > 2 * L * psi * math.exp(-t / math.sqrt(L / self.sigma)):
             self.best.consider(run, to_z)
             return "guilty", to_z.end
-        return "converged" if norm <= self.epsilon else "", y
+        return "converged" if raw_norm <= self.epsilon else "", y
 
     def _extrapolated(self, run: Run, y_to_x: Secant) -> None:
         if not self.verdict:  # Corollary 1 ranges over j < t.
@@ -122,8 +139,9 @@ class UntilGuilty(Record):
         return self.last.x if pair.to_w else self.path.y, self.path.x.x
 
     def _score(self, run: Run, v_to_u: Secant, j: int, to_w: bool) -> None:
-        if is_suspect(run.rounding, v_to_u, self._bound()):
-            weight = evidence(run.rounding, v_to_u, self._bound())
+        bound = self._bound() * self.path.f_hat.stretch(run.space, v_to_u.end.x, v_to_u.start.x)
+        if is_suspect(run.rounding, v_to_u, bound):
+            weight = evidence(run.rounding, v_to_u, bound)
             self.pairs = self._select([*self.pairs, Pair(j, to_w, v_to_u.curvature, weight)])
 
     def _bound(self) -> float:

@@ -1,1 +1,1 @@
-"""Quasi-Newton steps in a compressed gradient subspace, under the paper's guard."""
+"""Self-scaled quasi-Newton steps in the learned geometry, under the paper's guard."""

@@ -10,7 +10,7 @@ _DENSE_BYTES = 48 * 2**20
 """The largest full matrix: 2,508 parameters in float64 and 3,547 in float32. The pairs that come
 before it need a quarter as much again."""
 
-_PAIRS_BYTES, _FEWEST_ROWS = 6 * 2**20, 32
+_PAIRS_BYTES, _FEWEST_ROWS = 5 * 2**20, 32
 """Otherwise the pairs get this much, since each step reads them twice; but at least so many rows.
 With the geometry's 15 vectors and an audit's 16, a large model stays within 64."""
 

@@ -24,12 +24,12 @@ class GuardedQuasiNewton(FullBatchOptimizer):
     Each iteration searches along −H∇f, then scales H and updates it. H starts as L-BFGS over a
     learned geometry. In a small model it later becomes a full matrix, with self-scaled Broyden
     updates. Whenever these steps lower the loss more slowly than the paper's Theorem 1 promises, a
-    round of its Algorithm 3 takes over.
+    round of its Algorithm 3 runs beside them, and takes over if it is faster.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
         history_size: Stored vectors, of which L-BFGS needs two per unit of its own history. The
-            default is a full matrix if that fits into 48 MiB; else 6 MiB, and at least 32 vectors.
+            default is a full matrix if that fits into 48 MiB; else 5 MiB, and at least 32 vectors.
         precondition: Learn the parameters' units and factors for the weight matrices, and step in
             that geometry where it helps. False works on the raw parameters, in less memory.
         second_order: At a stationary point, look for negative curvature and go on along it.

@@ -59,17 +59,25 @@ class QuasiNewton(CheapSteps):
         return self.plain_step
 
     @property
+    def has_failed(self) -> bool:
+        return self.failed
+
+    @property
     def _metric(self) -> Pairs | Dense:
         return self.dense or self.pairs
 
     def step(self, run: Run) -> Secant | None:
+        if self.failed and self.scaled:
+            self._forget(run)
         self._metric.look(run, run.best)
         search = self.search = self.search or self._new_search(run)
         watched = self.dense is None or self.pairs.count % _GLANCE == 0
         step = search.search(run, run.geometry if watched else None) if search else None
         self.search = None
         if search is None or step is None or not run.offer(step):
-            self._give_up(run)
+            self.failed = True
+            if not self.scaled:  # H holds nothing that could be to blame.
+                raise Stuck
             return None
         if self.dense is None:
             self._update_pairs(run, step, search.t)
@@ -125,11 +133,8 @@ class QuasiNewton(CheapSteps):
         dense.update(run, step, search.direction, search.t, _correction(step), self.scaling)
         self.plain_step = step.bend / step.grad_change / step.grad_change
 
-    def _give_up(self, run: Run) -> None:
-        """Hand over to an audit. If that was tried already, H is to blame and starts afresh."""
-        if not (self.failed and self.scaled):
-            self.failed = True
-            raise Stuck
+    def _forget(self, run: Run) -> None:
+        """H has led to no step, so it starts afresh."""
         self.plain_step = run.first_step(None)
         self.pairs.clear(run.geometry.first_step(self.plain_step))
         self.dense, self.scaling, self.scaled, self.fall = None, SelfScaling(), False, math.inf

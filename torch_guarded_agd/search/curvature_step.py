@@ -17,12 +17,16 @@ class CurvatureStep(Record):
     """Halves the length η until f falls by |c|η²/6, where c is the curvature.
 
     Any η ≤ 2|c|/L₂ passes, and that length lowers f by 2|c|³/3L₂².
+
+    Attributes:
+        both_ways: Take the better of x ± ηv, as step (41c) does. That cancels the cubic term.
     """
 
     base: Point
     direction: Tensor
     curvature: float
     length: float
+    both_ways: bool = False
 
     @classmethod
     def along(
@@ -34,9 +38,12 @@ class CurvatureStep(Record):
 
     def take(self, run: Run) -> Secant | None:
         """The step; None if the curvature holds over no length that can be measured."""
-        shortest = run.rounding.eps**0.75 * (1 + self.base.norm)
+        base = self.base
+        shortest = run.rounding.eps**0.75 * (1 + base.norm)
         while True:
-            step = run.oracle.probe(along(self.base.x, self.direction, self.length), self.base)
+            lengths = (self.length, -self.length)[: 1 + self.both_ways]
+            steps = [run.oracle.probe(along(base.x, self.direction, t), base) for t in lengths]
+            step = min(steps, key=lambda step: step.rise)
             if step.rise < 0 and step.rise <= self.curvature * self.length * self.length / 6:
                 run.note("curvature_step")
                 return step

@@ -33,6 +33,7 @@ class QuadraticModel(Record):
 
     Attributes:
         forcing: The residual wanted, relative to the equation's terms.
+        multiplier: λ of the latest solution.
     """
 
     subspace: Subspace
@@ -40,6 +41,7 @@ class QuadraticModel(Record):
     lanczos: Lanczos | None
     has_gradient: bool = False
     steps: int = 0
+    multiplier: float = 0.0
 
     @classmethod
     def at(cls, run: Run, point: Point, forcing: float, lanczos: Lanczos | None) -> QuadraticModel:
@@ -66,6 +68,7 @@ class QuadraticModel(Record):
                 or self.steps >= 2 * run.space.dimension
                 or not self._grow(run, residual, g, s)
             ):
+                self.multiplier = multiplier
                 return step, value
             self.steps += 1
 

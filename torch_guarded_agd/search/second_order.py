@@ -23,6 +23,7 @@ class SecondOrder(Method):
             If None, the search has its default accuracy and any curvature that it finds is tried.
         L2: If known, sets the step's length 2|λ|/L₂. Otherwise it is found by halving.
         power: Search by power iteration instead of Lanczos.
+        eta: If given, the step is (41c), the better of x ± ηv.
     """
 
     inner: Method
@@ -32,12 +33,19 @@ class SecondOrder(Method):
     power: bool = False
     eigen_search: EigenSearch | None = None
     step: CurvatureStep | None = None
+    eta: float | None = None
 
     def iterate(self, run: Run) -> None:
         self.inner.iterate(run)
 
     def resumed(self, run: Run) -> SecondOrder:
         return replace(self, inner=self.inner.resumed(run), eigen_search=None, step=None)
+
+    def overtaken(self, run: Run) -> SecondOrder:
+        return replace(self, inner=self.inner.overtaken(run), eigen_search=None, step=None)
+
+    def conclusion(self, run: Run) -> str:
+        return self.inner.conclusion(run)
 
     def escape(self, run: Run) -> bool:
         self.step = self.step or self._find_step(run)
@@ -79,5 +87,7 @@ class SecondOrder(Method):
         self.eigen_search, run.lowest_curvature = None, pair.value
         if pair.value >= -max(threshold, _NOISE_MARGIN * Hessian.accuracy(run) * pair.norm):
             return None
+        if self.eta:
+            return CurvatureStep(point, pair.vector, pair.value, self.eta, both_ways=True)
         length = -2 * pair.value / self.L2 if self.L2 else scale
         return CurvatureStep.along(run, point, pair.vector, pair.value, length)

@@ -98,9 +98,12 @@ class Geometry(Record):
 
     def unit_lengths(self, like: Tensor, plain_step: float) -> Tensor:
         """For each entry, about how far it moves for a change of 1 in the loss at a minimum."""
-        if self.kind == PLAIN or self.units is None:
-            return torch.full_like(like, plain_step**0.5)
-        return self.units.p.sqrt()
+        learned = self.learned_units()
+        return torch.full_like(like, plain_step**0.5) if learned is None else learned
+
+    def learned_units(self) -> Tensor | None:
+        """Those lengths if they are in use, and else None."""
+        return None if self.kind == PLAIN or self.units is None else self.units.p.sqrt()
 
     def apply(self, space: Space, vector: Tensor) -> Tensor:
         """P·vector. The identity returns `vector` itself."""

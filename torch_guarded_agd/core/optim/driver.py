@@ -146,9 +146,13 @@ class Driver(Record):
 
     def _review(self, stuck: bool) -> None:
         monitor = self.monitor
+        if conclusion := self.method.conclusion(self.run):
+            return self._approach(Ending(Status.CONVERGED.name, conclusion))
         self._approach(monitor.review(self.run, self.repeatability, stuck, self.method))
         if monitor.moved:
-            self.method, monitor.moved = self.method.resumed(self.run), False
+            self.method, monitor.moved = self.method.overtaken(self.run), False
+        if monitor.retreated:
+            self.method, monitor.retreated = self.method.resumed(self.run), False
 
     def _escape(self, ending: Ending) -> str:
         try:

@@ -30,6 +30,10 @@ def _rename_field(record: str, old: str, new: str) -> Change:
     return record, lambda saved: {new if key == old else key: saved[key] for key in saved}
 
 
+def _add(record: str, **fields: Any) -> Change:
+    return record, lambda saved: saved | fields
+
+
 def _split_setup(driver: Saved) -> Saved:
     """Format 1 has the layout and the options in one string, which is empty after an interrupt."""
     if not driver["setup"]:
@@ -83,7 +87,22 @@ def _monitor_with_checks(monitor: Saved) -> Saved:
         "retreat": None,
         "mark": monitor["mark"]["f"],
         "moved": False,
+        "retreated": False,
     }
+
+
+def _ledger_without_M(ledger: Saved) -> Saved:
+    """The window's fall is still in the run's `gain`, from where the next step books it."""
+    kept = ("G", "smallest", "L", "alpha", "calls")
+    return {TYPE_KEY: "Ledger", **{key: ledger[key] for key in kept}, "fall": 0.0}
+
+
+def _guard_with_races(guard: Saved) -> Saved:
+    """A round in progress becomes an audit with enough credit to take its next step."""
+    race = {"calls": 1, "cheap_calls": 0, "cheap_fall": 0.0, "marks": []}
+    audit = guard["audit"] and {TYPE_KEY: "Audit", "round": guard["audit"], **race}
+    kept = {key: value for key, value in guard.items() if key != "owed"}
+    return kept | {"audit": audit, "credit": 2.0 if audit else 0.0, "spent": 0}
 
 
 _CHANGES: dict[int, list[Change]] = {
@@ -91,22 +110,32 @@ _CHANGES: dict[int, list[Change]] = {
         ("Driver", _split_setup),
         _rename_field("Driver", "suspect", "may_be_random"),
         ("Rounding", _fewer_measurements),
-        ("Repeatability", lambda saved: saved | {"dependence_known": True}),
-        ("Trend", lambda trend: trend | {"faded": math.inf}),
+        _add("Repeatability", dependence_known=True),
+        _add("Trend", faded=math.inf),
         ("Monitor", _monitor_with_checks),
-        _rename_field("Guard", "owed", "audits_due"),
-        _rename_field("Ledger", "defaults", "unpaid_windows"),
+        ("Guard", _guard_with_races),
+        ("Ledger", _ledger_without_M),
         _rename("Paper", "PracticalRounds"),
         _rename("PaperRound", "PracticalRound"),
         _rename("PaperUntilGuilty", "PracticalUntilGuilty"),
-        ("Run", lambda run: run | {"geometry": encode(Geometry())}),
+        _add("Theory", certify_every=1),
+        _add("PracticalRounds", certify_every=1),
+        _add("UntilGuilty", certify_every=1),
+        _add("PracticalUntilGuilty", certify_every=1),
+        _add("Proximal", units=None),
+        ("Ray", lambda ray: ray | {"limit": ray["steps"] + 8}),
+        _add("SecondOrder", eta=None),
+        _add("CurvatureStep", both_ways=False),
+        _add("QuadraticModel", multiplier=0.0),
+        _add("TrustSteps", epsilon=None, meets_rule=False),
+        _add("Run", geometry=encode(Geometry())),
         ("Momentum", lambda steps: steps | {"plain_step": 1 / steps["L"]}),
         ("Metric", _pairs_from_basis),
         ("SelfScaledBFGS", _quasi_newton),
     ],
 }
 
-NEW_OPTIONS = {"precondition": True}
+NEW_OPTIONS = {"precondition": True, "certify_every": 1, "epsilon": None}
 """Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
 gets the value of the optimizer that loads it."""
 
@@ -116,7 +145,7 @@ FORMAT = len(_CHANGES) + 1
 
 def without_new_defaults(group: Saved) -> Saved:
     """A param group without the options that it would get back from `NEW_OPTIONS`."""
-    unset = {key for key, default in NEW_OPTIONS.items() if group.get(key) is default}
+    unset = {key for key, default in NEW_OPTIONS.items() if group.get(key) == default}
     return {key: value for key, value in group.items() if key not in unset}
 
 

@@ -109,15 +109,13 @@ class Check(Record):
         probe = self.probe = self.probe or self._probe(run, self._next_direction(run), self.t)
         step = probe.bracket(run, self.noise(run)) if probe else None
         corrected, self.probe = self._corrected(run, step) if step else None, None
-        if probe is None:
-            pass
-        elif self._is_way_down(run, probe, goes_on):
+        if probe and self._is_way_down(run, probe, goes_on):
             self.way_down, self.finished = probe.lowest, True
-        elif step and corrected is None:
-            self._learn(run, probe, step)
-        elif corrected is not None and self.refinements < _REFINEMENTS:
+        elif probe and corrected is not None and self.refinements < _REFINEMENTS:
             self.probe = self._probe(run, corrected, min(10 * probe.t, 0.1))
-        elif not probe.flat:
+        elif probe and step and corrected is None and not probe.flat:
+            self._learn(run, probe, step)
+        elif probe and not probe.flat:
             self._bound(run, probe)
         if self.probe:
             self.refinements += 1

@@ -52,6 +52,7 @@ class Monitor(Record):
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
         moved: Whether a check has moved the best point, which the method must then take up.
+        retreated: Whether the run has gone back to an earlier point, where the method starts afresh.
     """
 
     born: int
@@ -67,6 +68,7 @@ class Monitor(Record):
     check: Check | None = None
     retreat: Retreat | None = None
     moved: bool = False
+    retreated: bool = False
 
     @classmethod
     def start(cls, run: Run) -> Monitor:
@@ -145,7 +147,7 @@ class Monitor(Record):
         if not self.retreat.is_due(run):
             return 0
         self.retreat.go_back(run)
-        self.mark, self.mark_iteration, self.moved = run.best.f, run.iterations, True
+        self.mark, self.mark_iteration, self.retreated = run.best.f, run.iterations, True
         return self.retreat.times
 
     def _note_progress(self, run: Run) -> bool:

@@ -12,6 +12,9 @@ from ..run import Run
 _FIRST_LOOK = 16
 """The trend of the loss is taken after this many iterations, then at each doubling."""
 
+_RAY_GROWTH, _RAY_LIMIT = 100.0, 310
+"""So many steps of this growth cross the whole range of float64."""
+
 _FADED = 1e-3
 """A tail is looked for each time the loss has fallen by this factor."""
 
@@ -47,7 +50,7 @@ class Trend(Record):
         fall = self.loss - best.f
         if fall > self.fall > 0 and best.grad_norm >= 0.99 * self.grad_norm > 0:
             t = 100 * fall / best.grad_norm / best.grad_norm
-            self.ray = self.ray or Ray(best, best.g.neg(), t, growth=100.0)
+            self.ray = self.ray or Ray(best, best.g.neg(), t, _RAY_GROWTH, _RAY_LIMIT)
             if at_edge(run, tip := self.ray.follow(run)):
                 run.offer(tip)
         self.loss, self.grad_norm, self.fall = best.f, best.grad_norm, fall

@@ -105,12 +105,6 @@ class Secant:
         """A lower bound for L₁, the Lipschitz constant of the gradient."""
         return self._per_length(self.grad_change)
 
-    @property
-    def hessian_lipschitz(self) -> float:
-        """A lower bound for L₂, that of the Hessian; zero if lost in rounding."""
-        error = 12 * abs(self.rise - self.trapezoid)
-        return self._per_length(self._per_length(self._per_length(error)))
-
     def reversed(self) -> Secant:
         """The same secant from its other end, which must not have failed."""
         slope, rise = -self.end_slope, -self.rise
