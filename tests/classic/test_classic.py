@@ -78,6 +78,13 @@ def test_backtracking_takes_the_longest_step_that_meets_armijos_condition():
         assert torch.allclose(after, x - t * g)
 
 
+def test_a_step_that_only_just_fails_armijos_condition_is_shortened():
+    """On x²/2 from 1, the step t passes with c = 0.3 if t ≤ 1.4. It descends if t < 2."""
+    for lr, taken in [(1.39, 1.39), (1.41, 0.705)]:
+        after = run(classic.GradientDescent, lambda x: x @ x / 2, [1.0], 1, lr=lr, c=0.3, tau=0.5)
+        assert after[1].item() == pytest.approx(1 - taken)
+
+
 def test_exact_steps_end_orthogonal_to_the_new_gradient():
     for x, after in pairwise(
         run(classic.GradientDescent, rosenbrock, [-1.2, 1.0], 20, step="exact")
@@ -101,6 +108,16 @@ def test_the_heavy_ball_is_algorithm_3_at_the_rate_of_theorem_1_2_1():
 def test_nesterov_with_constant_momentum_has_the_rate_of_theorem_1_2_2():
     for t, x in enumerate(run(classic.Nesterov, convex, START, 150, L=L, mu=MU)):
         assert convex(x) <= 2 * (1 - math.sqrt(MU / L)) ** t * convex(START)
+
+
+def test_nesterov_with_constant_momentum_is_algorithm_4():
+    beta = (math.sqrt(L) - math.sqrt(MU)) / (math.sqrt(L) + math.sqrt(MU))
+    x, before, expected = START, START, []
+    for _ in range(30):
+        z = x + beta * (x - before)
+        x, before = z - H @ z / L, x
+        expected.append(x)
+    assert is_subsequence(expected, calls(classic.Nesterov, convex, START, 70, L=L, mu=MU))
 
 
 def test_nesterov_with_changing_momentum_is_algorithm_5_at_the_rate_of_theorem_1_2_3():
@@ -245,6 +262,18 @@ def test_the_trust_region_method_meets_theorem_2_4_2():
     assert len(steps) <= 3 * waves(steps[0][0]) / epsilon**1.5
     assert gradient(waves, x).norm() <= epsilon
     assert lowest_eigenvalue(waves, x) >= -math.sqrt(epsilon)
+
+
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-4])
+def test_the_trust_region_method_ends_by_the_rule_of_theorem_2_4_2(epsilon):
+    x = leaf(NEAR_TOP)
+    report = minimize(
+        classic.TrustRegion([x], L2=1, epsilon=epsilon), lambda: waves(x), max_evals=10**5
+    )
+    assert report.status is Status.CONVERGED
+    assert "stopping rule" in report.message
+    assert 1e-12 < gradient(waves, x).norm() <= 1.5 * epsilon
+    assert lowest_eigenvalue(waves, x) >= -2 * math.sqrt(epsilon)
 
 
 def test_langevin_samples_the_gibbs_measure():

@@ -1,5 +1,6 @@
-"""The ledger, its audits, and the witnesses of the two guarded optimizers."""
+"""The audits and the witnesses of the two guarded optimizers."""
 
+import math
 from itertools import pairwise
 
 import pytest
@@ -11,9 +12,9 @@ from tests.helpers import F32, F64, iterate, leaf, quadratic, state_entries
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.evaluation.oracle import Stuck
-from torch_guarded_agd.core.optim.opening import standalone_run
-from torch_guarded_agd.guarded import ledger, momentum
-from torch_guarded_agd.guarded.ledger import Ledger
+from torch_guarded_agd.core.stopping.monitor import Monitor
+from torch_guarded_agd.guarded import momentum
+from torch_guarded_agd.guarded.guard import Guard
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.dense import Dense
 from torch_guarded_agd.quasi_newton.pairs import Pairs
@@ -75,7 +76,6 @@ def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, m
 
 def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
     monkeypatch.setattr(Momentum, "step", give_up)
-    monkeypatch.setattr(ledger, "_FIRST_ALPHA", 0.1)  # Short rounds fail their certificate sooner.
 
     def run(memory):
         problem, sizes = problems.biweight(2), []
@@ -96,18 +96,72 @@ def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
     assert vectors <= 16 < stored_vectors
 
 
-@pytest.mark.parametrize(("share_of_due", "growth"), [(0.9, 4), (1.1, 1)])
-def test_an_audit_that_misses_lemma_2_quadruples_M(share_of_due, growth):
-    problem = problems.biweight(0)
-    with standalone_run(problem.params, problem.loss, None) as run:
-        books = Ledger.start(run, L=1.0, M=0.3)
-        audit = books.order_audit(run, 1.0, "regenerate")
-        M, G = 0.3, run.best.grad_norm
-        alpha = 2 * (M * G) ** 0.5
-        assert (audit.agd.sigma, audit.eta) == pytest.approx((alpha, alpha / M))
-        run.gain = share_of_due * min((G / 2) ** 2 / (5 * alpha), alpha**3 / (64 * M**2))
-        books.close_audit(run, run.best)
-    assert max(books.M, books.least_M) == pytest.approx(growth * M)
+def gradient_descent(self, run):
+    """For losses whose gradient has a Lipschitz constant of at most 1."""
+    step = run.oracle.probe(run.best.x - run.best.g, run.best)
+    run.descend(step)
+    return step
+
+
+def stiff_quadratic(kappa):
+    A, start = quadratic(torch.logspace(-math.log10(kappa), 0, 20, dtype=F64))
+    return leaf(start), lambda x: x @ A @ x / 2
+
+
+def winding_valley(kappa):
+    return leaf([3.0, 0.0]), lambda x: (x[1] - x[0].sin()) ** 2 / 6 + x[0] ** 2 / (2 * kappa)
+
+
+@pytest.mark.parametrize("family", [stiff_quadratic, winding_valley])
+def test_the_guard_accelerates_gradient_descent(family, monkeypatch):
+    def calls(kappa, budget):
+        x, f = family(kappa)
+        optimizer = GuardedAGD([x], tol=1e-3 / kappa, precondition=False)
+        report = minimize(optimizer, lambda: f(x), max_evals=budget)
+        return report.evaluations if report.status is Status.CONVERGED else math.inf
+
+    monkeypatch.setattr(Momentum, "step", gradient_descent)
+    guarded = {kappa: calls(kappa, 10**4) for kappa in (200, 3200)}
+    assert all(count < 150 * math.sqrt(kappa) for kappa, count in guarded.items())
+    monkeypatch.setattr(Guard, "_order_audit", lambda self, run: None)
+    assert calls(3200, 2 * guarded[3200]) == math.inf
+
+
+def test_a_winding_valley_is_not_lost_to_audits():
+    x = leaf([30.0, 0.0])
+    report = minimize(
+        GuardedQuasiNewton([x], tol=1e-6), lambda: 100 * (x[1] - x[0].sin()) ** 2 + 1e-3 * x[0] ** 2
+    )
+    assert report.status is Status.CONVERGED
+    assert report.evaluations < 1000
+    assert report.audit_evaluations <= report.evaluations / 10
+
+
+def test_a_ray_stops_at_tol():
+    x = leaf([0.1])
+    report = minimize(GuardedAGD([x], tol=1e-6), lambda: 1 / (1 + x @ x))
+    assert report.status is Status.CONVERGED
+    assert report.evaluations < 30
+    assert x.item() < 1000  # The gradient meets tol at 126.
+
+
+def test_audits_step_in_the_learned_units(monkeypatch):
+    def calls(precondition):
+        units = torch.tensor([1e-3, 1.0, 1e3], dtype=F64)
+        x = leaf(3 * units)
+        optimizer = GuardedAGD([x], precondition=precondition)
+        report = minimize(
+            optimizer,
+            lambda: (x / units - 1).square().sum(),
+            max_evals=2000,
+            callback=lambda report: report.loss < 1e-8,
+        )
+        return report.evaluations if report.loss < 1e-8 else math.inf
+
+    monkeypatch.setattr(Momentum, "step", give_up)
+    monkeypatch.setattr(Monitor, "review", lambda *_: None)  # Its checks would solve this at once.
+    assert calls(precondition=True) < 200
+    assert calls(precondition=False) == math.inf
 
 
 @over(GUARDED)

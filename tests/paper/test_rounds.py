@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,7 +14,10 @@ from tests.paper import transcription
 from tests.paper.test_until_guilty import unzip, weights_and_starts
 from torch_guarded_agd import GuardedAGD, Status, minimize, problems
 from torch_guarded_agd.core.optim.opening import standalone_run
+from torch_guarded_agd.paper.best_iterate import line_points
 from torch_guarded_agd.paper.exploit import exploit_nc_pair, exploit_nc_pair_3
+from torch_guarded_agd.paper.proximal import Proximal
+from torch_guarded_agd.paper.round import Round
 
 A = torch.tensor([1.0, 0.6], dtype=F64)  # So L1 = L2 = L3 = 1.
 near_the_top = st.tuples(st.floats(-1.4, 1.4), st.floats(-1.4, 1.4))
@@ -44,6 +48,63 @@ def test_lemma_5(v, angle, alpha, closeness, length):
         exploit_nc_pair_3, v, angle, closeness * eta / 2, alpha, eta
     )
     assert f_z <= max(f_v - alpha / 4 * eta**2, f_u - alpha / 12 * eta**2)  # (16)
+
+
+def test_algorithm_4_puts_u_at_the_geometric_mean():
+    """Lemma 5 has room to spare, so it does not pin η′ down."""
+    u, v, eta = leaf([3.0, 4.0]), torch.zeros(2, dtype=F64), 4.0
+    with standalone_run([u], lambda: u @ u, None) as run:
+        u_plus, v_minus = exploit_nc_pair_3(run.space, u.detach(), v, eta)
+    assert torch.allclose(u_plus, 6 / 5 * u)  # ‖u₊ − v‖ = √(η(η + ‖u − v‖)) = 6
+    assert torch.allclose(v_minus, -4 / 5 * u)
+
+
+def test_algorithm_5_adds_the_midpoint_and_a_point_behind():
+    trajectory = SimpleNamespace(y=torch.tensor([5.0]), y_before=torch.tensor([1.0]))
+    assert torch.cat(line_points(trajectory)).tolist() == [3.0, 3 * 1 - 2 * 5]
+
+
+@pytest.mark.parametrize(("curvature", "is_witness"), [(-0.9, False), (-1.1, True)])
+def test_a_round_takes_only_curvature_below_minus_alpha_for_a_witness(curvature, is_witness):
+    x = leaf([1.0])
+    with standalone_run([x], lambda: curvature * x @ x / 2, None) as run:
+        agd = Round.start(Proximal(run.best, 1.0), 2.0, 1e-6, 1.0, "store", 1).agd
+        agd.step(run)
+    assert bool(agd.pairs) == is_witness
+
+
+@pytest.mark.parametrize(
+    ("constant", "alpha", "eta"),
+    [({"L2": 4.0}, 0.4, 0.1), ({"L3": 8.0}, 4 * 0.01 ** (2 / 3), 0.01 ** (1 / 3))],
+)
+def test_the_constants_are_those_of_theorems_1_and_2(constant, alpha, eta):
+    x = leaf([1.0])
+    optimizer = GuardedAGD.theory([x], L1=10, tol=0.01, max_iter=1, **constant)
+    optimizer.step(lambda: x.cos().sum())
+    assert optimizer._driver.method.constants(0.01)[:2] == pytest.approx((alpha, eta))
+
+
+def test_the_third_order_escape_is_step_41c():
+    x = leaf([0.0])
+    optimizer = GuardedAGD.theory([x], L1=1, L3=1, tol=1e-6, second_order=True)
+    report = minimize(
+        optimizer,
+        lambda: (-1.25e-4 * x**2 + 0.1 * x**3 + x**4 / 24 - 1e-9 * x).sum(),
+        callback=lambda report: "curvature_step" in report.events,
+    )
+    assert x.item() == pytest.approx(-0.02)  # η = √(2α/L₃), against the gradient's sign.
+    assert report.loss < -8e-7
+
+
+def test_line_10_accepts_a_point_within_tol_that_is_not_the_lowest():
+    x = leaf([2.0])
+    with standalone_run([x], lambda: x.cos().sum(), None) as run:
+        run.tol = 1e-3
+        hump, slope = (run.oracle.evaluate(x.detach() * 0 + t) for t in (math.pi + 1e-4, 3.0))
+        run.best, slope.f = slope, hump.f - 1
+        finished = Round.start(Proximal(slope, 1.0), 1.0, 1e-3, 1.0, "store", 1)
+        finished.agd.verdict, finished.agd.best.point = "outside", hump
+        assert finished.advance(run) is hump is run.best
 
 
 def rounds_of(optimizer, closure, most=math.inf):

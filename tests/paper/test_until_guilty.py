@@ -92,6 +92,22 @@ def test_the_replay_finds_the_stored_witness_in_at_most_twice_the_calls():
     assert stored.evaluations < regenerated.evaluations <= 2 * stored.evaluations
 
 
+@given(weights_and_starts, st.floats(0.01, 0.9), st.integers(2, 9))
+def test_certifying_every_tau_steps_saves_calls_and_delays_the_verdict_by_a_few(pairs, sigma, tau):
+    a, y0 = unzip(pairs)
+    f, x = cosines(a), leaf(y0)
+    verdict = agd_until_guilty(
+        [x], lambda: f(x), L=1, sigma=sigma, tol=1e-5, memory="store", certify_every=tau
+    )
+    assert verdict.steps <= tau + math.sqrt(1 / sigma) * math.log(2 * (f(y0) + 1e3) / 1e-10)  # (7)
+    assert verdict.evaluations <= 1 + (2 + 1 / tau) * verdict.steps + 3  # Noise may be measured.
+    if verdict.converged:
+        assert gradient(f, verdict.y[0]).norm() <= 1e-5
+    else:
+        (u,), (v,) = verdict.witness
+        assert f(u) < f(v) + gradient(f, v) @ (u - v) + sigma / 2 * (u - v) @ (u - v)  # (8)
+
+
 def test_wrong_constants_are_named():
     x = leaf([1.0])
     with pytest.raises(ValueError, match="not L-smooth with L=1"):

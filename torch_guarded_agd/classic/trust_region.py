@@ -38,12 +38,12 @@ class TrustRegion(ModelOptimizer):
         seed: int = 0,
         **options: Any,
     ) -> None:
+        super().__init__(params, L2=L2, epsilon=epsilon, seed=seed, **options)
         if epsilon is not None and L2 is None:
             raise ValueError(
                 f"TrustRegion got epsilon={epsilon!r} but no L2, and its radius is √epsilon/L2. "
                 "Give L2 too, or use tol."
             )
-        super().__init__(params, L2=L2, epsilon=epsilon, seed=seed, **options)
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         L2, epsilon, seed = options["L2"], options["epsilon"], options["seed"]

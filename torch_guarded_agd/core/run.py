@@ -95,7 +95,7 @@ class Run(Record):
         self.best, self.lowest = point, min(self.lowest, point.f)
 
     def accept_if_within_tol(self, point: Point) -> None:
-        """Take a method's result, lower or not, if it is the first point that the user asked for."""
+        """Take a method's result, lower or not, if it is the first point to meet `tol`."""
         first = self.meets_tol(point) and not self.meets_tol(self.best)
         if first and not self.rounding.is_above_start(point):
             self.accept(point)
@@ -190,6 +190,14 @@ class Method(Record):
     @property
     def escapes(self) -> bool:
         """Whether `escape` must have its turn before a run may end."""
+        return False
+
+    @property
+    def takes_help(self) -> bool:
+        """Whether a check may move the run before `patience` has run out.
+
+        A published method keeps its own iterates for that long.
+        """
         return False
 
     @property

@@ -1,4 +1,4 @@
-"""The guard: cheap steps for as long as they pay, and the paper's round beside them if they do not."""
+"""The guard: cheap steps while they pay, and the paper's round beside them if they do not."""
 
 from __future__ import annotations
 
@@ -84,6 +84,10 @@ class Guard(Method):
     @property
     def step_size(self) -> float:
         return self.cheap.step_size
+
+    @property
+    def takes_help(self) -> bool:
+        return True
 
     @property
     def patience(self) -> float:

@@ -133,7 +133,9 @@ class GuardedAGD(FullBatchOptimizer):
                 "GuardedAGD.theory needs L2 (Theorem 1) or L3 (Theorem 2), but both are None. "
                 "GuardedAGD(params) needs no constants."
             )
-        return _TheoryAGD(params, L1=L1, L2=L2, L3=L3, tol=tol, certify_every=certify_every, **options)
+        return _TheoryAGD(
+            params, L1=L1, L2=L2, L3=L3, tol=tol, certify_every=certify_every, **options
+        )
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         method = self._first_order(run, options)

@@ -72,6 +72,10 @@ class SecondOrder(Method):
         return self.inner.caveat
 
     @property
+    def takes_help(self) -> bool:
+        return self.inner.takes_help
+
+    @property
     def patience(self) -> float:
         return self.inner.patience
 

@@ -22,6 +22,13 @@ ENTRIES = {entry.name: entry for entry in REGISTRY}
 FOLDER = Path(__file__).parents[2] / "checkpoints"
 
 MEASURED_AFRESH = ("sensitivity", "lopsided", "measured_iteration")  # By each check of an ending.
+IN_ALPHA = (
+    "M",
+    "least_M",
+    "owed",
+    "defaults",
+    "length",
+)  # The ledger's α now stands for all of these.
 
 
 def files(pattern):
@@ -48,11 +55,13 @@ def holds(now, then):
         return same_H and now["scaling"]["shortness"] == then["shortness"] and holds(now, kept)
     if isinstance(then, dict) and then.get("@type") == "Monitor":
         then = then | {"mark": then["mark"]["f"]}  # Of that point, only the loss is still used.
+    if isinstance(then, dict) and then.get("@type") == "Guard":  # Its round is now in a race.
+        now = now | {"audit": now["audit"] and now["audit"]["round"]}
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
         return all(
             any(holds(value, then[key]) for value in ([now[key]] if key in now else renamed))
-            for key in then.keys() - {"format", "@type", "setup", *MEASURED_AFRESH}
+            for key in then.keys() - {"format", "@type", "setup", *MEASURED_AFRESH, *IN_ALPHA}
         )
     if isinstance(then, (list, tuple)):
         return all(holds(*pair) for pair in zip(now, then, strict=True))

@@ -92,8 +92,11 @@ class Rounding(Record):
         so an approach to a minimum there is cut off at about eps² of the start.
         """
         eps, fallen = self.fine_eps, abs(self.start_loss - point.f)
-        at_zero = point.norm < math.sqrt(eps) * self.start_norm
-        size = max(min(abs(point.f), fallen), at_zero * eps**2 * fallen)
+        size = min(abs(point.f), fallen)
+        if point.norm < math.sqrt(eps) * self.start_norm:
+            # An exponential has fallen by far more than says anything about the loss near 0.
+            shrunk = max(point.norm / self.start_norm, eps**2)
+            size = max(size, eps**2 * min(fallen, point.grad_norm * self.start_norm / shrunk**3))
         return (MARGIN * eps) ** 2 * (stiffness + size)
 
     def resolution(self, point: Point, stiffness: float) -> float:

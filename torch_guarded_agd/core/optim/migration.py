@@ -118,6 +118,7 @@ _CHANGES: dict[int, list[Change]] = {
         _rename("Paper", "PracticalRounds"),
         _rename("PaperRound", "PracticalRound"),
         _rename("PaperUntilGuilty", "PracticalUntilGuilty"),
+        _add("Rounds", certify_every=1),
         _add("Theory", certify_every=1),
         _add("PracticalRounds", certify_every=1),
         _add("UntilGuilty", certify_every=1),

@@ -110,7 +110,9 @@ class Check(Record):
         step = probe.bracket(run, self.noise(run)) if probe else None
         corrected, self.probe = self._corrected(run, step) if step else None, None
         if probe and self._is_way_down(run, probe, goes_on):
-            self.way_down, self.finished = probe.lowest, True
+            self._bound(run, probe)
+            self.way_down = self.way_down or probe.lowest
+            self.finished |= goes_on  # A last check goes on, to find the parameter to blame.
         elif probe and corrected is not None and self.refinements < _REFINEMENTS:
             self.probe = self._probe(run, corrected, min(10 * probe.t, 0.1))
         elif probe and step and corrected is None and not probe.flat:
@@ -163,7 +165,7 @@ class Check(Record):
         return run.best.f - step.end.f > self.noise(run) or (goes_on and faint)
 
     def _corrected(self, run: Run, step: Secant) -> Tensor | None:
-        """A soft direction is easily swamped by a trace of the stiff ones. If so, it without that."""
+        """The step without its trace of the stiff directions, if that trace swamps it."""
         if not (is_small(run) and self.steps):
             return None
         y = step.end.g - step.start.g

@@ -87,8 +87,8 @@ def not_attained(run: Run) -> Ending:
     """For a loss that fades to 0 as the parameters grow."""
     return _at_the_answer(
         run,
-        f"The loss has faded to {run.best.f:.3g}, but its infimum 0 is not attained: it falls for as "
-        "long as the parameters grow, as on separable data. Add a regulariser for a finite answer.",
+        f"The loss has faded to {run.best.f:.3g}, but its infimum 0 is not attained: it falls for "
+        "as long as the parameters grow, as on separable data. A regulariser gives a finite answer.",
     )
 
 

@@ -52,7 +52,7 @@ class Monitor(Record):
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
         moved: Whether a check has moved the best point, which the method must then take up.
-        retreated: Whether the run has gone back to an earlier point, where the method starts afresh.
+        retreated: Whether the run has gone back to an earlier point, to start afresh there.
     """
 
     born: int
@@ -117,12 +117,9 @@ class Monitor(Record):
         lower, f = check.way_down, run.best.f
         worthwhile = lower is not None and f - lower.f > _WORTHWHILE * abs(f)
         misled = run.rounding.contradictions > self.contradictions  # Then waiting cannot help.
-        if (
-            lower
-            and (worthwhile or not (last or misled))
-            and not method.caveat
-            and run.offer(lower)
-        ):
+        overdue = run.iterations - self.mark_iteration > method.patience
+        wanted = (method.takes_help or stuck or overdue) and not method.caveat
+        if lower and wanted and (worthwhile or not (last or misled)) and run.offer(lower):
             self._note_progress(run)
             self.looks -= worthwhile
             return endings.plain_ending(run)
@@ -134,8 +131,8 @@ class Monitor(Record):
         repeatability.test(run, run.best)
         if repeatability.random:
             return endings.random_closure(run)
-        waited = last and run.iterations - self.mark_iteration > method.patience
-        if stuck or misled or waited or (self._is_idle(run) and ending.status != "STALLED"):
+        hopeless = lower is None and ending.status != "STALLED" and self._is_idle(run)
+        if stuck or misled or (last and overdue) or hopeless:
             return ending
         self.moved = check.newton_steps > 1
         return None

@@ -20,7 +20,7 @@ _GROWN = 100.0
 
 @dataclass(eq=False)
 class Retreat(Record):
-    """The best point with the smallest gradient so far, and how often the run has gone back to it."""
+    """The best point with the smallest gradient so far, and how often the run went back."""
 
     x: Tensor
     loss: float

@@ -44,7 +44,7 @@ class FlatView:
         self.indices = self.indices or list(range(len(distinct)))
         self.params = [distinct[i] for i in self.indices]
         self.names = [(names or {}).get(id(distinct[i]), i) for i in self.indices]
-        """For messages: each parameter's name if `names` has one for its `id`, or else its index."""
+        """For messages: each parameter's name from `names`, by `id`, or else its index."""
         check_disjoint(self.params, self.names)
         self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
         self.shapes = [(*local(p).shape, *[2] * p.is_complex()) for p in self.params]
