@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 from . import cutest, long_run, methods, nist, overhead, plots, suite, tables, truth, wide
+from .solvers import BASELINE
 
 _PARTS = ("overhead", "wide", "long-run", "suite", "cutest", "nist", "endings", "methods")
 
@@ -41,7 +42,7 @@ def main() -> None:
         plots.convergence(seven, args.out / "convergence.png")
     if "cutest" in args.only:
         collection = cutest.run(args.quick, args.workers)
-        publish("cutest", tables.cutest_summary(collection))
+        publish("cutest", tables.cutest_summary(collection, cutest.ENTRANTS, BASELINE))
     if "nist" in args.only and args.nist:
         publish("nist", nist.run(args.nist, args.quick, args.workers))
     elif "nist" in args.only:

@@ -45,7 +45,7 @@ class Meter:
     reached: bool = False
     report: Report | None = None
 
-    def run(self, solver: Callable[[Meter], object]) -> Meter:
+    def run(self, solver: Callable[[Any], object]) -> Meter:
         """Let `solver` work on the problem until it, the goal or the budget ends the run."""
         self._left = self._clock()
         with suppress(Finished):
@@ -57,9 +57,8 @@ class Meter:
         loss = self.problem.closure()
         self.closure_seconds.append(self._clock() - entered)
         self.own_seconds.append(entered - self._left)
-        norms = [param.grad.norm() for param in self.problem.params if param.grad is not None]
         self.losses.append(loss.item())
-        self.grad_norms.append(torch.stack(norms).norm().item())
+        self.grad_norms.append(self.gradient_norm())
         self.reached = self.losses[-1] <= self.goal_loss or (
             self.grad_norms[-1] <= self.goal_grad and math.isfinite(self.losses[-1])
         )
@@ -67,6 +66,11 @@ class Meter:
             raise Finished
         self._left = self._clock()
         return loss
+
+    def gradient_norm(self) -> float:
+        """That of the call just made."""
+        norms = [param.grad.norm() for param in self.problem.params if param.grad is not None]
+        return torch.stack(norms).norm().item()
 
     @property
     def calls(self) -> int:

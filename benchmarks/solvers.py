@@ -84,12 +84,12 @@ def _in_numpy(meter: Meter) -> tuple[Callable[[Any], tuple[float, Any]], Any]:
     return function, parameters_to_vector(meter.problem.params).detach().double().numpy()
 
 
-def scipy(method: str, meter: Meter, **options: float) -> None:
+def scipy(method: str, meter: Meter, bounds: Any = None, **options: float) -> None:
     """A method of scipy.optimize.minimize, which works in float64."""
     from scipy.optimize import minimize
 
     options = {"gtol": 0, "maxiter": _FOREVER, **options}
-    minimize(*_in_numpy(meter), jac=True, method=method, options=options)
+    minimize(*_in_numpy(meter), jac=True, method=method, bounds=bounds, options=options)
 
 
 def dense_broyden(meter: Meter) -> None:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from statistics import geometric_mean, median
 
-from . import cutest
 from .meter import lowest
 from .overhead import Cost
 from .solvers import AGD, BASELINE, NCG, QUASI_NEWTON, SOLVERS
@@ -85,11 +84,11 @@ def _headlines(outcomes: list[Outcome]) -> list[tuple[str, str]]:
     ]
 
 
-def cutest_summary(outcomes: list[Outcome]) -> str:
-    """Problems solved, and calls relative to the baseline's on those that both solve."""
-    baseline = {o.problem: o.calls for o in outcomes if o.solver == BASELINE}
+def cutest_summary(outcomes: list[Outcome], entrants: Sequence[str], base: str) -> str:
+    """Problems solved, and calls relative to those of `base` on those that both solve."""
+    baseline = {o.problem: o.calls for o in outcomes if o.solver == base}
     rows = []
-    for solver in cutest.ENTRANTS:
+    for solver in entrants:
         calls = {o.problem: o.calls for o in outcomes if o.solver == solver}
         both = [name for name in calls if max(calls[name], baseline[name]) < math.inf]
         missed = [name for name in calls if calls[name] == math.inf]

@@ -20,7 +20,8 @@ _JUDGE_CALLS = 300
 
 _SHARE, _ULPS, _DRAWS = 1e-2, 100, 4
 """An ending is untrue if the loss can fall by the first share of itself, and by more than it
-changes when the parameters are moved by so many units in the last place (the most of some draws)."""
+changes when the parameters are moved by so many units in the last place (the most of some draws).
+"""
 
 
 def judge(name: str, solver: str, dtype: torch.dtype) -> tuple[str, bool]:

@@ -50,6 +50,22 @@ def test_lemma_5(v, angle, alpha, closeness, length):
     assert f_z <= max(f_v - alpha / 4 * eta**2, f_u - alpha / 12 * eta**2)  # (16)
 
 
+def test_algorithm_2_steps_both_ways_from_u():
+    u, v = leaf([3.0, 4.0]), torch.zeros(2, dtype=F64)
+    with standalone_run([u], lambda: u @ u, None) as run:
+        steps = exploit_nc_pair(run.space, u.detach(), v, 10.0)
+    assert torch.allclose(torch.stack(steps), torch.stack([3 * u, -u]))
+
+
+@pytest.mark.parametrize(("L1", "verdict"), [(0.99, "rough"), (1.01, "")])
+def test_a_round_notices_any_L1_that_is_too_small(L1, verdict):
+    x = leaf([1.0])
+    with standalone_run([x], lambda: x @ x / 2, None) as run:
+        agd = Round.start(Proximal(run.best, 0.1), L1, 1e-9, 1.0, "store", 1).agd
+        agd.step(run)
+    assert agd.verdict == verdict
+
+
 def test_algorithm_4_puts_u_at_the_geometric_mean():
     """Lemma 5 has room to spare, so it does not pin η′ down."""
     u, v, eta = leaf([3.0, 4.0]), torch.zeros(2, dtype=F64), 4.0

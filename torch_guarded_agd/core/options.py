@@ -68,6 +68,8 @@ SEED = at_least(0)
 
 COMMON_RULES = {"tol": NON_NEGATIVE.or_none(), "max_iter": at_least(1), "lr": POSITIVE.or_none()}
 
+_BOUNDS = "Only GuardedQuasiNewton, GuardedAGD with its default steps, and LBFGS take bounds."
+
 FOREIGN = {
     "line_search_fn": "Leave it out: steps are always safeguarded.",
     "tolerance_grad": "Use tol, which bounds the gradient's Euclidean norm.",
@@ -76,9 +78,11 @@ FOREIGN = {
     "max_evals": "Use minimize(optimizer, closure, max_evals=...).",
     "history_size": "Use GuardedQuasiNewton(params, history_size=...).",
     "weight_decay": "Add the penalty to the loss in the closure.",
+    "lower": _BOUNDS,
+    "upper": _BOUNDS,
     "maximize": "Return the negated objective from the closure.",
 }
-"""Options of torch's optimizers, each with its equivalent here."""
+"""Options of other optimizers, each with its equivalent here."""
 
 
 def unknown_option(owner: str, name: str, value: Any, known: Rules) -> TypeError:

@@ -38,7 +38,8 @@ class Report:
         status: Whether and why the run ended.
         message: The evidence for `status`, and what to do about it.
         loss: The loss at the parameters; NaN before the first step.
-        grad_norm: The Euclidean norm of the gradient there.
+        grad_norm: The Euclidean norm of the gradient there. With bounds, the entries that only
+            push against one are left out.
         iterations: Completed iterations.
         evaluations: Closure calls, whatever they were for.
         witnesses_found: Pairs of points that proved the loss non-convex.
@@ -49,6 +50,7 @@ class Report:
         lowest_curvature: The smallest Hessian eigenvalue that the latest search found.
         events: What happened in the latest iteration: any of "restart", "witness",
             "curvature_step" and "audit".
+        active_bounds: How many entries of the parameters are on a bound.
     """
 
     status: Status = Status.RUNNING
@@ -64,6 +66,7 @@ class Report:
     hessian_products: int = 0
     lowest_curvature: float | None = None
     events: tuple[Event, ...] = ()
+    active_bounds: int = 0
 
     def __str__(self) -> str:
         counts = f"{self.iterations} iterations, {self.evaluations} closure calls"
@@ -74,6 +77,8 @@ class Report:
             f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
             f"  {counts}",
         ]
+        if self.active_bounds:
+            lines.append(f"  active bounds: {self.active_bounds}")
         if self.witnesses_found:
             found, exploited = self.witnesses_found, self.witnesses_exploited
             lines.append(f"  witnesses of non-convexity: {found} found, {exploited} exploited")

@@ -13,6 +13,7 @@ from .evaluation.rounding import Rounding
 from .geometry.geometry import Geometry
 from .record import Record
 from .report import Event, Report, Status
+from .vectors.box import Box
 from .vectors.point import Point, Secant
 
 _DRIFT = 4
@@ -37,6 +38,7 @@ class Run(Record):
         draws: Random vectors drawn so far.
         double_backward: Whether it gives this loss's Hessian products; None until tried.
         geometry: The P that the method steps in; the identity if it has no `precondition`.
+        box: The bounds, if there are any.
     """
 
     best: Point
@@ -59,6 +61,7 @@ class Run(Record):
     hessian_products: int = 0
     lowest_curvature: float | None = None
     geometry: Geometry = field(default_factory=Geometry)
+    box: Box | None = None
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
@@ -113,6 +116,10 @@ class Run(Record):
         """A first step size along −g: the user's guess, or one free of the loss's units."""
         best, slope = self.best, self.best.grad_norm or 1.0
         usual = max(1.0, _FIRST_STEP * best.norm)
+        if self.box:  # If every entry that moves has a bound ahead, those give the length.
+            corner = self.box.lower.where(best.g > 0, self.box.upper)
+            far = self.space.norm((corner - best.x).where(best.projected != 0, 0))
+            usual = min(far, _LR_RANGE[1] * usual) if usual < far < math.inf else usual
         # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
         length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * usual))
         if lr is not None:
@@ -140,6 +147,7 @@ class Run(Record):
             self.hessian_products,
             self.lowest_curvature,
             tuple(self.events),
+            self.best.active,
         )
 
 

@@ -41,7 +41,7 @@ class Audit(Record):
         p, G, alpha, L = run.best, ledger.G, ledger.alpha, ledger.L
         f_hat = Proximal(p, alpha)
         if (units := run.geometry.learned_units()) is not None:
-            step_size = (run.space.norm(units * p.g) / (p.grad_norm or 1.0)) ** 2
+            step_size = (run.space.norm(units * p.projected) / (p.grad_norm or 1.0)) ** 2
             if 0 < step_size < math.inf:
                 f_hat.units, L = units / math.sqrt(step_size), min(L, max(1 / step_size, alpha))
         return cls(Round.start(f_hat, L, G / 2, 4 * G / alpha, memory, _CERTIFY_EVERY))

@@ -7,6 +7,7 @@ three jobs: estimate L, tell when to restart, and serve as a witness pair.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import along
 from ..paper.trajectory import momentum
 from ..paper.witness import evidence, is_proof
+from ..search.two_metric import two_metric
 from .guard import CheapSteps
 
 _FIRST_ALPHA = 1e-3
@@ -75,7 +77,7 @@ class Momentum(CheapSteps):
         x, geometry = self.x, run.geometry
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
-        y = along(x.x, geometry.apply(run.space, x.g), -1 / self.L)
+        y = self._gradient_step(run)
         step = run.oracle.probe(along(y, y - self.y, momentum(1 / share + 2)), x, geometry)
         if not step.end.ok or step.overshoots:
             self.L *= _MAX_GROWTH
@@ -103,6 +105,12 @@ class Momentum(CheapSteps):
         elif guilty and step.end_slope < 0:
             self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH, _RAY_LIMIT)
         return step
+
+    def _gradient_step(self, run: Run) -> Tensor:
+        x, size, P = self.x, 1 / self.L, partial(run.geometry.apply, run.space)
+        if run.box is None:
+            return along(x.x, P(x.g), -size)
+        return run.box.project(x.x + two_metric(run, x, size, lambda g: P(g) * -size))
 
     def _estimate_smoothness(self, step: Secant, curvature: float) -> None:
         wanted, (least, most) = _HEADROOM * curvature, _DECAY

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
@@ -41,6 +42,8 @@ class GuardedAGD(FullBatchOptimizer):
             O(d) memory, and "store" keeps them. The iterates are the same.
         precondition: Learn the parameters' units and factors for the weight matrices, and step in
             that geometry where it helps. False works on the raw parameters, in less memory.
+        lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
+            They may differ between groups. The closure is never called outside them.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -58,6 +61,7 @@ class GuardedAGD(FullBatchOptimizer):
     """
 
     _RULES: ClassVar[Rules] = {**_SHARED_RULES, "precondition": FLAG}
+    _TAKES_BOUNDS: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -65,6 +69,8 @@ class GuardedAGD(FullBatchOptimizer):
         *,
         memory: str = "regenerate",
         precondition: bool = True,
+        lower: Bound = None,
+        upper: Bound = None,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -77,6 +83,8 @@ class GuardedAGD(FullBatchOptimizer):
             params,
             memory=memory,
             precondition=precondition,
+            lower=lower,
+            upper=upper,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,
@@ -103,8 +111,8 @@ class GuardedAGD(FullBatchOptimizer):
             exploit: False never steps along negative curvature: the paper's C-Alg. 3.
             certify_every: Certify progress only every so many steps, which saves one call of three
                 in the others (the first remark on Algorithm 1).
-            options: Those of `GuardedAGD`, except `precondition`. L₁ starts at 1/lr, or at 1 as in
-                the paper, and only grows.
+            options: Those of `GuardedAGD`, except `precondition` and bounds. L₁ starts at 1/lr, or
+                at 1 as in the paper, and only grows.
         """
         return _PaperAGD(params, c1=c1, exploit=exploit, certify_every=certify_every, **options)
 
@@ -126,7 +134,7 @@ class GuardedAGD(FullBatchOptimizer):
                 the better bound is used. An L1 that proves too small is doubled.
             tol: The paper's ε, above 0.
             certify_every: As in `GuardedAGD.paper`.
-            options: Those of `GuardedAGD`, except `precondition`. `lr` is not used.
+            options: Those of `GuardedAGD`, except `precondition` and bounds. `lr` is not used.
         """
         if L2 is None and L3 is None:
             raise ValueError(
@@ -153,7 +161,9 @@ class GuardedAGD(FullBatchOptimizer):
 
 
 class _Published(GuardedAGD):
-    """The paper's own variants, which work on the raw parameters and have no `precondition`."""
+    """The paper's own variants, which work on the raw parameters and have no bounds."""
+
+    _TAKES_BOUNDS: ClassVar[bool] = False
 
     def __init__(
         self, params: Params, *, memory: str = "regenerate", second_order: bool = False, **more: Any

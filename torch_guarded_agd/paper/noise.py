@@ -27,6 +27,8 @@ def _measure(run: Run) -> float:
     """
     point, eps = run.best, run.rounding.eps
     h, direction = eps ** (1 / 3), point.x.copysign(run.space.gaussian(0, 0, run.reached))
+    if run.box:
+        direction *= run.box.has_room(point.x, direction.abs().mul_(2 * h))
     behind = run.oracle.probe(along(point.x, direction, -h), point)
     ahead = run.oracle.probe(along(point.x, direction, h), point)
     beyond = run.oracle.probe(along(point.x, direction, 2 * h), ahead.end)

@@ -28,9 +28,9 @@ class Proximal(Record):
     units: Tensor | None = None
 
     def uphill(self, point: Point) -> Tensor:
-        """∇f̂ at `point`, as a change of the parameters."""
+        """∇f̂ at `point`, as a change of the parameters that are free at the centre."""
         g = point.g if self.units is None else (point.g * self.units).mul_(self.units)
-        return along(g, point.x - self.centre.x, 2 * self.alpha)
+        return self.centre.restrict(along(g, point.x - self.centre.x, 2 * self.alpha))
 
     def norms(self, space: Space, uphill: Tensor) -> tuple[float, float]:
         """‖∇f̂‖, and the same with respect to the raw parameters, where `tol` applies."""

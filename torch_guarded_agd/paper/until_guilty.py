@@ -46,7 +46,7 @@ class UntilGuilty(Record):
         epsilon: The tolerance ε on ‖∇f̂‖.
         verdict: Empty while AGD runs; then "converged" (line 9), "guilty" (line 6), or one of two
             endings that an L-smooth f̂ never has: "rough", if the gradient step from `last` fell
-            short, and "outside", if x_t could not be evaluated.
+            short, and "outside", if x_t could not be evaluated or met a bound.
         last: The point that the verdict is about: y_t, w_t, or that step's start.
         pairs: The witnesses so far. Each (y_j, x_j) is scored when it is made, so only the pairs
             with w_t need the trajectory again.
@@ -96,7 +96,7 @@ class UntilGuilty(Record):
         self.t, self.verdict = self.t + 1, verdict
         if verdict:
             self.last = last
-        if extrapolation.end.ok:
+        if extrapolation.end.ok and not (descent.clipped or extrapolation.clipped):
             path.advance(extrapolation.end, y)
             self._extrapolated(run, extrapolation)
         else:
@@ -114,6 +114,9 @@ class UntilGuilty(Record):
         descent, to_z = run.oracle.survey(along(y.x, uphill, -1 / L), y, f_hat.centre)
         if not f_hat.descends(run, descent, L):
             return "rough", y
+        if descent.clipped:
+            self.best.consider(run, to_z)
+            return "outside", y
         psi = f_hat.square(space, to_z, self.sigma / 2) - f_hat.height(space, to_z)
         norm, raw_norm = f_hat.norms(space, uphill)
         if norm * norm > 2 * L * psi * math.exp(-t / math.sqrt(L / self.sigma)):

@@ -12,9 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.evaluation.rounding import ULPS
 from ..core.record import Record
 from ..core.run import Run
-from ..core.vectors.point import Point, Secant
+from ..core.vectors.point import Point, Secant, pair_between
+from .blocking import blocked_step
 from .scaling import SelfScaling
 
 
@@ -49,8 +51,24 @@ class Dense(Record):
             self.square, self.knows_gradient = run.space.dot(self.seen, self.seen), True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
-        """−Hg, and its slope gᵀd."""
-        return run.space.combine(self.R, self.seen).neg_(), -self.square
+        """−Hg, and its slope gᵀd. With bounds, `seen` becomes the u of the step d = −Rᵀu."""
+        box, x, space = run.box, point.x, run.space
+        if box is None:
+            return space.combine(self.R, self.seen).neg_(), -self.square
+        below, above, entries = box.lower - x, box.upper - x, box.entries
+        held = 1 - point.restrict(torch.ones_like(x))
+        table = torch.cat([self.R, torch.stack([below, above, held])]).index_select(1, entries)
+        read = torch.cat([table.flatten(), self.seen]).cpu().double()
+        table, a = read[: table.numel()].view(table.shape), read[table.numel() :]
+        u, sides = blocked_step(table[:-3], a, table[-3], table[-2], table[-1] > 0)
+        self.seen, sides = (
+            torch.cat([u, sides]).to(x.dtype).to(x.device).split([len(u), len(sides)])
+        )
+        self.knows_gradient, side = False, torch.zeros_like(x).index_copy_(0, entries, sides)
+        # A little too far, so that the projection meets the bound exactly.
+        landing = torch.where(side < 0, below, above).mul_(1 + ULPS * run.rounding.eps)
+        d = torch.where(side != 0, landing, space.combine(self.R, self.seen).neg_())
+        return point.restrict(d), -float(a @ u)
 
     def update(
         self, run: Run, step: Secant, d: Tensor, t: float, correction: float, scaling: SelfScaling
@@ -62,7 +80,10 @@ class Dense(Record):
         is 0, so R⁺ = (R − wuᵀ)/√τ + zsᵀ/(‖z‖·√sᵀy) is a root of H⁺.
         """
         space, R, a = run.space, self.R, self.seen
-        w = space.project(R, step.end.g).sub_(a).mul_(correction)
+        if run.box:
+            w = space.project(R, pair_between(step.start, step.end)[1]).mul_(correction)
+        else:
+            w = space.project(R, step.end.g).sub_(a).mul_(correction)
         aa, aw, ww = space.dots((a, a), (a, w), (w, w))
         sy = -t * aw
         if not (0 < sy < math.inf and 0 < ww < math.inf):
@@ -83,6 +104,8 @@ class Dense(Record):
         u = space.combine(R, z_vector)
         left = torch.stack([w / norm, z_vector], dim=1)
         R.addmm_(left, torch.stack([u.mul_(-growth), d * (t * s_weight)]), beta=growth)
+        if run.box:
+            return
 
         along_z = s_weight * dot((-t, 0.0), gradient)
         seen = (

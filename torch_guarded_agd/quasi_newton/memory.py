@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..core.vectors.space import Space
+from ..core.run import Run
 
 _DENSE_BYTES = 48 * 2**20
 """The largest full matrix: 2,508 parameters in float64 and 3,547 in float32. The pairs that come
@@ -18,20 +18,28 @@ _EARLIEST_DENSE = 24
 """The pairs become a full matrix when they fill its rows, and there are at least this many. Until
 then they are cheaper, and they follow the geometry while it is being learned."""
 
+_BLOCKING_WORK = 3e7
+"""With k bounded entries of d, a step of the full matrix takes about k²d operations on the host.
+This many allow 310 parameters that all have bounds, or 110 bounds on 2,500 parameters."""
 
-def stored_rows(space: Space, history_size: int | None) -> int:
+
+def stored_rows(run: Run, history_size: int | None) -> int:
     """The number of vectors to allocate."""
-    d, itemsize = space.dimension, space.dtype.itemsize
+    d, itemsize = run.space.dimension, run.space.dtype.itemsize
     for_dense = max(d, 2 * _EARLIEST_DENSE)
     if history_size is not None:
         return min(history_size, for_dense)
-    if d * d * itemsize <= _DENSE_BYTES:
+    if d * d * itemsize <= _DENSE_BYTES and _bounds_are_cheap(run):
         return for_dense
-    return max(_PAIRS_BYTES // (d * itemsize), _FEWEST_ROWS)
+    return min(for_dense, max(_PAIRS_BYTES // (d * itemsize), _FEWEST_ROWS))
 
 
-def pairs_before_dense(space: Space, rows: int) -> float:
+def pairs_before_dense(run: Run, rows: int) -> float:
     """How many pairs come before the full matrix; infinite if it does not fit into `rows`."""
-    if rows < space.dimension or space.ranks.shards > 1:
+    if rows < run.space.dimension or run.space.ranks.shards > 1 or not _bounds_are_cheap(run):
         return math.inf
     return rows // 2
+
+
+def _bounds_are_cheap(run: Run) -> bool:
+    return run.box is None or run.box.count**2 * run.space.dimension <= _BLOCKING_WORK

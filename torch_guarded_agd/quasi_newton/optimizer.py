@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, RetryOn, Rules, at_least
@@ -32,6 +33,8 @@ class GuardedQuasiNewton(FullBatchOptimizer):
             default is a full matrix if that fits into 48 MiB; else 5 MiB, and at least 32 vectors.
         precondition: Learn the parameters' units and factors for the weight matrices, and step in
             that geometry where it helps. False works on the raw parameters, in less memory.
+        lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
+            They may differ between groups. The closure is never called outside them.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -52,6 +55,7 @@ class GuardedQuasiNewton(FullBatchOptimizer):
         "precondition": FLAG,
         "second_order": FLAG,
     }
+    _TAKES_BOUNDS: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -59,6 +63,8 @@ class GuardedQuasiNewton(FullBatchOptimizer):
         *,
         history_size: int | None = None,
         precondition: bool = True,
+        lower: Bound = None,
+        upper: Bound = None,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -71,6 +77,8 @@ class GuardedQuasiNewton(FullBatchOptimizer):
             params,
             history_size=history_size,
             precondition=precondition,
+            lower=lower,
+            upper=upper,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,
@@ -81,8 +89,8 @@ class GuardedQuasiNewton(FullBatchOptimizer):
         )
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
-        rows, step = stored_rows(run.space, options["history_size"]), run.first_step(options["lr"])
-        capacity = int(min(pairs_before_dense(run.space, rows), rows // 2))
+        rows, step = stored_rows(run, options["history_size"]), run.first_step(options["lr"])
+        capacity = int(min(pairs_before_dense(run, rows), rows // 2))
         cheap = QuasiNewton(Pairs.empty(run, rows, capacity, run.geometry.first_step(step)), step)
         guard = Guard(cheap, Ledger.start(run), "regenerate")
         return SecondOrder(guard) if options["second_order"] else guard

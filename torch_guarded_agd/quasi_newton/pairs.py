@@ -13,13 +13,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.record import Record
 from ..core.run import Run
-from ..core.vectors.point import Point, Secant
+from ..core.vectors.point import Point, Secant, pair_between
+from ..search.two_metric import two_metric
 
 
 @dataclass(eq=False)
@@ -55,32 +57,38 @@ class Pairs(Record):
 
     def look(self, run: Run, point: Point) -> None:
         """Take up the gradient at `point`, unless `update` has just done so."""
-        if not self.knows_gradient:
+        if not self.knows_gradient and run.box is None:
             S = self._parts()[0]
             self.seen[: len(S)] = run.space.project(S, point.g)
             self.knows_gradient = True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
         """−Hg, and its slope gᵀd."""
+        direction = two_metric(run, point, self.gamma, partial(self._step, run))
+        return direction, run.space.dot(direction, point.g)
+
+    def _step(self, run: Run, g: Tensor) -> Tensor:
         space, (S, Y, W, D) = run.space, self._parts()
-        a = space.combine(W.T, self.seen[: len(S)])
-        r = run.geometry.apply(space, point.g - space.combine(Y, a)) * -self.gamma
+        a = space.combine(W.T, space.project(S, g) if run.box else self.seen[: len(S)])
+        r = run.geometry.apply(space, g - space.combine(Y, a)) * -self.gamma
         b = space.project(Y, r).addcmul_(D, a)
-        direction = r.sub_(space.combine(S, space.combine(W, b)))
-        return direction, space.dot(direction, point.g)
+        return r.sub_(space.combine(S, space.combine(W, b)))
 
     def update(self, run: Run, step: Secant, correction: float, tau: float) -> None:
         """The BFGS update of H/τ for `step`, with its gradient change times `correction`."""
         slot, scale = self.count % len(self.D), 1 / math.sqrt(correction * step.bend)
         self.count += 1
         S, Y, W, D = self._parts()
-        torch.sub(step.end.x, step.start.x, out=S[slot]).mul_(scale)
-        torch.sub(step.end.g, step.start.g, out=Y[slot]).mul_(correction * scale)
-        seen, before = run.space.project(S, step.end.g), self.seen[: len(S)]
+        s, y = pair_between(step.start, step.end)
+        torch.mul(s, scale, out=S[slot])
+        torch.mul(y, correction * scale, out=Y[slot])
+        if run.box:
+            overlaps = run.space.project(S, y).neg_()
+        else:  # Sy comes from the two gradients' products with S, which saves a pass over S.
+            seen = run.space.project(S, step.end.g)
+            overlaps, self.seen[: len(S)] = self.seen[: len(S)] - seen, seen
         W[slot], W[:, slot] = 0, 0
-        # Sy comes from the two gradients' products with S, which saves a pass over S.
-        W[:, slot] = run.space.combine(W.T, before.sub_(seen)).mul_(correction * scale)
-        before.copy_(seen)
+        W[:, slot] = run.space.combine(W.T, overlaps).mul_(correction * scale)
         D.div_(tau)
         W[slot, slot].fill_(1)
         D[slot].fill_(1)

@@ -37,7 +37,7 @@ class QuasiNewton(CheapSteps):
     Attributes:
         scaled: Whether a step has given H its scale.
         failed: Whether the last line search found no step.
-        fall: The last step's decrease in loss.
+        fall: The last step's decrease in loss, unless a bound cut it short.
         plain_step: The scale of H, as a step size along the raw gradient.
     """
 
@@ -69,7 +69,8 @@ class QuasiNewton(CheapSteps):
     def step(self, run: Run) -> Secant | None:
         if self.failed and self.scaled:
             self._forget(run)
-        self._metric.look(run, run.best)
+        if self.search is None:
+            self._metric.look(run, run.best)
         search = self.search = self.search or self._new_search(run)
         watched = self.dense is None or self.pairs.count % _GLANCE == 0
         step = search.search(run, run.geometry if watched else None) if search else None
@@ -85,7 +86,7 @@ class QuasiNewton(CheapSteps):
             self._update_dense(run, self.dense, step, search)
             if watched:
                 run.geometry.learn(run.space, step)
-        self.fall, self.failed = -step.rise, False
+        self.fall, self.failed = math.inf if step.clipped else -step.rise, False
         return step
 
     def _new_search(self, run: Run) -> WolfeSearch | None:
@@ -109,24 +110,25 @@ class QuasiNewton(CheapSteps):
             return
         correction, tau = _correction(step), 1.0
         # A learned P changes with every step, so γ is set afresh. The identity stands still, and
-        # self-scaling then does better.
-        if self.scaled and same_kind and kind == PLAIN:
+        # self-scaling then does better, unless bounds keep changing which entries move.
+        if self.scaled and same_kind and kind == PLAIN and not step.clipped:
             tau = self.scaling.bfgs(-t * step.start_slope / (correction * step.bend))
         else:
             pairs.gamma = step.bend / y / y / correction
-            if geometry.kind == PLAIN:
+            if geometry.kind == PLAIN and not step.clipped:
                 tau = self.scaling.bfgs((s / step.bend * y) * (s / step.bend * y))
         pairs.update(run, step, correction, tau)
         self.scaled = True
         self.plain_step = geometry.plain_step(step, pairs.gamma) or self.plain_step
-        due = pairs_before_dense(run.space, len(pairs.rows))
+        due = pairs_before_dense(run, len(pairs.rows))
         if min(pairs.count, geometry.choice.settled_steps) >= due:
             self.dense = Dense.over(pairs.rows, pairs.root(run))
             self.scaling.bold = geometry.kind == FACTORS
 
     def _update_dense(self, run: Run, dense: Dense, step: Secant, search: WolfeSearch) -> None:
         self.pairs.count += 1
-        if not step.bend > 0:
+        # The update needs s = t·d. A bound of the user's can spoil that only past t = 1.
+        if not step.bend > 0 or (step.clipped and (search.t > 1 or run.box is None)):
             dense.knows_gradient = False
             return
         self.scaling.bold |= self.pairs.count > _LONG_RUN * run.space.dimension

@@ -32,9 +32,9 @@ class CurvatureStep(Record):
     def along(
         cls, run: Run, base: Point, unit: Tensor, curvature: float, length: float
     ) -> CurvatureStep:
-        """The step along ±`unit`, whichever does not go uphill."""
+        """The step along ±`unit`, whichever does not go uphill. A bound may block either."""
         uphill = run.space.dot(unit, base.g) >= 0
-        return cls(base, unit.neg() if uphill else unit, curvature, length)
+        return cls(base, unit.neg() if uphill else unit, curvature, length, run.box is not None)
 
     def take(self, run: Run) -> Secant | None:
         """The step; None if the curvature holds over no length that can be measured."""
@@ -44,7 +44,8 @@ class CurvatureStep(Record):
             lengths = (self.length, -self.length)[: 1 + self.both_ways]
             steps = [run.oracle.probe(along(base.x, self.direction, t), base) for t in lengths]
             step = min(steps, key=lambda step: step.rise)
-            if step.rise < 0 and step.rise <= self.curvature * self.length * self.length / 6:
+            length = step.length if step.clipped else self.length
+            if step.rise < 0 and step.rise <= self.curvature * length * length / 6:
                 run.note("curvature_step")
                 return step
             self.length /= 2

@@ -24,6 +24,7 @@ class Hessian(Record):
     A closure that only returns its loss is differentiated twice, at one call a product. Any other
     gets central differences of the gradient, at two. The first product of a run is taken both
     ways, since double backward silently skips an operation that can be differentiated only once.
+    With bounds, it is the Hessian of the `movable` entries.
 
     Attributes:
         narrowing: By how much failed evaluations have shortened the difference's step.
@@ -36,7 +37,7 @@ class Hessian(Record):
         """The product with a unit vector."""
         product = self._double_backward(run, unit) if run.double_backward else None
         if product is None:
-            product = self._differences(run, unit)
+            product = movable(run, self.point, self._differences(run, unit))
             if (
                 run.double_backward is None
                 and (exact := self._double_backward(run, unit)) is not None
@@ -50,22 +51,39 @@ class Hessian(Record):
     @staticmethod
     def accuracy(run: Run) -> float:
         """The error of a product, relative to the Hessian's norm."""
-        return run.rounding.eps ** (2 / 3)
+        return run.rounding.eps ** (1 / 2 if run.box else 2 / 3)
 
     def _double_backward(self, run: Run, unit: Tensor) -> Tensor | None:
         product = run.oracle.hessian_product(self.point.x, unit)
         if product is not None and math.isfinite(run.space.norm(product)):
-            return product
+            return movable(run, self.point, product)
         run.double_backward = False
         return None
 
     def _differences(self, run: Run, unit: Tensor) -> Tensor:
         while True:
-            h = run.rounding.eps ** (1 / 3) * (1 + self.point.norm) / self.narrowing
-            ahead = run.oracle.evaluate(along(self.point.x, unit, h))
-            behind = run.oracle.evaluate(along(self.point.x, unit, -h))
+            h, centre = _spacing(run, self.point) / self.narrowing, self.point.x
+            if run.box:
+                room = unit.abs().mul_(h)
+                centre = centre.clamp(run.box.lower + room, run.box.upper - room)
+            ahead = run.oracle.evaluate(along(centre, unit, h))
+            behind = run.oracle.evaluate(along(centre, unit, -h))
             if ahead.ok and behind.ok:
                 return (ahead.g - behind.g).div_(2 * h)
             self.narrowing *= 16
             if self.narrowing * run.rounding.eps > 1:
                 raise Stuck
+
+
+def movable(run: Run, point: Point, vector: Tensor) -> Tensor:
+    """`vector` on the entries that no gradient pushes against a bound, and that have some room."""
+    box = run.box
+    if box is None:
+        return vector
+    pushed = point.projected != point.g
+    return vector * (~pushed & (box.upper - box.lower >= 2 * _spacing(run, point)))
+
+
+def _spacing(run: Run, point: Point) -> float:
+    """A difference that is moved away from a bound has an error of first order, so it is shorter."""
+    return run.rounding.eps ** (1 / 2 if run.box else 1 / 3) * (1 + point.norm)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point
-from .hessian import Hessian
+from .hessian import Hessian, movable
 from .subspace import Subspace
 
 DELTA = 1e-2
@@ -87,9 +87,8 @@ class Lanczos(EigenSearch):
         delta: float = DELTA,
     ) -> Lanczos:
         """A search at `point`."""
-        return cls(
-            run.gaussian(seed), accuracy, relative, delta, 0, 0.0, Subspace.empty(run, point)
-        )
+        first = movable(run, point, run.gaussian(seed))
+        return cls(first, accuracy, relative, delta, 0, 0.0, Subspace.empty(run, point))
 
     def search(self, run: Run, enough: float = -math.inf) -> Eigenpair:
         subspace = self.subspace

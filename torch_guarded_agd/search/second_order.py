@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import torch
+
 from ..core.run import Method, Run
 from .curvature_step import CurvatureStep
-from .hessian import Hessian
+from .hessian import Hessian, movable
 from .lanczos import EigenSearch, Lanczos
 from .power import PowerIteration
 
@@ -84,6 +86,8 @@ class SecondOrder(Method):
         scale = max(point.norm, 1.0)
         # Beside a curved valley of minima, λ_min is about −‖g‖/radius, and no sign of a saddle.
         threshold = accuracy or 10 * point.grad_norm / scale
+        if run.box and not run.space.norm(movable(run, point, torch.ones_like(point.x))):
+            return None
         if self.eigen_search is None:
             start = PowerIteration.start if self.power else Lanczos.start
             self.eigen_search = start(run, point, self.seed, accuracy)

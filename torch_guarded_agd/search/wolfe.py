@@ -74,7 +74,7 @@ class WolfeSearch(Record):
         """
         while self.trials < _MAX_TRIALS and not self._pinched():
             step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, geometry)
-            if not step.end.ok:
+            if not step.end.ok or (step.clipped and step.length and step.start_slope >= 0):
                 self.high = Knot(self.t, math.inf, math.nan)
                 self.t = self._between(self.low, self.high)
             elif step.start_slope < 0:
@@ -99,8 +99,9 @@ class WolfeSearch(Record):
         )
 
     def _flat(self, step: Secant) -> bool:
+        """Where a bound bends the path, the slope at its end says nothing about a longer step."""
         slope = abs(step.end_slope) if self.strong else -step.end_slope
-        return slope <= -self.flatness * step.start_slope
+        return step.clipped or slope <= -self.flatness * step.start_slope
 
     def _pinched(self) -> bool:
         """Whether the bracket is so narrow that only a kink or noise can have kept it open."""

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..geometry.geometry import Geometry, Reading
 from ..record import Record
-from ..vectors.point import Point, Secant
+from ..vectors.box import Box
+from ..vectors.point import Point, Secant, pair_between
 from ..vectors.space import Space
 from .closure import Call, Caller
 from .rounding import Rounding
@@ -53,9 +54,15 @@ class Tally(Record):
 
 
 class Oracle:
-    """Evaluates the loss for one `step` or `minimize`, within a budget of calls."""
+    """Evaluates the loss for one `step` or `minimize`, within a budget of calls.
+
+    Every point is first projected into `box`, so no method can call the closure outside it.
+    """
 
     rounding: Rounding
+    box: Box | None = None
+    closure_moves: bool = False
+    """Whether the closure has changed the parameters, as by clamping them."""
 
     def __init__(self, caller: Caller, tally: Tally, budget: float) -> None:
         self.caller, self.space, self.tally = caller, Space(caller.flat, caller.ranks), tally
@@ -99,7 +106,7 @@ class Oracle:
 
     def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
-        pairs = _secant_pairs(start, end.x, end.g)
+        pairs = _secant_pairs(start, end)
         reading, sums = self._read(geometry, pairs)
         values = self.space.dots(*pairs, sums=sums)
         return self._secant(start, end, values[:4], reading, values[4:])
@@ -165,12 +172,16 @@ class Oracle:
         if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
-        x = self.caller.flat.write(x)
+        inside = self.box.project(x) if self.box else x
+        clipped = (inside != x).any() if self.box else None
+        x = self.caller.flat.write(inside)
         point = self._recalled(x)
         if point is not None:
             secants = [self.secant(base, point, geometry) for base in bases]
+            for secant in secants if clipped is not None else ():
+                secant.clipped = self.space.ranks.any(bool(clipped), self.space.device)
         else:
-            point, secants = self._measure(x, self._call(), bases, geometry)
+            point, secants = self._measure(x, self._call(), bases, geometry, clipped)
             if self._limits_failures:
                 self.tally.failures = 0 if point.ok else self.tally.failures + 1
         self._recent = [*self._recent[1 - _RECALL :], point]
@@ -185,31 +196,59 @@ class Oracle:
         return None
 
     def _measure(
-        self, x: Tensor, call: Call, bases: Sequence[Point], geometry: Geometry | None = None
+        self,
+        x: Tensor,
+        call: Call,
+        bases: Sequence[Point],
+        geometry: Geometry | None = None,
+        clipped: Tensor | None = None,
     ) -> tuple[Point, list[Secant]]:
-        space, flat = self.space, self.caller.flat
-        g, self._called_at = flat.gather(flat.grads()), x
-        pairs = [(g, g), (x, x), *(pair for base in bases for pair in _secant_pairs(base, x, g))]
+        """Everything that is wanted of a call at `x`, in one read from the device."""
+        flat, box = self.caller.flat, self.box
+        point = Point(flat.read(), math.nan, flat.gather(flat.grads()), math.nan, math.nan)
+        counts = {"moved": (point.x - x).abs_().sum()}
+        if box:
+            point.free = box.free(point.x, point.g)
+            counts["active"] = box.touches(point.x).sum(dtype=x.dtype)
+        if clipped is not None:
+            counts["clipped"] = clipped.to(x.dtype)
+        g = point.projected
+        pairs = [(g, g), (point.x, point.x)]
+        pairs += [pair for base in bases for pair in _secant_pairs(base, point)]
         reading, sums = self._read(geometry, pairs[2:])
-        if call.loss.device == space.device:
-            *dots, f = space.dots(*pairs, sums=sums, mean_of=call.loss)
-        elif space.ranks.size > 1:
-            *dots, f = space.dots(
-                *pairs, sums=sums, mean_of=call.loss.to(space.dtype).to(space.device)
-            )
-        else:
-            dots, f = space.dots(*pairs, sums=sums), call.loss.item()
+        *dots, point.f = self._with_loss(pairs, [*counts.values(), *sums], call.loss)
+        counted = dict(zip(counts, dots[len(pairs) :], strict=False))
 
-        point = Point(x, f, g, math.sqrt(dots[0]), math.sqrt(dots[1]))
+        point.grad_norm, point.norm = math.sqrt(dots[0]), math.sqrt(dots[1])
+        point.active = round(counted.get("active", 0))
+        if counted["moved"] > 0:
+            self.closure_moves = True
+        else:
+            point.x = x
+        self._called_at = point.x
         if failure := _failure(point, call):
             self.tally.failure, self.tally.failed_call = failure, self.tally.calls
-            if f == -math.inf:
+            if point.f == -math.inf:
                 self.tally.minus_infinity_call = self.tally.calls
             point.f = point.grad_norm = math.inf
-        return point, [
-            self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i], reading, dots[len(pairs) :])
-            for i, base in enumerate(bases)
-        ]
+        measured, secants = dots[len(pairs) + len(counts) :], []
+        for i, base in enumerate(bases):
+            secants.append(
+                self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i], reading, measured)
+            )
+            secants[-1].clipped = counted.get("clipped", 0) > 0 or counted["moved"] > 0
+        return point, secants
+
+    def _with_loss(
+        self, pairs: Sequence[tuple[Tensor, Tensor]], sums: Sequence[Tensor], loss: Tensor
+    ) -> list[float]:
+        """`Space.dots`, and then the loss."""
+        space = self.space
+        if loss.device == space.device:
+            return space.dots(*pairs, sums=sums, mean_of=loss)
+        if space.ranks.size > 1:
+            return space.dots(*pairs, sums=sums, mean_of=loss.to(space.dtype).to(space.device))
+        return [*space.dots(*pairs, sums=sums), loss.item()]
 
     def _read(
         self, geometry: Geometry | None, pairs: Sequence[tuple[Tensor, Tensor]]
@@ -233,8 +272,8 @@ class Oracle:
         return secant
 
 
-def _secant_pairs(start: Point, x: Tensor, g: Tensor) -> list[tuple[Tensor, Tensor]]:
-    step, change = x - start.x, g - start.g
+def _secant_pairs(start: Point, end: Point) -> list[tuple[Tensor, Tensor]]:
+    step, change = pair_between(start, end)
     return [(step, step), (start.g, step), (change, step), (change, change)]
 
 

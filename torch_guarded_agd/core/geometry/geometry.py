@@ -105,12 +105,14 @@ class Geometry(Record):
         """Those lengths if they are in use, and else None."""
         return None if self.kind == PLAIN or self.units is None else self.units.p.sqrt()
 
+    def diagonal(self, vector: Tensor) -> Tensor:
+        """`apply` with the units in place of the factors, so that no entries mix."""
+        return vector if self.kind == PLAIN or self.units is None else self.units.p * vector
+
     def apply(self, space: Space, vector: Tensor) -> Tensor:
         """P·vector. The identity returns `vector` itself."""
-        if self.kind == PLAIN or self.units is None:
-            return vector
-        diagonal = self.units.p * vector
-        if self.kind == UNITS or not self.factors:
+        diagonal = self.diagonal(vector)
+        if self.kind != FACTORS or self.units is None or not self.factors:
             return diagonal
         # The factors mix entries. Those whose gradient never changes, as under a mask, stay out.
         live = self.units.changes.sign()
@@ -191,7 +193,11 @@ class Geometry(Record):
         lost = reading.changes.sign().mul_(step.end.x).mul_(limits.eps / 2)
         reading.steps.addcdiv_(lost.square_(), self.units.p)
         least_share = _LEAST_SHARE / space.dimension
+        before = self.units.p
         self.units.learn(reading.steps, reading.changes, weights[UNITS], least_share)
+        if step.start.free is not None and step.end.free is not None:
+            # An entry that a bound has stopped shows nothing about its unit.
+            self.units.p = torch.where(step.start.free & step.end.free, self.units.p, before)
         cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
         wanted = min(max(_DAMPING_GAIN * cubic_part, _DAMPING[0]), _DAMPING[1])
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY

@@ -27,7 +27,7 @@ def guess_units(space: Space, start: Point) -> Tensor | None:
     if not _shows_units(space, start):
         return None
     sizes = torch.where(start.x != 0, start.x.abs(), 1)
-    slope, (least, most) = space.norm(sizes * start.g), _FIRST_CHANGE
+    slope, (least, most) = space.norm(sizes * start.projected), _FIRST_CHANGE
     if not slope > 0:
         return None
     length = min(max(2 * abs(start.f) / slope, least), most)

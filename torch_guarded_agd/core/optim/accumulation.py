@@ -32,8 +32,9 @@ class AccumulationWatch:
         if self._warned or not run.space.ranks.any(foreign is not None, run.space.device):
             return
         foreign = run.best.g if foreign is None else foreign
-        overlap, square = run.space.dots((foreign, run.best.g), (foreign, foreign))
-        if square and overlap < 0.99 * square**0.5 * run.best.grad_norm:
+        g = run.best.g
+        overlap, square, own = run.space.dots((foreign, g), (foreign, foreign), (g, g))
+        if square and overlap < 0.99 * square**0.5 * own**0.5:
             self._warned = True
             warnings.warn(
                 "Before step(closure), .grad held a gradient that is not the closure's, and it is "

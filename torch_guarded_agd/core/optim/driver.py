@@ -16,6 +16,7 @@ from ..run import Method, Run
 from ..stopping.endings import Ending, plain_ending
 from ..stopping.monitor import Monitor
 from ..stopping.repeatability import Repeatability, random_state
+from ..vectors.box import Box
 from .opening import begin_run, first_point, rounding_at
 
 Start = Callable[[Run], Method]
@@ -28,7 +29,7 @@ class Setup(Record):
     """What a method was started with. If this changes, the method starts again.
 
     Attributes:
-        layout: `FlatView.layout`.
+        layout: `FlatView.layout`, and whether there are bounds.
         options: All but `tol` and `max_iter`, which can change at any time.
     """
 
@@ -85,7 +86,9 @@ class Driver(Record):
         point, drifts, call = first_point(oracle, *[run.best] * setup.continues(self.setup))
         reached = oracle.caller.flat.reached()
         reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
-        if not reshaped and self.repeatability.is_unchanged(run, drifts[0]):
+        same_box = not reshaped and _is_same(run, oracle.box)
+        run.box = oracle.box
+        if same_box and self.repeatability.is_unchanged(run, drifts[0]):
             self.setup = setup
             return call.returned
 
@@ -180,3 +183,11 @@ class Driver(Record):
     def _revive(self) -> None:
         self.monitor, self.phase, self.ending = Monitor.start(self.run), "idle", None
         self.set_status(Status.RUNNING, "")
+
+
+def _is_same(run: Run, box: Box | None) -> bool:
+    """Whether the run's bounds are those of `box`."""
+    if run.box is None or box is None:
+        return run.box is box
+    edited = (run.box.lower != box.lower) | (run.box.upper != box.upper)
+    return not run.space.ranks.any(bool(edited.any()), run.space.device)

@@ -15,6 +15,7 @@ from ..record import snapshot
 from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
 from . import checkpoint
+from .bounds import NO_BOUND, checked_bounds
 from .driver import Driver
 from .migration import FORMAT, NEW_OPTIONS, without_new_defaults
 
@@ -35,6 +36,11 @@ class JointGroups(Optimizer):
     _RULES: ClassVar[Rules] = {}
     """The subclass's own options."""
 
+    _TAKES_BOUNDS: ClassVar[bool] = False
+    """Whether it has `lower` and `upper`, the only options that may differ between groups."""
+
+    _warned: frozenset[str] = frozenset()
+
     def __init__(
         self,
         params: Params,
@@ -49,8 +55,11 @@ class JointGroups(Optimizer):
         self._retry_on = options.check_retry_on(retry_on)
         self._process_group = options.PROCESS_GROUP.check("process_group", process_group)
         self._driver: Driver | None = None
-        self._warned_of_lr = self._built = False
-        super().__init__(params, self._checked({"tol": tol, "max_iter": max_iter, "lr": lr, **own}))
+        self._built = False
+        bounds = {key: own.pop(key, None) for key in self._bound_names()}
+        common = {"tol": tol, "max_iter": max_iter, "lr": lr}
+        super().__init__(params, self._checked(common | own) | bounds)
+        self.defaults |= checked_bounds({"params": [], **bounds}, 0) if bounds else {}
         if not self._params():
             raise ValueError("The optimizer got no parameters: every group is empty.")
         first = self.param_groups[0]
@@ -64,7 +73,7 @@ class JointGroups(Optimizer):
         """Add parameters, at any time. Their options must be those of the other groups."""
         given = {key: param_group[key] for key in self._rules() if key in param_group}
         given = self._checked(given)
-        for key in param_group.keys() & (options.FOREIGN.keys() - given.keys()):
+        for key in param_group.keys() & (options.FOREIGN.keys() - {*given, *self._bound_names()}):
             raise options.unknown_option(self._name(), key, param_group[key], self._rules())
         for key in param_group.keys() & {"retry_on", "process_group"}:
             raise ValueError(f"{key} cannot be set for one group: pass it to {self._name()}.")
@@ -76,6 +85,8 @@ class JointGroups(Optimizer):
         names = group.get("param_names", range(len(group["params"])))
         for name, param in zip(names, group["params"], strict=True):
             check_parameter(param, f"{name} of group {len(self.param_groups)}")
+        if self._TAKES_BOUNDS:
+            group |= checked_bounds(group, len(self.param_groups))
         if self.param_groups:
             first = self._options() if self._built else self.param_groups[0]
             self._check_same(first, group, len(self.param_groups))
@@ -90,9 +101,7 @@ class JointGroups(Optimizer):
         """A snapshot of the run, which `torch.load(weights_only=True)` can read."""
         self._pack()
         saved = super().state_dict()
-        first = saved["param_groups"][0]
-        first[checkpoint.KEY] = snapshot(first[checkpoint.KEY])
-        saved["state"] = snapshot(saved["state"])
+        saved = snapshot(saved)
         if self._driver is None:
             # torch.distributed.checkpoint wants each of these keys in the checkpoint that it loads.
             saved["param_groups"] = [without_new_defaults(g) for g in saved["param_groups"]]
@@ -103,19 +112,25 @@ class JointGroups(Optimizer):
         first, *rest = state_dict.get("param_groups") or [{}]
         driver = checkpoint.unpack(self._name(), self._params(), first.get(checkpoint.KEY))
         first = {key: value for key, value in first.items() if key != checkpoint.KEY}
-        super().load_state_dict({**state_dict, "param_groups": [first, *rest]})
+        groups = [first, *rest]
+        for index, (group, own) in enumerate(zip(groups, self.param_groups, strict=False)):
+            if self._TAKES_BOUNDS:
+                groups[index] = group | checked_bounds(
+                    own | group | {"params": own["params"]}, index
+                )
+        super().load_state_dict({**state_dict, "param_groups": groups})
         self._driver = driver
         self._pack()
 
     def __getstate__(self) -> dict[str, Any]:
         self._pack()
-        kept = ("_retry_on", "_process_group", "_warned_of_lr", "_built")
+        kept = ("_retry_on", "_process_group", "_warned", "_built")
         return super().__getstate__() | {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable")  # torch's own addition, and no option here.
-        for key in self._rules().keys() & NEW_OPTIONS.keys():
+        for key in {*self._rules(), *self._bound_names()} & NEW_OPTIONS.keys():
             for group in self.param_groups:
                 group.setdefault(key, self.defaults.setdefault(key, NEW_OPTIONS[key]))
         self._fill_state(self._params())
@@ -132,6 +147,16 @@ class JointGroups(Optimizer):
 
     def _rules(self) -> dict[str, Rule]:
         return {**options.COMMON_RULES, **self._RULES}
+
+    def _bound_names(self) -> list[str]:
+        return list(NO_BOUND) if self._TAKES_BOUNDS else []
+
+    def _bounded_groups(self) -> list[dict[str, Any]]:
+        """The groups to read bounds from. One that was written into any other group is refused."""
+        for group in self.param_groups if not self._TAKES_BOUNDS else ():
+            for key in (key for key in NO_BOUND if group.get(key) is not None):
+                raise options.unknown_option(self._name(), key, group[key], self._rules())
+        return self.param_groups
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -175,15 +200,17 @@ class JointGroups(Optimizer):
         return first
 
     def _warn_of_scheduler(self) -> None:
-        overwritten = any(group["lr"] != group["lr_shown"] for group in self.param_groups)
-        if overwritten and not self._warned_of_lr:
-            self._warned_of_lr = True
-            warnings.warn(
+        if any(group["lr"] != group["lr_shown"] for group in self.param_groups):
+            self._warn_once(
+                "lr",
                 f"Something, probably a scheduler, overwrote lr. {self._name()} sets its own step "
                 "size and only shows it there, so the new value is ignored. Remove the scheduler.",
-                UserWarning,
-                stacklevel=2,
             )
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned |= {topic}
+            warnings.warn(message, UserWarning, stacklevel=3)
 
     def _show_step_size(self) -> None:
         shown = self.param_groups[0]["lr_option"] or _LR_BEFORE_START

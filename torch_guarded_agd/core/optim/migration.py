@@ -129,14 +129,21 @@ _CHANGES: dict[int, list[Change]] = {
         _add("CurvatureStep", both_ways=False),
         _add("QuadraticModel", multiplier=0.0),
         _add("TrustSteps", epsilon=None, meets_rule=False),
-        _add("Run", geometry=encode(Geometry())),
+        _add("Run", geometry=encode(Geometry()), box=None),
+        _add("Point", free=None, active=0),
         ("Momentum", lambda steps: steps | {"plain_step": 1 / steps["L"]}),
         ("Metric", _pairs_from_basis),
         ("SelfScaledBFGS", _quasi_newton),
     ],
 }
 
-NEW_OPTIONS = {"precondition": True, "certify_every": 1, "epsilon": None}
+NEW_OPTIONS = {
+    "precondition": True,
+    "certify_every": 1,
+    "epsilon": None,
+    "lower": None,
+    "upper": None,
+}
 """Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
 gets the value of the optimizer that loads it."""
 
@@ -146,8 +153,12 @@ FORMAT = len(_CHANGES) + 1
 
 def without_new_defaults(group: Saved) -> Saved:
     """A param group without the options that it would get back from `NEW_OPTIONS`."""
-    unset = {key for key, default in NEW_OPTIONS.items() if group.get(key) == default}
+    unset = {key for key, default in NEW_OPTIONS.items() if _is_default(group.get(key), default)}
     return {key: value for key, value in group.items() if key not in unset}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def migrate(plain: Any, saved_format: int) -> Any:

@@ -25,6 +25,7 @@ def begin_run(oracle: Oracle) -> tuple[Run, Call]:
     reached = oracle.caller.flat.reached()
     _check_replicas(oracle, point)
     run = Run(point, point.f, rounding_at(oracle, point, call), oracle.tally, reached)
+    run.box = oracle.box
     run.attach(oracle)
     return run, call
 
@@ -72,7 +73,7 @@ def _check_replicas(oracle: Oracle, point: Point) -> None:
     ranks = oracle.space.ranks
     if ranks.size == 1 or ranks.shards > 1:
         return
-    pairs = ((point.x, point.norm), (point.g, point.grad_norm))
+    pairs = ((point.x, point.norm), (point.projected, point.grad_norm))
     differs = any(
         not math.isclose((vector / mean).norm().item(), 1, rel_tol=1e-4)
         for vector, mean in pairs

@@ -19,6 +19,7 @@ from ..vectors.flat import FlatView
 from ..vectors.point import Point
 from . import checkpoint
 from .accumulation import AccumulationWatch
+from .bounds import box_of
 from .driver import Driver, Setup
 from .groups import JointGroups
 
@@ -86,7 +87,8 @@ class FullBatchOptimizer(JointGroups):
         self._warn_of_scheduler()
         with torch.inference_mode(False), torch.no_grad():
             oracle = self._oracle(closure, budget)
-            driver, first_loss = self._open(oracle, options)
+            with self._inside_bounds(oracle):
+                driver, first_loss = self._open(oracle, options)
             try:
                 with suppress(OutOfBudget):
                     driver.prepare(options["tol"])
@@ -100,6 +102,12 @@ class FullBatchOptimizer(JointGroups):
                 self._show(driver)
                 self._pack()
                 driver.run.detach()
+        if oracle.closure_moves:
+            self._warn_once(
+                "clamp",
+                "The closure changes the parameters in place, which hides the true slope. To keep "
+                "them in a range, remove that and pass lower and upper to GuardedQuasiNewton.",
+            )
 
     def _oracle(self, closure: Closure, budget: float) -> Oracle:
         flat = FlatView(self._params(), self._names())
@@ -108,11 +116,35 @@ class FullBatchOptimizer(JointGroups):
             packed = self.param_groups[0][checkpoint.KEY]
             self._driver = checkpoint.unpack(self._name(), self._params(), packed)
         tally = self._driver.run.tally if self._driver else Tally(self._false_starts)
-        return Oracle(Caller(closure, flat, self._process_group, self._retry_on), tally, budget)
+        oracle = Oracle(Caller(closure, flat, self._process_group, self._retry_on), tally, budget)
+        oracle.box = box_of(self._bounded_groups(), flat, oracle.space)
+        return oracle
+
+    @contextmanager
+    def _inside_bounds(self, oracle: Oracle) -> Iterator[None]:
+        """Project the parameters, and undo that if no step can start from there."""
+        flat, box = oracle.caller.flat, oracle.box
+        if box is None:
+            yield
+            return
+        x = flat.read()
+        inside = x.clamp(box.lower, box.upper)
+        beyond_rounding = ((inside - x).abs() > flat.eps * x.abs()).any()
+        if oracle.space.ranks.any(bool(beyond_rounding), flat.device):
+            self._warn_once(
+                "outside",
+                "Some parameters are outside lower and upper, and are moved to the nearest bound.",
+            )
+        flat.write(inside)
+        try:
+            yield
+        except BaseException:
+            flat.write(x)
+            raise
 
     def _open(self, oracle: Oracle, options: Mapping[str, Any]) -> tuple[Driver, Any]:
         fixed = {key: value for key, value in options.items() if key not in ("tol", "max_iter")}
-        setup = Setup(oracle.caller.flat.layout, fixed)
+        setup = Setup(oracle.caller.flat.layout + (" bounded" if oracle.box else ""), fixed)
 
         def start(run: Run) -> Method:
             run.geometry = _new_geometry(run, options, run.best)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..record import Record
 from ..run import Run
+from ..vectors.box import Box
 from ..vectors.point import Point, Secant
 from .blame import blamed
 from .probe import Probe
@@ -50,6 +51,7 @@ class Check(Record):
         modelled, unmodelled: The fall that it promises, and a bound for the directions that no
             parabola fits.
         stiffness: The largest curvature found, per relative change of the parameters.
+        movable: With bounds, the entries that are probed.
         way_down: A lower point to go on from.
         flat: The parameters on which the loss does not depend here.
         worst, suspect: The largest fall of any direction, and the parameter that it moves.
@@ -74,6 +76,7 @@ class Check(Record):
     worst: float = 0.0
     suspect: str = ""
     finished: bool = False
+    movable: Tensor | None = None
 
     @classmethod
     def start(cls, run: Run, step_size: float) -> Check:
@@ -86,10 +89,12 @@ class Check(Record):
         # a large model meets its stiffest direction, where that would raise the loss visibly.
         t = 4 * rounding.fine_eps**0.5 if is_small(run) else rounding.fine_eps**0.75
         size.clamp_(min=torch.finfo(size.dtype).tiny)
-        return cls(size, max(t, 4 * rounding.eps), torch.zeros_like(size), best.g)
+        return cls(size, max(t, 4 * rounding.eps), torch.zeros_like(size), best.projected)
 
     def complete(self, run: Run, goes_on: bool) -> None:
         """Do the check. `goes_on` says whether a fall that only the gradients show is enough."""
+        if run.box and self.movable is None:
+            self._land(run, run.box, goes_on)
         count = len(_axes(run)) if is_small(run) else _IN_GEOMETRY + _IN_SIZES
         while self.directions < count and not self.finished:
             self._measure(run, goes_on)
@@ -104,6 +109,22 @@ class Check(Record):
     def noise(self, run: Run) -> float:
         """The change in the loss's value that rounding explains."""
         return run.rounding.resolution(run.best, self.stiffness) + run.rounding.seen(run.best)
+
+    def _land(self, run: Run, box: Box, goes_on: bool) -> None:
+        """Entries with no room for a probe are tried on their bounds, and then left out."""
+        best = run.best
+        ahead = best.x - best.projected.sign() * self.size * self.t
+        movable = best.restrict(box.free(ahead, best.g))
+        landed = torch.where(movable, best.x, box.project(ahead))
+        if (fall := run.space.dot(best.x - landed, best.g)) > 0:
+            step = run.oracle.probe(landed, best)
+            if step.rise < 0 and goes_on:
+                self.way_down, self.finished = step.end, True
+            self.unmodelled += fall if step.end.ok else math.inf
+        self.movable, self.residual = movable, self.residual * movable
+
+    def _within(self, vector: Tensor) -> Tensor:
+        return vector if self.movable is None else vector * self.movable
 
     def _measure(self, run: Run, goes_on: bool) -> None:
         probe = self.probe = self.probe or self._probe(run, self._next_direction(run), self.t)
@@ -133,6 +154,7 @@ class Check(Record):
             source = run.geometry.apply(run.space, self.residual / run.best.grad_norm)
         else:
             source = (self.residual * self.size).sign_() * self.size
+        source = self._within(source)
         overlaps = run.space.dots(*((source, y) for y in self.changes)) if self.changes else []
         return self._conjugate(source, overlaps)
 
@@ -182,7 +204,7 @@ class Check(Record):
         self._compare(run, probe, fall)
 
     def _learn(self, run: Run, probe: Probe, step: Secant) -> None:
-        s, y = step.end.x - step.start.x, step.end.g - step.start.g
+        s, y = step.end.x - step.start.x, self._within(step.end.g - step.start.g)
         if not is_small(run):
             self.steps, self.changes, self.bends, self.t = [], [], [], probe.t
         self.steps.append(s)
@@ -217,7 +239,8 @@ class Check(Record):
         if best.f - step.end.f > self.noise(run) or (signal and more and goes_on):
             self.way_down, self.finished = step.end, True
         elif signal and run.offer(step) and is_small(run) and not more:
-            self.newton, self.residual, self.modelled = self.newton * 0, run.best.g, 0.0
+            g = self._within(run.best.projected)
+            self.newton, self.residual, self.modelled = self.newton * 0, g, 0.0
             for pair in zip(self.steps, self.changes, self.bends, strict=True):
                 self._descend(run, *pair)
         else:

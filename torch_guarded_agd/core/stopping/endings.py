@@ -88,7 +88,7 @@ def not_attained(run: Run) -> Ending:
     return _at_the_answer(
         run,
         f"The loss has faded to {run.best.f:.3g}, but its infimum 0 is not attained: it falls for "
-        "as long as the parameters grow, as on separable data. A regulariser gives a finite answer.",
+        "as long as the parameters grow, as on separable data. Add a regulariser to stop that.",
     )
 
 

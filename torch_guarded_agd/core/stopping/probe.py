@@ -64,6 +64,8 @@ class Probe(Record):
                 self.t = 0.0 if self.good or self.lowest else self.t / _GROWTH
             elif step.bend > _BRACKET * slope:
                 return step
+            elif step.clipped:  # A longer probe would only slide along the bound.
+                self.too_long = self.t
             else:
                 self.good, self.t = self.t, self._longer(slope, step.bend)
         return None

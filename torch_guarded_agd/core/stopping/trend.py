@@ -50,7 +50,7 @@ class Trend(Record):
         fall = self.loss - best.f
         if fall > self.fall > 0 and best.grad_norm >= 0.99 * self.grad_norm > 0:
             t = 100 * fall / best.grad_norm / best.grad_norm
-            self.ray = self.ray or Ray(best, best.g.neg(), t, _RAY_GROWTH, _RAY_LIMIT)
+            self.ray = self.ray or Ray(best, best.projected.neg(), t, _RAY_GROWTH, _RAY_LIMIT)
             if at_edge(run, tip := self.ray.follow(run)):
                 run.offer(tip)
         self.loss, self.grad_norm, self.fall = best.f, best.grad_norm, fall
@@ -71,11 +71,15 @@ class Trend(Record):
         if run.tol or not 0 < best.f < min(self.faded, _FADED * start):
             return False
         # If f(s·x) = start·exp(−rate·s), these two are equal.
-        rate, fallen = -run.space.dot(best.g, best.x) / best.f, math.log(start) - math.log(best.f)
+        rate, fallen = (
+            -run.space.dot(best.projected, best.x) / best.f,
+            math.log(start) - math.log(best.f),
+        )
         if fallen / 3 < rate < 3 * fallen:
             scale = max(1 - (fallen + math.log(run.rounding.fine_eps)) / rate, 1.0)
             near = run.oracle.evaluate(best.x * scale) if scale > 1 else best
-            if near.f <= best.f and run.oracle.evaluate(near.x * _FAR_OUT).f == 0:
+            far = run.oracle.probe(near.x * _FAR_OUT, near) if near.f <= best.f else None
+            if far and far.end.f == 0 and not far.clipped:
                 run.accept(near)
                 return True
         self.faded = _FADED * best.f

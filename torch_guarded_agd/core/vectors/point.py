@@ -20,18 +20,35 @@ _PLATEAU = 0.05
 
 @dataclass(eq=False)
 class Point(Record):
-    """A position with its loss and gradient. A failed evaluation has an infinite loss."""
+    """A position with its loss and gradient. A failed evaluation has an infinite loss.
+
+    Attributes:
+        grad_norm: The norm of `projected`.
+        free: With bounds, which entries are not held at one by their gradient.
+        active: How many entries are on a bound.
+    """
 
     x: Tensor
     f: float
     g: Tensor
     grad_norm: float
     norm: float
+    free: Tensor | None = None
+    active: int = 0
 
     @property
     def ok(self) -> bool:
         """Whether the evaluation succeeded."""
         return self.f < math.inf
+
+    @property
+    def projected(self) -> Tensor:
+        """The gradient without the entries that only push against a bound."""
+        return self.restrict(self.g)
+
+    def restrict(self, vector: Tensor) -> Tensor:
+        """`vector` on the free entries, and 0 on the others."""
+        return vector if self.free is None else vector * self.free
 
     def alias(self) -> Point:
         """The same memory, but saved apart from this point.
@@ -39,7 +56,17 @@ class Point(Record):
         A record that only sometimes holds the best point keeps an alias, so that the size of a
         checkpoint does not depend on the iteration.
         """
-        return Point(self.x.detach(), self.f, self.g.detach(), self.grad_norm, self.norm)
+        free = None if self.free is None else self.free.detach()
+        x, g = self.x.detach(), self.g.detach()
+        return Point(x, self.f, g, self.grad_norm, self.norm, free, self.active)
+
+
+def pair_between(start: Point, end: Point) -> tuple[Tensor, Tensor]:
+    """The step s and the gradient change y. Entries that stayed held at a bound are left out."""
+    step, change = end.x - start.x, end.g - start.g
+    if start.free is not None and end.free is not None:
+        change *= start.free | end.free | (step != 0)
+    return step, change
 
 
 @dataclass(eq=False)
@@ -50,9 +77,10 @@ class Secant:
         length: ‖d‖.
         start_slope: g(start)ᵀd.
         bend: (g(end) − g(start))ᵀd, which is never negative for a convex loss.
-        grad_change: ‖g(end) − g(start)‖.
+        grad_change: ‖g(end) − g(start)‖, as in `pair_between`.
         rise: f(end) − f(start), taken from the gradients where the values cannot resolve it, and
             infinite if `end` failed. Methods compare values through this alone.
+        clipped: Whether a bound cut the step short.
         reading, sums: What a geometry measured of this secant, if it was probed with one.
     """
 
@@ -63,6 +91,7 @@ class Secant:
     bend: float
     grad_change: float
     rise: float = math.inf
+    clipped: bool = False
     reading: Any = None
     sums: Sequence[float] = ()
 

@@ -1,0 +1,44 @@
+"""The step of a full matrix H = RᵀR within bounds.
+
+A step is d = −Rᵀu, and the model is then ‖u − Rg‖²/2 plus a constant. Entry i stays where it is if
+u is orthogonal to column i of R. So holding entries is a projection of u, and gives Newton's step
+for the Hessian estimate restricted to the others.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def blocked_step(
+    columns: Tensor, u: Tensor, below: Tensor, above: Tensor, held: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Go towards the model's minimum, and hold each entry that meets a bound on the way.
+
+    The arguments are on the host, and cover only the entries that have a bound.
+
+    Args:
+        columns: Those of R.
+        u: Rg.
+        below, above: The bounds minus the present point.
+        held: Which entries are held from the start.
+
+    Returns:
+        The u of the whole step, and for each entry −1 or 1 if it ends on that bound, else 0.
+    """
+    basis = torch.linalg.qr(columns[:, held]).Q
+    total, moved, side = torch.zeros_like(u), torch.zeros_like(below), torch.zeros_like(below)
+    while True:
+        u, columns = u - basis @ (basis.T @ u), columns - basis @ (basis.T @ columns)
+        move = -(u @ columns)
+        shares = (torch.where(move < 0, below, above) - moved) / move
+        shares[held | (side != 0) | (move == 0)] = math.inf
+        share, first = shares.clamp_(min=0).min(0)
+        if not share < 1:
+            return total + u, side
+        total, moved, u = total + share * u, moved + share * move, (1 - share) * u
+        side[first] = move[first].sign()
+        basis = columns[:, first, None] / columns[:, first].norm()
