@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test lint bench bench-quick
 
 demo: .venv/examples.installed
-	$(BIN)/python examples/mnist.py
+	$(BIN)/python examples/mnist.py --calls 1000
 
 test: .venv/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
@@ -16,7 +16,7 @@ lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/mypy
 
 bench: .venv/bench.installed
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --docs docs
 
 bench-quick: .venv/bench.installed
 	$(BIN)/python -m benchmarks --quick

@@ -1,59 +1,105 @@
-"""Run the benchmark, print its tables, and save them with the plots."""
+"""Run the benchmark, print its tables, and save them with the plots.
+
+A run that is interrupted resumes, for as long as the code is the same.
+"""
 
 from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Callable
 from pathlib import Path
 
-from . import cutest, long_run, methods, nist, overhead, plots, suite, tables, truth, wide
+from . import (
+    ablation,
+    bounds,
+    cutest,
+    device_costs,
+    drop_in,
+    easy_fits,
+    long_run,
+    meter,
+    methods,
+    nist,
+    overhead,
+    pages,
+    plots,
+    ratios,
+    suite,
+    tables,
+    truth,
+    wide,
+)
 from .solvers import BASELINE
 
-_PARTS = ("overhead", "wide", "long-run", "suite", "cutest", "nist", "endings", "methods")
+_TABLES: dict[str, Callable[[bool, int], str]] = {
+    "overhead": lambda quick, _: tables.overhead(overhead.run(quick)),
+    "long-run": long_run.run,
+    "endings": truth.run,
+    "easy-fits": easy_fits.run,
+    "bounds": bounds.run,
+    "drop-in": drop_in.run,
+    "ablation": ablation.variants,
+    "acceleration": ablation.acceleration,
+    "device": device_costs.run,
+    "methods": methods.run,
+}
+"""The parts that make one table each, and nothing else."""
+
+_PARTS = ("wide", "suite", "cutest", "nist", *_TABLES)
 
 
-def main() -> None:
+def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one seed and short runs")
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="parts to run")
     parser.add_argument("--workers", type=int, default=2, help="single-threaded runs at a time")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="output folder")
+    parser.add_argument("--docs", type=Path, help="also write the results into this manual")
     parser.add_argument(
         "--nist", type=Path, default=os.environ.get("NIST_DIR"), help="folder of NIST's .dat files"
     )
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = _arguments()
+    quick, workers, out = args.quick, args.workers, args.out
+    meter.keep_results(out / "runs")
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers.
 
     def publish(part: str, text: str) -> None:
         print(f"\n## {part}\n\n{text}\n", flush=True)
-        (args.out / f"{part}.md").write_text(text + "\n", encoding="utf-8")
+        (out / f"{part}.md").write_text(text + "\n", encoding="utf-8")
+        if args.docs:
+            pages.fill(args.docs, part, text)
+            pages.copy_plots(out, args.docs)
 
-    seven, collection = [], []
-    if "overhead" in args.only:
-        publish("overhead", tables.overhead(overhead.run(args.quick)))
+    networks, seven, collection = [], [], []
     if "wide" in args.only:
-        publish("wide", wide.summary(wide.run(args.quick, args.workers)))
-    if "long-run" in args.only:
-        publish("long-run", long_run.run(args.quick, args.workers))
+        networks = wide.run(quick, workers)
+        plots.wide(networks, out / "wide.png")
+        publish("wide", wide.summary(networks))
     if "suite" in args.only:
-        seven = suite.run(args.quick, args.workers)
+        seven = suite.run(quick, workers)
+        plots.convergence(seven, out / "convergence.png")
         publish("suite", tables.suite(seven))
-        plots.convergence(seven, args.out / "convergence.png")
     if "cutest" in args.only:
-        collection = cutest.run(args.quick, args.workers)
+        collection = cutest.run(quick, workers)
+        if seven:
+            plots.profiles(seven, collection, out / "profiles.png")
         publish("cutest", tables.cutest_summary(collection, cutest.ENTRANTS, BASELINE))
+    if networks and seven and collection:
+        publish("ratios", ratios.headline(networks + seven))
+        parts = {"Wide networks": networks, "Seven problems": seven, "CUTEst": collection}
+        publish("audits", ratios.audit_shares(parts))
     if "nist" in args.only and args.nist:
-        publish("nist", nist.run(args.nist, args.quick, args.workers))
+        publish("nist", nist.run(args.nist, quick, workers))
     elif "nist" in args.only:
         print("NIST is skipped: name the folder of its files with --nist or NIST_DIR.")
-    if "endings" in args.only:
-        publish("endings", truth.run(args.quick, args.workers))
-    if "methods" in args.only:
-        publish("methods", methods.run(args.quick, args.workers))
-    if seven and collection:
-        plots.profiles(seven, collection, args.out / "profiles.png")
-    print(f"Saved in {args.out}")
+    for part in (part for part in _TABLES if part in args.only):
+        publish(part, _TABLES[part](quick, workers))
+    print(f"Saved in {out}")
 
 
 if __name__ == "__main__":

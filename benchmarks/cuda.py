@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 if not __package__:  # Started as a script: `python benchmarks/cuda.py`.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
+from benchmarks import device_costs
 from benchmarks.meter import Meter, in_fresh_processes, peak_bytes
 from benchmarks.solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS, ours
 from benchmarks.tables import table
@@ -111,7 +112,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one small size, and few calls")
     parser.add_argument("--calls", type=int, help="for each run: 300, or 20 with --quick")
     parser.add_argument("--target", type=float, default=0.45, help="the training loss to time")
+    parser.add_argument(
+        "--costs", action="store_true", help="waits and launches on the simulated device instead"
+    )
     args = parser.parse_args()
+    if args.costs:
+        return print(device_costs.run(args.quick, 1))
     if args.device.split(":")[0] not in ("cpu", "cuda"):
         parser.error(f"--device {args.device}: it must be cpu, cuda or cuda:N")
     if args.device != "cpu" and not torch.cuda.is_available():
@@ -123,6 +129,7 @@ def main() -> None:
     header = ["Parameters", "Rows", "Solver", "ms a call", "Own share", f"s to loss {args.target}"]
     rows = in_fresh_processes(measure, tasks, 1, args.device)
     print(table([*header, "Host reads a call", "Peak MB"], rows))
+    return None
 
 
 if __name__ == "__main__":

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import multiprocessing
+import pickle
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +23,8 @@ from torch_guarded_agd import Report
 from torch_guarded_agd.problems import Problem
 
 Result = TypeVar("Result")
+
+_kept: Path | None = None
 
 
 class Finished(BaseException):
@@ -104,12 +109,36 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
+def keep_results(folder: Path) -> None:
+    """From now on, keep each task's result, so that the same code does not run it again."""
+    global _kept
+    root, code = Path(__file__).parents[1], hashlib.sha256(torch.__version__.encode())
+    for path in sorted([*root.glob("benchmarks/*.py"), *root.glob("torch_guarded_agd/**/*.py")]):
+        code.update(path.read_bytes())
+    _kept = folder / code.hexdigest()[:12]
+    _kept.mkdir(parents=True, exist_ok=True)
+
+
 def in_fresh_processes(
     function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], workers: int, label: str
 ) -> list[Result]:
     """`function(*task)` for each task, on one thread of a process that has run nothing else."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch._dynamo", "benchmarks.solvers", function.__module__])
+    slow_imports = ["torch._dynamo", "scipy.optimize", "optiprofiler", "benchmarks.solvers"]
+    context.set_forkserver_preload(slow_imports if _kept else ["benchmarks.solvers"])
     with context.Pool(workers, torch.set_num_threads, (1,), maxtasksperchild=1) as pool:
-        pending = [pool.apply_async(function, task) for task in tasks]
+        pending = []
+        for index, task in enumerate(tasks):
+            name = hashlib.sha256(pickle.dumps((function, index, task))).hexdigest()[:20]
+            pending.append(pool.apply_async(_once, (function, task, _kept and _kept / name)))
         return [result.get() for result in tqdm(pending, label, disable=None)]
+
+
+def _once(function: Callable[..., Any], task: tuple[Any, ...], file: Path | None) -> Any:
+    if file is not None and file.exists():
+        return pickle.loads(file.read_bytes())
+    result = function(*task)
+    if file is not None:
+        (partial := file.with_suffix(".part")).write_bytes(pickle.dumps(result))
+        partial.replace(file)
+    return result

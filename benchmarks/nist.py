@@ -134,6 +134,7 @@ class Fit:
     solved: bool
     calls: int = 0
     untrue: bool = False
+    audit_share: float = 0.0
 
 
 def fit(path: Path, start: int, dtype: torch.dtype, solver: str) -> Fit:
@@ -159,7 +160,8 @@ def fit(path: Path, start: int, dtype: torch.dtype, solver: str) -> Fit:
     untrue = excess <= limit and report.status in (Status.STALLED, Status.BUDGET)
     if report.status is Status.CONVERGED and excess > 2:
         untrue = data.excess(data.levenberg_marquardt(b.double())) < excess * (1 - 1e-2)
-    return Fit(label, excess <= limit, report.evaluations, untrue)
+    share = report.audit_evaluations / report.evaluations
+    return Fit(label, excess <= limit, report.evaluations, untrue, share)
 
 
 def _fits(paths: list[Path], starts: list[int], dtype: torch.dtype, solver: str) -> list[Fit]:
@@ -182,10 +184,11 @@ def run(folder: Path, quick: bool, workers: int) -> str:
         cells: list[object] = [solver, str(dtype).removeprefix("torch.")]
         cells.append(sum(f.solved for f in cold[index]))
         if solver not in OURS:
-            return [*cells, "", ""]
+            return [*cells, "", "", ""]
         calls = sorted(f.calls for f in warm[index])
         untrue = [f.label for f in cold[index] + warm[index] if f.untrue]
-        return [*cells, ", ".join(untrue) or "none", f"{calls[len(calls) // 2]}; {calls[-1]}"]
+        cells += [", ".join(untrue) or "none", f"{max(f.audit_share for f in cold[index]):.1%}"]
+        return [*cells, f"{calls[len(calls) // 2]}; {calls[-1]}"]
 
-    header = ["", "", f"Solved of {2 * len(paths)}", "Untrue endings"]
+    header = ["", "", f"Solved of {2 * len(paths)}", "Untrue endings", "Audits, worst fit"]
     return table([*header, "Calls from the answer: median; most"], map(row, range(len(keys))))

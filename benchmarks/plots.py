@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from .solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS
 from .suite import NETWORKS, PROBLEMS, Outcome
 from .tables import select
+from .wide import ENTRANTS as WIDE_ENTRANTS
 
 
 def _draw(axes: Axes, solver: str, x: list[float], y: list[float]) -> None:
@@ -43,6 +44,22 @@ def profiles(suite: list[Outcome], cutest: list[Outcome], path: Path) -> None:
         axes.set(title=title, xlabel=f"{field} / best solver's", ylim=(0, 1.02), xlim=(1, 32))
     figure.axes[0].set_ylabel("share of instances solved")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=90)
+
+
+def wide(outcomes: list[Outcome], path: Path) -> None:
+    """The lowest loss so far on each wide network's first seed. A run ends at the dotted goal."""
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    names = list(dict.fromkeys(o.problem for o in outcomes))
+    for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+        for index, solver in enumerate(WIDE_ENTRANTS):
+            best = list(accumulate(select(outcomes, name, solver)[0].losses, min))
+            axes.semilogy(best, f"C{index}", label=solver, linewidth=2.2 if index < 3 else 1.0)
+        goal = select(outcomes, name, BASELINE)[0].lowest
+        axes.axhline(goal, color="grey", linestyle=":")
+        axes.set(title=name, xlabel="closure calls")
+    figure.axes[0].set_ylabel("loss")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=90)
 
 

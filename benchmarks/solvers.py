@@ -106,7 +106,7 @@ def pytorch_minimize(meter: Meter) -> None:
         return loss + gradient @ (x - x.detach())  # Has that value and that gradient.
 
     start = parameters_to_vector(meter.problem.params).detach()
-    options = {"history_size": 100, "gtol": 0, "xtol": 0}
+    options = {"history_size": 100, "gtol": 0, "xtol": 0, "gtd_tol": 0}
     torchmin.minimize(function, start, method="l-bfgs", max_iter=_FOREVER, options=options)
 
 

@@ -57,11 +57,6 @@ def _headlines(outcomes: list[Outcome]) -> list[tuple[str, str]]:
             return f"none: a miss on {', '.join(missed)}"
         return f"{geometric_mean(values.values()):.2f} times less"
 
-    def audits(solver: str) -> str:
-        runs = [select(outcomes, name, solver) for name in PROBLEMS]
-        shares = [sum(o.audit_calls for o in r) / sum(len(o.losses) for o in r) for r in runs]
-        return f"{max(shares):.1%} on the worst problem"
-
     calls = ratios(QUASI_NEWTON, BASELINE, PROBLEMS, "calls")
     worst = min(calls, key=lambda name: calls[name])
     completions = zip(
@@ -77,10 +72,8 @@ def _headlines(outcomes: list[Outcome]) -> list[tuple[str, str]]:
         ("The same, on the worst problem", f"{calls[worst]:.2f} times less ({worst})"),
         ("Its calls over the baseline's, worst completion seed", or_miss(worst_seed, ".2f")),
         ("Seconds, geometric mean", mean(ratios(QUASI_NEWTON, BASELINE, PROBLEMS, "seconds"))),
-        (f"{QUASI_NEWTON}: calls in audits", audits(QUASI_NEWTON)),
         (f"{AGD} to {NCG}: calls, five classical", mean(ratios(AGD, NCG, CLASSICAL, "calls"))),
         (f"{AGD}: MNIST loss in 600 calls", f"median {median(early):.3f}, worst {max(early):.3f}"),
-        (f"{AGD}: calls in audits", audits(AGD)),
     ]
 
 

@@ -1,23 +1,34 @@
-"""Train the paper's 545-parameter network on all 60,000 MNIST digits, as one batch."""
+"""Train the paper's 545-parameter network on all 60,000 MNIST digits, as one batch.
+
+torch's L-BFGS then gets the same start and the same number of closure calls.
+"""
 
 from __future__ import annotations
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Report, problems
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Report, Status, problems
+from torch_guarded_agd.problems.baseline import torch_lbfgs
 
 METHODS: dict[str, Callable[..., GuardedAGD | GuardedQuasiNewton]] = {
     "agd": GuardedAGD,
     "quasi-newton": GuardedQuasiNewton,
     "paper": partial(GuardedAGD.paper, c1=0.1),
 }
+NAMES = {"agd": "GuardedAGD", "quasi-newton": "GuardedQuasiNewton", "paper": "GuardedAGD.paper"}
+BASELINE = "torch.optim.LBFGS"
+
+Curve = list[tuple[int, float]]
+"""Closure calls, and the loss after them."""
 
 
 def train(problem: problems.Problem, method: str, calls: int) -> list[Report]:
@@ -31,7 +42,7 @@ def train(problem: problems.Problem, method: str, calls: int) -> list[Report]:
         return loss
 
     history = []
-    with tqdm(total=calls, unit="call") as bar:
+    with tqdm(desc=NAMES[method], total=calls, unit="call", disable=None) as bar:
         while not optimizer.done and bar.n < calls:
             optimizer.step(closure)
             history.append(optimizer.report)
@@ -40,14 +51,32 @@ def train(problem: problems.Problem, method: str, calls: int) -> list[Report]:
     return history
 
 
-def plot(history: list[Report], path: Path) -> None:
+def train_baseline(problem: problems.Problem, calls: int) -> list[float]:
+    """The lowest loss so far, after each call."""
+    losses = []
+
+    def closure() -> Tensor:
+        loss = problem.closure().detach()
+        losses.append(loss.item())
+        bar.update()
+        return loss
+
+    with tqdm(desc=BASELINE, total=calls, unit="call", disable=None) as bar:
+        torch_lbfgs(problem.params, calls).step(closure)
+    return list(accumulate(losses, min))
+
+
+def plot(curves: dict[str, Curve], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
-    calls = [report.evaluations for report in history]
-    for axes, field in zip(figure.subplots(1, 2), ("loss", "grad_norm"), strict=True):
-        axes.semilogy(calls, [getattr(report, field) for report in history])
-        axes.set(xlabel="closure calls", title=field.replace("grad_", "gradient "))
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        axes.plot(*zip(*curve, strict=True), label=name)
+    lowest = min(curve[-1][1] for curve in curves.values())
+    axes.set(xlabel="closure calls", ylabel="training loss", ylim=(0.9 * lowest, 2 * lowest))
+    axes.set_title("MNIST, 545 parameters")
+    axes.legend()
     figure.savefig(path)
 
 
@@ -60,6 +89,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="cpu, cuda, ... (not yet run on a GPU)")
     parser.add_argument("--data", help="a folder of MNIST files; by default, the shipped features")
     parser.add_argument("--out", type=Path, default=Path("out"), help="where to save the plot")
+    parser.add_argument("--alone", action="store_true", help="leave out torch's L-BFGS")
     args = parser.parse_args()
     if args.calls < 1:
         parser.error(f"--calls {args.calls}: it must be at least 1")
@@ -74,19 +104,30 @@ def main() -> None:
     except (ImportError, OSError, ValueError) as error:
         parser.error(str(error))
 
-    problem = problems.mnist(args.seed, dtype=dtype, device=args.device, data=splits[0])
-    history = train(problem, args.method, args.calls)
+    build = partial(problems.mnist, args.seed, dtype=dtype, device=args.device, data=splits[0])
+    curves: dict[str, Curve] = {}
 
+    def summarise(name: str, problem: problems.Problem, curve: Curve, began: float) -> None:
+        (calls, loss), curves[name] = curve[-1], curve
+        print(f"{name}: loss {loss:.4f} after {calls} calls, in {time.monotonic() - began:.0f} s")
+        assert problem.model is not None
+        for split, (features, labels) in zip(("train", "test"), splits, strict=True):
+            predicted = problem.model(features.to(args.device, dtype)).argmax(dim=1).cpu()
+            print(f"  {split} accuracy {(predicted == labels).float().mean():.2%}")
+
+    problem, began = build(), time.monotonic()
+    history = train(problem, args.method, args.calls)
     report = history[-1]
-    print(report)
-    if not report.witnesses_found:
-        print("  witnesses of non-convexity: 0")
-    assert problem.model is not None
-    for name, (features, labels) in zip(("train", "test"), splits, strict=True):
-        predicted = problem.model(features.to(args.device, dtype)).argmax(dim=1).cpu()
-        print(f"{name} accuracy {(predicted == labels).float().mean():.2%}")
+    summarise(NAMES[args.method], problem, [(r.evaluations, r.loss) for r in history], began)
+    print(f"  witnesses of non-convexity: {report.witnesses_found}")
+    if report.status is not Status.RUNNING:
+        print(f"  {report.status.name}: {report.message}")
+    if not args.alone:
+        problem, began = build(), time.monotonic()
+        losses = train_baseline(problem, report.evaluations)
+        summarise(BASELINE, problem, list(enumerate(losses, start=1)), began)
     try:
-        plot(history, args.out / "mnist.png")
+        plot(curves, args.out / "mnist.png")
         print(f"plot saved as {args.out / 'mnist.png'}")
     except ImportError:
         print("no plot: matplotlib is missing (it is in the 'examples' extra)")

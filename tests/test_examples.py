@@ -50,11 +50,22 @@ def script(tmp_path, monkeypatch, capsys):
 
 
 def test_mnist_reaches_the_target_loss_in_600_calls(script, tmp_path):
-    output = script("examples/mnist.py", "--calls", 560)
-    assert figure("iterations,", output) <= 600
+    output = script("examples/mnist.py", "--calls", 560, "--alone")
+    assert figure("after", output) <= 600
     assert figure("loss", output) <= 0.34
     assert figure("test accuracy", output) > 87
     assert (tmp_path / "out" / "mnist.png").exists()
+
+
+def test_the_demo_gives_torchs_lbfgs_as_many_calls(script):
+    ours, theirs = script("examples/mnist.py", "--calls", 1).split("torch.optim.LBFGS")
+    assert figure("after", theirs) == pytest.approx(figure("after", ours), abs=1)
+    assert "RUNNING" not in ours
+
+
+def test_deblur(script):
+    output = script("examples/deblur.py", "--calls", 150)
+    assert figure("Newton: loss", output) == pytest.approx(figure("B: loss", output), rel=1e-3)
 
 
 def test_mnist_names_what_is_wrong(script, tmp_path):

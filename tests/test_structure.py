@@ -26,6 +26,7 @@ MAY_IMPORT = {
     "paper": ALL_OF_CORE | {"search"},
     "guarded": ALL_OF_CORE | {"search", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
+    "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton"},
     "classic": ALL_OF_CORE | {"search", "paper"},
     "problems": set(),
 }

@@ -5,10 +5,12 @@ from .core.evaluation.full_batch import full_batch
 from .core.optim.minimize import minimize
 from .core.report import Report, Status
 from .guarded.optimizer import GuardedAGD
+from .lbfgs.optimizer import LBFGS
 from .quasi_newton.optimizer import GuardedQuasiNewton
 from .search.lowest_curvature import lowest_curvature
 
 __all__ = [
+    "LBFGS",
     "GuardedAGD",
     "GuardedQuasiNewton",
     "Report",

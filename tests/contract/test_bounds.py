@@ -262,7 +262,7 @@ def test_checkpoints_and_interruptions_do_not_change_a_bounded_run(make):
 
 
 BAD = {
-    "NaN": ({"lower": torch.tensor([0.0, math.nan])}, "lower of group 1 has a NaN"),
+    "NaN": ({"lower": torch.tensor([0.0, math.nan])}, "lower=nan is not allowed in group 1"),
     "crossed": ({"lower": 1, "upper": torch.tensor([2, 0])}, "above upper in group 1: 1 > 0"),
     "empty": ({"upper": -INF}, "upper of group 1 is -inf"),
     "shape": ({"upper": torch.ones(3)}, r"upper of group 1 has shape \(3,\).*\(2,\)"),
@@ -289,7 +289,7 @@ def test_bad_bounds_are_refused_when_given_edited_or_loaded(fault):
 
 def test_a_complex_parameter_has_no_bounds_but_may_stand_beside_some():
     x, z = leaf([2.0]), leaf([1 + 1j], torch.complex128)
-    with pytest.raises(ValueError, match="lower of group 0.*complex"):
+    with pytest.raises(ValueError, match=r"lower of group 0.*complex"):
         GuardedQuasiNewton([z], lower=0)
     optimizer = GuardedQuasiNewton([{"params": [x], "lower": 1}, {"params": [z]}])
     minimize(optimizer, lambda: x @ x + (z + 2).abs().square().sum())
@@ -299,7 +299,7 @@ def test_a_complex_parameter_has_no_bounds_but_may_stand_beside_some():
 @over([entry for entry in REGISTRY if entry not in BOUNDED])
 def test_the_other_optimizers_refuse_bounds_by_name(make):
     x = leaf(START)
-    with pytest.raises(TypeError, match="no option lower.*GuardedQuasiNewton"):
+    with pytest.raises(TypeError, match=r"no option lower.*GuardedQuasiNewton"):
         make([x], lower=0)
     with pytest.raises(TypeError, match="no option upper"):
         make([{"params": [x], "upper": 0}])

@@ -108,7 +108,7 @@ def test_state_that_does_not_fit_is_refused(make):
     iterate(optimizer, lambda: wavy(x), 2)
     newer, damaged = optimizer.state_dict(), optimizer.state_dict()
     newer["param_groups"][0]["run"]["shard 0 of 1"][0]["format"] = 99
-    del damaged["param_groups"][0]["run"]["shard 0 of 1"][0]["driver"]["run"]["best"]
+    del damaged["param_groups"][0]["run"]["shard 0 of 1"][0]["tensors"][1]
     sibling = classic.Newton if isinstance(optimizer, GuardedAGD) else GuardedAGD
     for state, cause in [
         (torch.optim.LBFGS([x]).state_dict(), "not saved by"),

@@ -7,7 +7,18 @@ import pytest
 import torch
 
 from tests.devices import simulator
-from tests.helpers import F32, F64, START, Counted, bowl, iterate, leaf, tensors_in, through_file
+from tests.helpers import (
+    F32,
+    F64,
+    START,
+    Counted,
+    bowl,
+    iterate,
+    leaf,
+    quadratic,
+    tensors_in,
+    through_file,
+)
 from tests.registry import GUARDED, every, over
 from torch_guarded_agd import (
     GuardedAGD,
@@ -85,8 +96,9 @@ def test_vectors_stay_on_a_device_that_has_no_float64(make, monkeypatch):
     simulator.reads.clear()
     minimize(optimizer, lambda: bowl(x), max_evals=8)
     assert max(simulator.reads) < n
-    vectors = [t for t in tensors_in(optimizer.state_dict()) if t.shape[-1:] == (n,)]
+    vectors = [t for t in tensors_in(optimizer.param_groups) if t.shape[-1:] == (n,)]
     assert {vector.device for vector in vectors} == {DEVICE}
+    assert {tensor.device.type for tensor in tensors_in(optimizer.state_dict())} == {"cpu"}
 
 
 @counted
@@ -99,6 +111,79 @@ def test_at_most_two_reads_a_call(make, offset):
     for _ in range(5):
         optimizer.step(lambda: problem.loss() + offset)
     assert 0 < len(simulator.reads) <= 2 * optimizer.report.evaluations
+
+
+def layers(count):
+    """Tensors of two shapes, and a closure that launches the same for any number of them."""
+    torch.manual_seed(0)
+    shapes = [(6, 6), (6,)] * (count // 2)
+    params = [leaf(torch.randn(shape), F32, DEVICE) for shape in shapes]
+    scales = [torch.rand(shape).add(0.01).to(DEVICE) for shape in shapes]
+
+    def closure():
+        before = len(simulator.launches)
+        for param, scale in zip(params, scales, strict=True):
+            param.grad = param.detach() * scale
+        loss = sum((param.detach() * param.grad).sum() for param in params) / 2
+        del simulator.launches[before:]
+        return loss
+
+    return params, closure
+
+
+@counted
+@over(GUARDED)
+def test_launches_do_not_grow_with_the_number_of_tensors(make):
+    def launches(count):
+        params, closure = layers(count)
+        simulator.launches.clear()
+        calls = minimize(make(params), closure, max_evals=8).evaluations
+        return len(simulator.launches) / calls
+
+    assert launches(100) <= 1.2 * launches(8)
+
+
+@counted
+@pytest.mark.parametrize(("make", "most"), [(GuardedQuasiNewton, 3), (GuardedAGD, 1.5)])
+def test_waits_a_call_with_uploads_and_one_more_with_bounds(make, most):
+    def waits(**bounds):
+        A, b = (tensor.to(DEVICE) for tensor in quadratic(torch.logspace(-2, 2, 30), dtype=F32))
+        x = leaf(torch.zeros(30), F32, DEVICE)
+        optimizer = make([x], **bounds)
+        simulator.reads.clear()
+        simulator.uploads.clear()
+        report = minimize(optimizer, lambda: x @ A @ x / 2 - b @ x, max_evals=50)
+        return len(simulator.reads) / report.evaluations, len(
+            simulator.uploads
+        ) / report.evaluations
+
+    reads, uploads = waits()
+    assert reads + uploads <= most
+    assert waits(lower=torch.full((30,), -1.0))[0] <= reads + 1
+
+
+@over(GUARDED)
+def test_bounds_move_with_the_parameters(make):
+    x = leaf([0.0, 0.0])
+    optimizer = make([x], upper=torch.tensor([0.5, 2.0]), second_order=True)
+    iterate(optimizer, lambda: bowl(x), 1)
+    x = optimizer.param_groups[0]["params"][0] = leaf(x.detach(), device=DEVICE)
+    assert minimize(optimizer, lambda: bowl(x)).active_bounds == 1
+
+
+@counted
+def test_the_generator_of_any_device_is_watched(monkeypatch):
+    x, draws = leaf([1.0], device=DEVICE), []
+    monkeypatch.setattr(
+        torch.sim, "get_rng_state", lambda _: torch.tensor(len(draws)), raising=False
+    )
+
+    def closure():
+        draws.append(1)
+        return (x * len(draws)).square().sum()
+
+    with pytest.warns(RuntimeWarning, match="random"):
+        minimize(GuardedAGD([x]), closure, max_evals=2)
 
 
 @counted

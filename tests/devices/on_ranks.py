@@ -1,5 +1,7 @@
 """What each of two gloo ranks runs for `test_distributed.py`. Results go to a file per rank."""
 
+import copy
+import itertools
 import math
 import sys
 import warnings
@@ -13,11 +15,18 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import F64, Counted, iterate, leaf, tensors_in
-from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, classic, full_batch, minimize
+from torch_guarded_agd import (
+    GuardedAGD,
+    GuardedQuasiNewton,
+    classic,
+    full_batch,
+    lowest_curvature,
+    minimize,
+)
 
 METHODS = {
     "agd": GuardedAGD,
@@ -173,6 +182,106 @@ def raises_before_backward():
         return str(error)
 
 
+BOUNDS = {"lower": -0.4, "upper": 0.5}
+
+
+def bounded(model, closure, method):
+    """The first layer's weights have a bound for each entry."""
+    first, *rest = model.parameters()
+    groups = [{"params": [first], "upper": torch.linspace(0, 0.6, 6).view(3, 2)}, {"params": rest}]
+    optimizer = METHODS[method](groups, **BOUNDS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some parameters are outside")
+        report = iterate(optimizer, closure, 12)
+    return outcome(model, optimizer, closure) | {"active": report.active_bounds}
+
+
+def with_bounds(wrapper, method):
+    model = wrapped(wrapper)
+    return bounded(model, local_closure(model), method)
+
+
+def kept_gathered(how):
+    """FSDP2 keeps a gathered copy of the parameters between calls."""
+    model = wrapped("fsdp")
+    if how == "no reshard":
+        model.set_reshard_after_backward(False)
+
+    def validate(report):
+        with torch.no_grad():
+            model(INPUTS)
+        return report.iterations == 15
+
+    optimizer, closure = METHODS["agd"](model.parameters()), local_closure(model)
+    if how == "validation":
+        minimize(optimizer, closure, callback=validate)
+    else:
+        iterate(optimizer, closure, 15)
+    model.reshard()
+    return outcome(model, optimizer, closure)
+
+
+def one_shard():
+    mesh = init_device_mesh("cpu", (2, 1), mesh_dim_names=("jobs", "shards"))["shards"]
+    model, group = fully_shard(network(), mesh=mesh), mesh.get_group()
+    value, _ = lowest_curvature(
+        model.parameters(), lambda: loss_on(model, slice(None)), process_group=group
+    )
+    optimizer = GuardedQuasiNewton(model.parameters(), process_group=group)
+    try:
+        iterate(optimizer, faulty(model, slice(None), "cholesky"), 10)
+    except RuntimeError as error:
+        return value, str(error)
+
+
+def bfloat16_compute():
+    policy = MixedPrecisionPolicy(torch.bfloat16, torch.float32, torch.float32)
+    model = fully_shard(network().float(), mesh=init_device_mesh("cpu", (2,)), mp_policy=policy)
+    return minimize(GuardedQuasiNewton(model.parameters()), local_closure(model)).status.name
+
+
+def many_parameters():
+    torch.manual_seed(0)
+    x = leaf(torch.rand(6_300_000) + 1, torch.float32)
+    optimizer = GuardedAGD([x], precondition=False, process_group=dist.group.WORLD)
+    minimize(optimizer, lambda: x.square().mean(), max_evals=1)
+    return copy.deepcopy(optimizer).report.evaluations
+
+
+def infinity_in_float32():
+    model = DistributedDataParallel(network().float())
+    closure = Counted(
+        lambda: (model(INPUTS.float()) - TARGETS.float()).square().mean(),
+        lambda call, loss: math.inf if (call, dist.get_rank()) == (3, 1) else loss,
+    )
+    optimizer = GuardedQuasiNewton(model.parameters())
+    iterate(optimizer, closure, 5)
+    return outcome(model, optimizer, closure)
+
+
+def static_graph():
+    model = DistributedDataParallel(network(), static_graph=True)
+    chunks = torch.arange(22).split(15)[dist.get_rank()].split(8)
+    optimizer = GuardedQuasiNewton(model.parameters())
+    iterate(optimizer, full_batch(partial(loss_on, model), chunks, model=model), 10)
+    return outcome(model, optimizer)
+
+
+def raises_before_the_buffers():
+    model = DistributedDataParallel(nn.Sequential(network(), nn.BatchNorm1d(1).double()))
+    calls = itertools.count(1)
+
+    def closure():
+        if next(calls) == 3:
+            raise torch.linalg.LinAlgError("not positive definite")
+        return loss_on(model, slice(None))
+
+    try:
+        minimize(GuardedAGD(model.parameters()), closure)
+    except RuntimeError as error:
+        return str(error)
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     store = f"file://{folder / 'store'}"
@@ -184,6 +293,10 @@ def main(rank, folder):
         scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
         scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
         scenarios += [(checkpointed, wrapper, folder)]
+        scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
+    scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard"), (one_shard,)]
+    scenarios += [(bfloat16_compute,), (many_parameters,), (infinity_in_float32,)]
+    scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:
         key = (scenario.__name__, *(argument for argument in arguments if argument != folder))

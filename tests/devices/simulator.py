@@ -14,8 +14,10 @@ aten, CPU = torch.ops.aten, torch.device("cpu")
 
 reads = []
 """The number of entries in each transfer to the host."""
+uploads = []
+"""The number of entries in each transfer from the host."""
 launches = []
-"""Each operation run on the device."""
+"""Each operation run on the device, other than views and allocations."""
 rules = {"float64": True}
 
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -75,8 +77,14 @@ def _refuse_host_operands(op, args, kwargs):
 
 
 def _dispatch(op, *args, **kwargs):
-    launches.append(op)
+    if op is aten._foreach_copy_.default:
+        launches.append(op)
+        return op(*tree_map_only(Sim, lambda tensor: tensor.inner, args))
+    if not (op.is_view or "empty" in op.__name__):
+        launches.append(op)
     copying, downloading = op is aten.copy_.default, kwargs.get("device") == CPU
+    if copying and not isinstance(args[1], Sim):
+        uploads.append(args[1].numel())
     if not (copying or downloading):
         _refuse_host_operands(op, args, kwargs)
     waits = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output} & set(op.tags)

@@ -10,9 +10,9 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict
 
-from tests.devices.on_ranks import ITERATIONS, METHODS, faulty, loss_on, network, outcome
+from tests.devices.on_ranks import ITERATIONS, METHODS, bounded, faulty, loss_on, network, outcome
 from tests.helpers import Counted, iterate
-from torch_guarded_agd import GuardedQuasiNewton
+from torch_guarded_agd import GuardedQuasiNewton, lowest_curvature
 
 pytestmark = [pytest.mark.timeout(200), pytest.mark.xdist_group("ranks")]
 both_wrappers = pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
@@ -123,6 +123,47 @@ def test_separate_problems_need_the_option(job):
 
 def test_a_raise_before_backward_says_why_it_cannot_be_retried(job):
     assert "without calling backward" in job[2][0]["raises_before_backward",]
+
+
+@both_wrappers
+@pytest.mark.parametrize("method", ["agd", "quasi-newton"])
+def test_bounds_on_two_ranks_are_those_of_one_process(job, wrapper, method):
+    model, result = network(), agreed(job, "with_bounds", wrapper, method)
+    expected = bounded(model, whole_batch(model), method)
+    assert_matches(result, expected)
+    assert result["active"] == expected["active"] > 0
+
+
+@pytest.mark.parametrize("how", ["validation", "no reshard"])
+def test_fsdp_never_evaluates_stale_parameters(job, how):
+    assert_matches(agreed(job, "kept_gathered", how), agreed(job, "plain", "fsdp", "agd"))
+
+
+def test_one_shard_is_treated_as_more_shards_are(job):
+    (value, refusal), model = job[2][0]["one_shard",], network()
+    expected, _ = lowest_curvature(model.parameters(), lambda: loss_on(model, slice(None)))
+    assert value == pytest.approx(expected, rel=1e-4)
+    assert "make the loss NaN" in refusal
+
+
+def test_bfloat16_compute_ends_at_its_precision(job):
+    assert job[2][0]["bfloat16_compute",] == "PRECISION_LIMIT"
+
+
+def test_millions_of_float32_parameters_start_and_are_copied_with_their_group(job):
+    assert job[2][0]["many_parameters",] == 1
+
+
+def test_a_python_infinity_on_one_rank_backs_both_off(job):
+    assert agreed(job, "infinity_in_float32")["loss"] < loss_on(network(), slice(None))
+
+
+def test_full_batch_with_a_static_graph(job):
+    assert_matches(agreed(job, "static_graph"), alone(GuardedQuasiNewton, whole_batch, 10))
+
+
+def test_a_raise_before_the_buffers_are_sent_is_refused(job):
+    assert "broadcast_buffers=False" in job[2][0]["raises_before_the_buffers",]
 
 
 def test_only_rank_0_draws_progress(job):

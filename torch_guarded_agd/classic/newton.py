@@ -68,16 +68,27 @@ class DenseHessian(Record):
     def solve(self, run: Run, damping: float) -> Tensor:
         """Newton's step, with each eigenvalue made positive."""
         space, point = run.space, self.hessian.point
+        # An axis has a single 1, or none on the ranks that do not hold its entry.
+        own, columns = self.axes.max(1) if self.axes.shape[1] else (self.rows[0] * 0, None)
+
+        def entries(vector: Tensor) -> Tensor:
+            return space.ranks.total(own if columns is None else vector[columns] * own)
+
         while self.filled < len(self.axes):
             product = self.hessian.times(run, self.axes[self.filled])
-            self.rows[self.filled] = space.project(self.axes, product)
+            self.rows[self.filled] = entries(product)
             self.filled += 1
-        H = self.rows.cpu().double()
-        values, vectors = torch.linalg.eigh((H + H.T) / 2)
-        values = (values + damping).abs()
+        H, g = self.rows.cpu().double(), entries(point.g).cpu().double()
+        H = (H + H.T).div_(2)
+        H.diagonal().add_(damping)
+        lower, failed = torch.linalg.cholesky_ex(H)
+        if not failed and lower.diagonal().min() ** 2 > run.rounding.eps**0.5 * H.diagonal().max():
+            return space.combine(self.axes, -torch.cholesky_solve(g[:, None], lower)[:, 0])
+        values, vectors = torch.linalg.eigh(H)
+        values = values.abs()
         # A flat direction gets a long step, not an infinite one.
         flat = run.rounding.eps * values.max().item() or point.grad_norm / max(point.norm, 1.0)
-        slopes = space.coordinates(self.axes, point.g) @ vectors
+        slopes = g @ vectors
         return space.combine(self.axes, -vectors @ (slopes / values.clamp(min=flat)))
 
 

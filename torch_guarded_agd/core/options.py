@@ -47,10 +47,10 @@ def _is_number(value: Any) -> bool:
 
 
 def at_least(low: int) -> Rule:
-    """An integer from `low` up."""
+    """An integer from `low` up. It may be written as a float, like 1e4."""
     return Rule(
         f"an integer of at least {low}",
-        lambda value: _is_number(value) and value >= low and isinstance(value, numbers.Integral),
+        lambda value: _is_number(value) and value >= low and value == int(value),
         int,
     )
 
@@ -85,12 +85,16 @@ FOREIGN = {
 """Options of other optimizers, each with its equivalent here."""
 
 
-def unknown_option(owner: str, name: str, value: Any, known: Rules) -> TypeError:
-    """The error for an option that `owner` does not have."""
-    names = [*known, "retry_on", "process_group"]
-    close = difflib.get_close_matches(name, names, n=1)
-    hint = f"Did you mean {close[0]}?" if close else f"Its options are {', '.join(names)}."
-    return TypeError(f"{owner} has no option {name} (got {value!r}). {FOREIGN.get(name, hint)}")
+def unknown_options(owner: str, given: Mapping[str, Any], known: list[str]) -> TypeError:
+    """The error for options that `owner` does not have."""
+    names, lines = [*known, "retry_on", "process_group"], []
+    for name, value in given.items():
+        close = difflib.get_close_matches(name, names, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Its options are {', '.join(names)}."
+        lines.append(f"{owner} has no option {name} (got {value!r}). {FOREIGN.get(name, hint)}")
+    if given.keys() & {"line_search_fn", "tolerance_grad", "tolerance_change", "max_eval"}:
+        lines.append("To keep all of torch.optim.LBFGS's options, use torch_guarded_agd.LBFGS.")
+    return TypeError("\n".join(lines))
 
 
 def check_at_most(name: str, value: float | None, bound_name: str, bound: float | None) -> None:

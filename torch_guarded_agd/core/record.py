@@ -58,16 +58,16 @@ def decode(plain: Any, device: torch.device) -> Any:
     return rebuild(plain)
 
 
-def snapshot(plain: Any) -> Any:
-    """Copy `encode`'s output, so that the running optimizer cannot change it."""
-    clone = _once_per_tensor(Tensor.clone)
+def map_tensors(plain: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """Plain data in new containers, with `convert` applied once to each tensor."""
+    once = _once_per_tensor(convert)
 
     def copy(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: copy(item) for key, item in value.items()}
         if isinstance(value, (list, tuple)):
             return type(value)(copy(item) for item in value)
-        return clone(value) if isinstance(value, Tensor) else value
+        return once(value) if isinstance(value, Tensor) else value
 
     return copy(plain)
 

@@ -39,6 +39,7 @@ class Run(Record):
         double_backward: Whether it gives this loss's Hessian products; None until tried.
         geometry: The P that the method steps in; the identity if it has no `precondition`.
         box: The bounds, if there are any.
+        entrywise: Whether `tol` bounds each entry of the gradient, and not its norm.
     """
 
     best: Point
@@ -62,6 +63,7 @@ class Run(Record):
     lowest_curvature: float | None = None
     geometry: Geometry = field(default_factory=Geometry)
     box: Box | None = None
+    entrywise: bool = False
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
@@ -71,6 +73,11 @@ class Run(Record):
     def detach(self) -> None:
         """Let go of the oracle, and with it the closure."""
         vars(self).pop("oracle", None)
+
+    @property
+    def is_attached(self) -> bool:
+        """Whether a step is in progress."""
+        return "oracle" in vars(self)
 
     def offer(self, candidate: Point | Secant) -> bool:
         """Make a point (or a secant's end) the best if it is lower, and say whether it was."""
@@ -105,7 +112,11 @@ class Run(Record):
 
     def meets_tol(self, point: Point) -> bool:
         """Whether `point` is as stationary as the user asked."""
-        return bool(self.tol and point.grad_norm <= self.tol)
+        if not self.tol or point.grad_norm <= self.tol:
+            return bool(self.tol)
+        if not self.entrywise or point.grad_norm > self.tol * math.sqrt(self.space.dimension):
+            return False
+        return not self.space.any(point.projected.abs() > self.tol)
 
     def note(self, event: Event) -> None:
         """Tell the callback what happened in this iteration."""

@@ -10,11 +10,15 @@ from torch import Tensor
 from ..core.evaluation.oracle import Oracle
 from ..core.options import one_of
 from ..core.record import Record
+from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Point
 from ..core.vectors.space import along
 from .proximal import Proximal
 
 MEMORY = one_of("regenerate", "store")
+
+_LOOK_EVERY = 8
+"""The memory that stored iterates take is held against the device's once in so many steps."""
 
 
 def momentum(kappa: float) -> float:
@@ -54,6 +58,9 @@ class Trajectory(Record):
     def advance(self, x: Point, y: Tensor) -> None:
         """Move to step j + 1."""
         if self.stored is not None and len(self.stored) == self.j:
+            needed = 2 * (self.j + 1) * x.x.nbytes
+            if self.j % _LOOK_EVERY == 0 and needed + 2 * _LOOK_EVERY * x.x.nbytes > room(y.device):
+                raise too_large('memory="store"', needed, y.device, 'Use memory="regenerate".')
             self.stored.append(x)
         self.x, self.y, self.y_before, self.j = x, y, self.y, self.j + 1
 

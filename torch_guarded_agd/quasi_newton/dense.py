@@ -61,9 +61,7 @@ class Dense(Record):
         read = torch.cat([table.flatten(), self.seen]).cpu().double()
         table, a = read[: table.numel()].view(table.shape), read[table.numel() :]
         u, sides = blocked_step(table[:-3], a, table[-3], table[-2], table[-1] > 0)
-        self.seen, sides = (
-            torch.cat([u, sides]).to(x.dtype).to(x.device).split([len(u), len(sides)])
-        )
+        self.seen, sides = space.upload(torch.cat([u, sides])).split([len(u), len(sides)])
         self.knows_gradient, side = False, torch.zeros_like(x).index_copy_(0, entries, sides)
         # A little too far, so that the projection meets the bound exactly.
         landing = torch.where(side < 0, below, above).mul_(1 + ULPS * run.rounding.eps)

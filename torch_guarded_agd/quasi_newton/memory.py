@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 
 from ..core.run import Run
+from ..core.vectors.capacity import room, too_large
+from .pairs import Pairs
 
 _DENSE_BYTES = 48 * 2**20
 """The largest full matrix: 2,508 parameters in float64 and 3,547 in float32. The pairs that come
@@ -23,7 +25,21 @@ _BLOCKING_WORK = 3e7
 This many allow 310 parameters that all have bounds, or 110 bounds on 2,500 parameters."""
 
 
-def stored_rows(run: Run, history_size: int | None) -> int:
+def empty_pairs(run: Run, history_size: int | None, gamma: float) -> Pairs:
+    """H = γP, with all the memory that the estimate will ever use."""
+    space, rows = run.space, _stored_rows(run, history_size)
+    capacity = int(min(pairs_before_dense(run, rows), rows // 2))
+    needed = (rows * sum(space.sizes) + capacity**2) * space.dtype.itemsize
+    option, remedy = f"history_size={history_size}", "Lower it, or leave it out."
+    if space.ranks.any(needed > room(space.device), space.device):
+        raise too_large(option, needed, space.device, remedy)
+    try:
+        return Pairs.empty(run, rows, capacity, gamma)
+    except RuntimeError as error:  # Something else has taken the memory.
+        raise too_large(option, needed, space.device, remedy) from error
+
+
+def _stored_rows(run: Run, history_size: int | None) -> int:
     """The number of vectors to allocate."""
     d, itemsize = run.space.dimension, run.space.dtype.itemsize
     for_dense = max(d, 2 * _EARLIEST_DENSE)

@@ -14,8 +14,6 @@ from ..core.vectors.ranks import GroupOption
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..search.second_order import SecondOrder
-from .memory import pairs_before_dense, stored_rows
-from .pairs import Pairs
 from .steps import QuasiNewton
 
 
@@ -89,8 +87,6 @@ class GuardedQuasiNewton(FullBatchOptimizer):
         )
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
-        rows, step = stored_rows(run, options["history_size"]), run.first_step(options["lr"])
-        capacity = int(min(pairs_before_dense(run, rows), rows // 2))
-        cheap = QuasiNewton(Pairs.empty(run, rows, capacity, run.geometry.first_step(step)), step)
+        cheap = QuasiNewton.start(run, options["history_size"], run.first_step(options["lr"]))
         guard = Guard(cheap, Ledger.start(run), "regenerate")
         return SecondOrder(guard) if options["second_order"] else guard

@@ -76,23 +76,29 @@ class Pairs(Record):
 
     def update(self, run: Run, step: Secant, correction: float, tau: float) -> None:
         """The BFGS update of H/τ for `step`, with its gradient change times `correction`."""
-        slot, scale = self.count % len(self.D), 1 / math.sqrt(correction * step.bend)
+        self.D.div_(tau)
+        self.gamma /= tau
+        s, y = pair_between(step.start, step.end)
+        self.add(run, s, y, step.bend, correction, None if run.box else step.end.g)
+
+    def add(
+        self, run: Run, s: Tensor, y: Tensor, bend: float, correction: float, g: Tensor | None
+    ) -> None:
+        """Take in a pair with sᵀy = `bend`. `g` is the new gradient, if `seen` has the old one."""
+        slot, scale = self.count % len(self.D), 1 / math.sqrt(correction * bend)
         self.count += 1
         S, Y, W, D = self._parts()
-        s, y = pair_between(step.start, step.end)
         torch.mul(s, scale, out=S[slot])
         torch.mul(y, correction * scale, out=Y[slot])
-        if run.box:
+        if g is None:
             overlaps = run.space.project(S, y).neg_()
         else:  # Sy comes from the two gradients' products with S, which saves a pass over S.
-            seen = run.space.project(S, step.end.g)
+            seen = run.space.project(S, g)
             overlaps, self.seen[: len(S)] = self.seen[: len(S)] - seen, seen
         W[slot], W[:, slot] = 0, 0
         W[:, slot] = run.space.combine(W.T, overlaps).mul_(correction * scale)
-        D.div_(tau)
         W[slot, slot].fill_(1)
         D[slot].fill_(1)
-        self.gamma /= tau
 
     def root(self, run: Run) -> Tensor:
         """A square R with RᵀR = H."""

@@ -12,7 +12,7 @@ from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..search.wolfe import WolfeSearch
 from .dense import Dense
-from .memory import pairs_before_dense
+from .memory import empty_pairs, pairs_before_dense
 from .pairs import Pairs
 from .scaling import SelfScaling
 
@@ -39,6 +39,8 @@ class QuasiNewton(CheapSteps):
         failed: Whether the last line search found no step.
         fall: The last step's decrease in loss, unless a bound cut it short.
         plain_step: The scale of H, as a step size along the raw gradient.
+        longest: The longest first trial. It is short if new data came while a search was backing
+            off, so that steps of very few calls still get somewhere.
     """
 
     pairs: Pairs
@@ -49,8 +51,15 @@ class QuasiNewton(CheapSteps):
     failed: bool = False
     fall: float = math.inf
     search: WolfeSearch | None = None
+    longest: float = 1.0
+
+    @classmethod
+    def start(cls, run: Run, history_size: int | None, step: float) -> QuasiNewton:
+        """With no curvature yet, and a first step size of `step`."""
+        return cls(empty_pairs(run, history_size, run.geometry.first_step(step)), step)
 
     def resumed(self, run: Run) -> QuasiNewton:
+        self.longest = min(self.search.t, 1.0) if self.search else self.longest
         self._metric.knows_gradient, self.fall, self.search = False, math.inf, None
         return self
 
@@ -74,7 +83,7 @@ class QuasiNewton(CheapSteps):
         search = self.search = self.search or self._new_search(run)
         watched = self.dense is None or self.pairs.count % _GLANCE == 0
         step = search.search(run, run.geometry if watched else None) if search else None
-        self.search = None
+        self.search, self.longest = None, 1.0
         if search is None or step is None or not run.offer(step):
             self.failed = True
             if not self.scaled:  # H holds nothing that could be to blame.
@@ -94,7 +103,7 @@ class QuasiNewton(CheapSteps):
         if not slope < 0:
             return None
         # The first trial expects the last step's decrease again, which absorbs an overgrown H.
-        t = min(1.0, 2.02 * self.fall / -slope)
+        t = min(self.longest, 2.02 * self.fall / -slope)
         return WolfeSearch(run.best, direction, t, _FLATNESS, strong=False)
 
     def _update_pairs(self, run: Run, step: Secant, t: float) -> None:

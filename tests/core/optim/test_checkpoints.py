@@ -15,6 +15,7 @@ from tests.helpers import inverse_hessian, iterate, leaf, small_network, wavy
 from tests.registry import ENDS, REGISTRY
 from tests.released import interface
 from torch_guarded_agd import Report, Status, minimize
+from torch_guarded_agd.core.optim.checkpoint import unseal
 from torch_guarded_agd.core.optim.migration import FORMAT, migrate
 from torch_guarded_agd.core.record import decode
 
@@ -72,8 +73,10 @@ def holds(now, then):
 
 def assert_opens_whole(optimizer, saved, loss):
     optimizer.load_state_dict(saved["state"])
-    assert content(optimizer.state_dict())["format"] == FORMAT
-    assert holds(optimizer.state_dict(), saved["state"])
+    state = optimizer.state_dict()
+    assert content(state)["format"] == FORMAT
+    content(state).update(unseal(content(state)))
+    assert holds(state, saved["state"])
     assert optimizer.report.evaluations == saved["evaluations"]
     assert optimizer.report.loss == pytest.approx(loss().item())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..vectors.flat import FlatView
-from ..vectors.ranks import GroupOption, Ranks, shard_of
+from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
+from .wrappers import Wrappers
 
 Closure = Callable[[], Any]
 
@@ -23,6 +25,34 @@ TEMPLATE = """
         loss.backward()
         return loss
 """
+
+
+class NoGradient(ValueError):
+    """The closure left no gradient, and none can be had from its loss."""
+
+
+def as_step(step: Callable[[Any, Closure], Any]) -> Callable[..., Any]:
+    """Make a method into an optimizer's `step`.
+
+    Its signature requires the closure, which is how neurodiffeq knows to pass one, yet a call
+    without one reaches `check_closure`. `torch.compile` leaves it alone.
+    """
+
+    @functools.wraps(step)
+    def lenient(self: Any, closure: Any = None) -> Any:
+        return step(self, closure)
+
+    return torch.compiler.disable(lenient)
+
+
+def check_closure(closure: object, owner: str) -> None:
+    """Refuse a step without a closure."""
+    if not callable(closure):
+        raise TypeError(
+            f"{owner} needs a closure, since it evaluates the loss many times a step: "
+            f"optimizer.step(closure), with\n{TEMPLATE}\nFloat16 loss scaling (GradScaler, "
+            "precision='16-mixed') passes no closure and cannot work: use float32."
+        )
 
 
 @dataclass
@@ -51,7 +81,10 @@ class Caller:
         retry_on: tuple[type[BaseException], ...],
     ) -> None:
         self.closure, self.flat, self.retry_on = closure, flat, retry_on
-        self.ranks = Ranks(group, *shard_of(flat.params))
+        self.ranks = Ranks(group, *shard_of(flat.params), mesh_device(flat.params))
+        self.wrappers, self._broadcasts = Wrappers(), 0
+        self.is_wrapped = self.ranks.size > 1 or self.ranks.mesh_device is not None
+        """Whether DDP or FSDP2 may be taking part in the closure."""
         self.leaves_backward = False
         """Whether the closure only returns the loss, as seen on its first call."""
 
@@ -64,6 +97,15 @@ class Caller:
 
     def call(self, first: bool) -> Call:
         """Run the closure and, unless it did, `backward`. A `first` call must be well-formed."""
+        if not self.is_wrapped:
+            return self._call(first)
+        with self.wrappers.watching(first):
+            call = self._call(first)
+        self.wrappers.release()
+        self._broadcasts = self.wrappers.broadcasts
+        return call
+
+    def _call(self, first: bool) -> Call:
         try:
             returned, error = self.forward(), None
             loss = _as_scalar(returned)
@@ -74,7 +116,7 @@ class Caller:
         needs_backward = loss.requires_grad and not has_grads
         if first:
             self.leaves_backward = needs_backward
-        elif self.ranks.size > 1:
+        elif self.is_wrapped:
             needs_backward = self._agree(needs_backward, has_grads, error)
         if needs_backward:
             error = self._backward(loss)
@@ -84,7 +126,7 @@ class Caller:
             loss = loss.full_tensor()
         if error is None and not self._has_grads():
             if first and math.isfinite(loss.item()):
-                raise ValueError(_UNREACHED)
+                raise NoGradient(_UNREACHED)
         elif error is None:
             return Call(returned, loss)
         return Call(returned, _as_scalar(math.nan), error)
@@ -99,13 +141,19 @@ class Caller:
             return caught.with_traceback(None)
         except RuntimeError as caught:
             if "second time" in str(caught) and not self._has_grads():
-                raise ValueError(_UNREACHED) from caught
+                raise NoGradient(_UNREACHED) from caught
             raise
         return None
 
     def _agree(self, needs_backward: bool, has_grads: bool, error: BaseException | None) -> bool:
         """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
-        if self.leaves_backward and self.ranks.shards == 1:
+        if not (needs_backward or has_grads) and self.wrappers.broadcasts < self._broadcasts:
+            raise RuntimeError(
+                f"The closure failed on rank {self.ranks.rank} before DDP's forward pass, where the "
+                "other ranks are waiting for its buffers. Pass broadcast_buffers=False to "
+                "DistributedDataParallel, or run the model first."
+            ) from error
+        if self.leaves_backward and self.ranks.mesh_device is None:
             return not self.ranks.any(not needs_backward, self.flat.device)
         if not (needs_backward or has_grads):
             raise RuntimeError(
@@ -125,6 +173,8 @@ _UNREACHED = (
 
 def _as_scalar(returned: Any) -> Tensor:
     if not isinstance(returned, Tensor):
+        if hasattr(returned, "__array__") and getattr(returned, "size", 0) == 1:  # NumPy's.
+            returned = returned.item()
         if isinstance(returned, numbers.Real):
             return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
         what = "None" if returned is None else f"a {type(returned).__name__}"

@@ -63,8 +63,13 @@ def full_batch(
     per_example = ranks.size / sum(shards)  # DDP and FSDP2 take the mean over ranks.
     last = max(index for index, weight in enumerate(sizes, start=1) if weight)
     unsynchronised = getattr(model, "no_sync", nullcontext)
+    must_record = bool(getattr(model, "static_graph", False))
 
     def closure() -> Tensor:
+        nonlocal must_record
+        if must_record:  # DDP records a static graph in its first pass, which must be synchronised.
+            (0 * chunk_loss(next(chunk for chunk in chunks if size_of(chunk)))).backward()
+            must_record = False
         losses, seen = [], []
         for chunk in chunks:
             seen.append(size_of(chunk))

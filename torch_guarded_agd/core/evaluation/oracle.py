@@ -15,7 +15,8 @@ from ..record import Record
 from ..vectors.box import Box
 from ..vectors.point import Point, Secant, pair_between
 from ..vectors.space import Space
-from .closure import Call, Caller
+from .closure import Call, Caller, NoGradient
+from .precision import Precision
 from .rounding import Rounding
 
 _RECALL = 3
@@ -61,6 +62,7 @@ class Oracle:
 
     rounding: Rounding
     box: Box | None = None
+    maximize: bool = False
     closure_moves: bool = False
     """Whether the closure has changed the parameters, as by clamping them."""
 
@@ -70,13 +72,29 @@ class Oracle:
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
         self._limits_failures = False
+        self.precision = Precision()
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
+
+    def signed(self, value: Tensor) -> Tensor:
+        """The closure's loss or gradient from the one that is minimised, or the reverse."""
+        return value.neg() if self.maximize else value
 
     def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
         """Evaluate where the parameters stand, with secants from `bases`. It may have failed."""
         x = self.caller.flat.read()
-        call = self._call(first=True)
+        flat, buffers = self.caller.flat, self.caller.flat.grads()
+        try:
+            call = self._call(first=True)
+        except (NoGradient, AttributeError, TypeError) as error:
+            # The closure may be writing to the memory that `.grad` had, as a CUDA graph does.
+            missed_grad = isinstance(error, NoGradient) or "NoneType" in str(error)
+            if not missed_grad or flat.grad_buffers or all(grad is None for grad in buffers):
+                raise
+            flat.grad_buffers = buffers
+            call = self._call(first=True)
+            if not self.space.any(flat.gather(buffers) != 0):
+                raise
         return *self._measure(x, call, bases), call
 
     def evaluate(self, x: Tensor) -> Point:
@@ -114,7 +132,7 @@ class Oracle:
     def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
         """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
         flat = self.caller.flat
-        if not self.caller.leaves_backward or self.space.ranks.size > 1:
+        if not self.caller.leaves_backward or self.caller.is_wrapped:
             return None
         self._called_at = flat.write(x)
         try:
@@ -124,7 +142,7 @@ class Oracle:
         except self.caller.retry_on:
             return None
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), self.precision.users():
                 grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
                 slope = flat.gather(grads).mul(vector).sum()
                 products = torch.autograd.grad(slope, flat.params, allow_unused=True)
@@ -144,7 +162,8 @@ class Oracle:
     def outside(self) -> Iterator[None]:
         """Mark the user's code, where an exception leaves the method's state whole."""
         self.waiting = True
-        yield
+        with self.precision.users():
+            yield
         self.waiting = False
 
     @contextmanager
@@ -179,7 +198,7 @@ class Oracle:
         if point is not None:
             secants = [self.secant(base, point, geometry) for base in bases]
             for secant in secants if clipped is not None else ():
-                secant.clipped = self.space.ranks.any(bool(clipped), self.space.device)
+                secant.clipped = self.space.any(clipped)
         else:
             point, secants = self._measure(x, self._call(), bases, geometry, clipped)
             if self._limits_failures:
@@ -205,7 +224,8 @@ class Oracle:
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
         flat, box = self.caller.flat, self.box
-        point = Point(flat.read(), math.nan, flat.gather(flat.grads()), math.nan, math.nan)
+        g = self.signed(flat.gather(flat.grads()))
+        point = Point(flat.read(), math.nan, g, math.nan, math.nan)
         counts = {"moved": (point.x - x).abs_().sum()}
         if box:
             point.free = box.free(point.x, point.g)
@@ -216,7 +236,7 @@ class Oracle:
         pairs = [(g, g), (point.x, point.x)]
         pairs += [pair for base in bases for pair in _secant_pairs(base, point)]
         reading, sums = self._read(geometry, pairs[2:])
-        *dots, point.f = self._with_loss(pairs, [*counts.values(), *sums], call.loss)
+        *dots, point.f = self._with_loss(pairs, [*counts.values(), *sums], self.signed(call.loss))
         counted = dict(zip(counts, dots[len(pairs) :], strict=False))
 
         point.grad_norm, point.norm = math.sqrt(dots[0]), math.sqrt(dots[1])

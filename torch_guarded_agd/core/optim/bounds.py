@@ -84,7 +84,10 @@ def _check_values(lower: Tensor, upper: Tensor, index: int) -> None:
         return
     for key, bound in (("lower", lower), ("upper", upper)):
         if bound.isnan().any():
-            raise ValueError(f"{key} of group {index} has a NaN. Use {NO_BOUND[key]} for no bound.")
+            raise ValueError(
+                f"{key}=nan is not allowed in group {index}: each bound must be a number, and no "
+                f"NaN. Use {NO_BOUND[key]} for no bound."
+            )
         if (bound == -NO_BOUND[key]).any():
             raise ValueError(
                 f"{key} of group {index} is {-NO_BOUND[key]}, which no number can meet. Use "

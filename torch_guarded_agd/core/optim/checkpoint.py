@@ -4,44 +4,81 @@ It sits in `param_groups[0]["run"]`, where torch neither casts tensors nor split
 
     {"shard 0 of 1": ({"format": 2, "optimizer": ..., "sizes": [...], "driver": ...},)}
 
-Both wrappers serve torch.distributed.checkpoint, which loads only keys that a fresh optimizer has
-and keeps one copy of each key. The tuple makes the content one opaque value, and the key keeps
-the shards apart.
+In a `state_dict` it is *sealed*: "driver" gives way to JSON text, a list of the tensors that the
+text refers to, and a checksum.
+
+All this serves torch.distributed.checkpoint, which loads only keys that a new optimizer has, and
+keeps one copy of each key. The tuple makes the content one value, and the key keeps the shards
+apart. Its `full_state_dict` looks into tuples, but not into text.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from ..record import decode, encode
+from ..record import decode, encode, map_tensors
 from ..vectors.ranks import shard_of
 from .driver import Driver
+from .integrity import check_format_1, check_types, checksum
 from .migration import FORMAT, migrate
 
 KEY = "run"
+_TENSOR_KEY = "@tensor"
+
+
+class Unpacked(NamedTuple):
+    """A run, and for each group the options that are newer than format 1."""
+
+    driver: Driver | None
+    new_options: list[dict[str, Any]]
 
 
 def pack(name: str, params: Sequence[Tensor], driver: Driver | None) -> dict[str, Any]:
     """The state of optimizer `name` as plain data that shares its tensors."""
-    content = {
-        "format": FORMAT,
-        "optimizer": name,
-        "sizes": _sizes(params),
-        "driver": encode(driver),
-    }
-    return {_shard_key(params): (content,)}
+    content = {"format": FORMAT, "optimizer": name, "sizes": _sizes(params)}
+    return {_shard_key(params): (content | {"driver": encode(driver)},)}
 
 
-def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Driver | None:
-    """A copy of packed state on the parameters' device; ValueError if it does not fit them."""
+def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """A packed state that will not change any more, in its form for a `state_dict`."""
+    ((key, (content,)),) = packed.items()
+    body = {"driver": content.pop("driver"), "new_options": new_options}
+    # `set_optimizer_state_dict` takes its device from a tensor, so even a new state must have one.
+    tensors = [torch.zeros(1, device="cpu")]
+
+    def refer_to(tensor: Tensor) -> Any:
+        tensors.append(tensor)
+        return {_TENSOR_KEY: len(tensors) - 1}
+
+    text = json.dumps(map_tensors(body, refer_to))
+    return {key: (content | {"text": text, "tensors": tensors, "checksum": checksum(body)},)}
+
+
+def unseal(content: dict[str, Any]) -> dict[str, Any]:
+    """The content of a sealed state, with its "driver" and "new_options" again."""
+
+    def look_up(value: dict[str, Any]) -> Any:
+        return content["tensors"][value[_TENSOR_KEY]] if _TENSOR_KEY in value else value
+
+    body = json.loads(content["text"], object_hook=look_up)
+    if checksum(body) != content["checksum"]:
+        raise ValueError("its checksum does not match")
+    return content | body
+
+
+def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Unpacked:
+    """A copy of a state on the parameters' device; ValueError if it is damaged or does not fit."""
     if not isinstance(packed, dict):
         raise ValueError(
             f"This state was not saved by {name}, nor by any optimizer of torch_guarded_agd. Load "
-            "only the model's state, and start a new optimizer from there."
+            "only the model's state, and start a new optimizer from there. LBFGS can load a state "
+            "of torch.optim.LBFGS."
         )
     key = _shard_key(params)
     if key not in packed:
@@ -51,27 +88,41 @@ def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Driver | None:
         )
     try:
         (content,) = packed[key]
-        _check_fit(name, params, content)
-        plain = migrate(content["driver"], content["format"])
-        driver: Driver | None = decode(plain, _device(params))
-    except (AttributeError, KeyError, SyntaxError, TypeError) as error:
-        raise ValueError(f"This state is damaged: {error!r} while reading it.") from error
-    return driver
-
-
-def _check_fit(name: str, params: Sequence[Tensor], content: dict[str, Any]) -> None:
-    if content["format"] not in range(1, FORMAT + 1):
+        if not (misfit := _misfit(name, params, content)):
+            return _read(content if "driver" in content else unseal(content), _device(params))
+    except (AttributeError, LookupError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError(
+            f"This state is damaged: {error!r}. Load an earlier one, or only the model's state."
+        ) from error
+    raise ValueError(misfit)
+
+
+def _read(content: dict[str, Any], device: torch.device) -> Unpacked:
+    plain = content["driver"]
+    if content["format"] == 1 and plain is not None:
+        check_format_1(plain, plain["run"]["best"]["x"])
+    driver = decode(migrate(plain, content["format"]), device)
+    if not isinstance(driver, Driver | None):
+        raise ValueError("it holds no run")
+    check_types(driver)
+    return Unpacked(driver, content.get("new_options", []))
+
+
+def _misfit(name: str, params: Sequence[Tensor], content: dict[str, Any]) -> str:
+    """Why a whole state cannot be loaded here, or nothing."""
+    if content["format"] not in range(1, FORMAT + 1):
+        return (
             f"This state has format {content['format']}, but this version of torch_guarded_agd "
             f"reads formats up to {FORMAT}. Upgrade the package."
         )
     if content["optimizer"] != name:
-        raise ValueError(f"This state was saved by {content['optimizer']}, not by {name}.")
+        return f"This state was saved by {content['optimizer']}, not by {name}."
     if list(content["sizes"]) != _sizes(params):
-        raise ValueError(
+        return (
             f"This state is for parameters of sizes {content['sizes']}, but the optimizer's have "
             f"sizes {_sizes(params)}. Build the same model before loading."
         )
+    return ""
 
 
 def _device(params: Sequence[Tensor]) -> torch.device:
@@ -79,7 +130,7 @@ def _device(params: Sequence[Tensor]) -> torch.device:
 
 
 def _sizes(params: Sequence[Tensor]) -> list[int]:
-    return [param.numel() * (1 + param.is_complex()) for param in params]
+    return [0 if is_lazy(p) else p.numel() * (1 + p.is_complex()) for p in params]
 
 
 def _shard_key(params: Sequence[Tensor]) -> str:

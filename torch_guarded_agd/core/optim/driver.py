@@ -190,4 +190,4 @@ def _is_same(run: Run, box: Box | None) -> bool:
     if run.box is None or box is None:
         return run.box is box
     edited = (run.box.lower != box.lower) | (run.box.upper != box.upper)
-    return not run.space.ranks.any(bool(edited.any()), run.space.device)
+    return not run.space.any(edited)

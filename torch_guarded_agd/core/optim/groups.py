@@ -1,9 +1,9 @@
-"""The torch-facing half of the base optimizer: param groups, options and saved state."""
+"""The torch-facing half of the base optimizer: param groups and their options."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -11,13 +11,13 @@ from torch.optim import Optimizer
 
 from .. import options
 from ..options import RetryOn, Rule, Rules
-from ..record import snapshot
 from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
 from . import checkpoint
 from .bounds import NO_BOUND, checked_bounds
 from .driver import Driver
-from .migration import FORMAT, NEW_OPTIONS, without_new_defaults
+from .group import Group
+from .migration import FORMAT, NEW_OPTIONS
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -73,8 +73,7 @@ class JointGroups(Optimizer):
         """Add parameters, at any time. Their options must be those of the other groups."""
         given = {key: param_group[key] for key in self._rules() if key in param_group}
         given = self._checked(given)
-        for key in param_group.keys() & (options.FOREIGN.keys() - {*given, *self._bound_names()}):
-            raise options.unknown_option(self._name(), key, param_group[key], self._rules())
+        self._refuse(param_group, options.FOREIGN.keys() - {*given, *self._bound_names()})
         for key in param_group.keys() & {"retry_on", "process_group"}:
             raise ValueError(f"{key} cannot be set for one group: pass it to {self._name()}.")
         if self._built:
@@ -90,52 +89,11 @@ class JointGroups(Optimizer):
         if self.param_groups:
             first = self._options() if self._built else self.param_groups[0]
             self._check_same(first, group, len(self.param_groups))
-        self.param_groups.append(group)
-        self._fill_state(group["params"])
+        self.param_groups.append(Group.of(group, self._new_options()))
+        self._fill_state()
         if self._built:
             group["lr_option"] = group["lr"]
             self._show_step_size()
-            self._pack()
-
-    def state_dict(self) -> dict[str, Any]:
-        """A snapshot of the run, which `torch.load(weights_only=True)` can read."""
-        self._pack()
-        saved = super().state_dict()
-        saved = snapshot(saved)
-        if self._driver is None:
-            # torch.distributed.checkpoint wants each of these keys in the checkpoint that it loads.
-            saved["param_groups"] = [without_new_defaults(g) for g in saved["param_groups"]]
-        return saved
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume a saved run. State that does not fit raises ValueError and changes nothing."""
-        first, *rest = state_dict.get("param_groups") or [{}]
-        driver = checkpoint.unpack(self._name(), self._params(), first.get(checkpoint.KEY))
-        first = {key: value for key, value in first.items() if key != checkpoint.KEY}
-        groups = [first, *rest]
-        for index, (group, own) in enumerate(zip(groups, self.param_groups, strict=False)):
-            if self._TAKES_BOUNDS:
-                groups[index] = group | checked_bounds(
-                    own | group | {"params": own["params"]}, index
-                )
-        super().load_state_dict({**state_dict, "param_groups": groups})
-        self._driver = driver
-        self._pack()
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._pack()
-        kept = ("_retry_on", "_process_group", "_warned", "_built")
-        return super().__getstate__() | {name: getattr(self, name) for name in kept}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.defaults.pop("differentiable")  # torch's own addition, and no option here.
-        for key in {*self._rules(), *self._bound_names()} & NEW_OPTIONS.keys():
-            for group in self.param_groups:
-                group.setdefault(key, self.defaults.setdefault(key, NEW_OPTIONS[key]))
-        self._fill_state(self._params())
-        if packed := self.param_groups[0].get(checkpoint.KEY):
-            self._driver = checkpoint.unpack(self._name(), self._params(), packed)
             self._pack()
 
     def __repr__(self) -> str:
@@ -151,11 +109,13 @@ class JointGroups(Optimizer):
     def _bound_names(self) -> list[str]:
         return list(NO_BOUND) if self._TAKES_BOUNDS else []
 
+    def _new_options(self) -> set[str]:
+        return {*self._rules(), *self._bound_names()} & NEW_OPTIONS.keys()
+
     def _bounded_groups(self) -> list[dict[str, Any]]:
         """The groups to read bounds from. One that was written into any other group is refused."""
         for group in self.param_groups if not self._TAKES_BOUNDS else ():
-            for key in (key for key in NO_BOUND if group.get(key) is not None):
-                raise options.unknown_option(self._name(), key, group[key], self._rules())
+            self._refuse(group, [key for key in NO_BOUND if group.get(key) is not None])
         return self.param_groups
 
     def _params(self) -> list[Tensor]:
@@ -169,16 +129,36 @@ class JointGroups(Optimizer):
             for param, name in zip(group["params"], group.get("param_names", ()), strict=False)
         }
 
-    def _fill_state(self, params: Iterable[Tensor]) -> None:
-        """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty."""
+    def _fill_state(self) -> None:
+        """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty.
+
+        A framework may have swapped the tensors in the groups, so the old ones are dropped.
+        """
+        params = self._params()
+        for swapped in self.state.keys() - set(params):
+            del self.state[swapped]
         for param in params:
             self.state[param]["format"] = FORMAT
 
+    def _take_unsaved_options(self) -> None:
+        """skorch sets options by writing them into the groups. These two cannot be saved there."""
+        for group in self.param_groups:
+            if "retry_on" in group:
+                self._retry_on = options.check_retry_on(group.pop("retry_on"))
+            if "process_group" in group:
+                given = group.pop("process_group")
+                self._process_group = options.PROCESS_GROUP.check("process_group", given)
+
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         rules = self._rules()
-        for key in values.keys() - rules.keys():
-            raise options.unknown_option(self._name(), key, values[key], rules)
+        self._refuse(values, values.keys() - rules.keys())
         return {key: rules[key].check(key, value) for key, value in values.items()}
+
+    def _refuse(self, values: Mapping[str, Any], unknown: Container[str]) -> None:
+        if given := {key: value for key, value in values.items() if key in unknown}:
+            raise options.unknown_options(
+                self._name(), given, [*self._rules(), *self._bound_names()]
+            )
 
     def _check_same(self, first: Mapping[str, Any], other: Mapping[str, Any], index: int) -> None:
         for key in self._rules():
@@ -188,11 +168,11 @@ class JointGroups(Optimizer):
                     f"groups are optimized as one vector, so give them the same {key}."
                 )
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self, groups: list[dict[str, Any]] | None = None) -> dict[str, Any]:
         """The options as they stand in the groups, where the user may have edited them."""
         first, *rest = (
             {key: group["lr_option" if key == "lr" else key] for key in self._rules()}
-            for group in self.param_groups
+            for group in groups or self.param_groups
         )
         first = self._checked(first)
         for index, other in enumerate(rest, start=1):

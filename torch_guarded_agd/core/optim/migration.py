@@ -64,6 +64,7 @@ def _quasi_newton(steps: Saved) -> Saved:
         "pairs": steps["metric"],
         "plain_step": steps["metric"]["gamma"],
         "dense": None,
+        "longest": 1.0,
         "scaling": {TYPE_KEY: "SelfScaling", "shortness": steps["shortness"], "bold": False},
         **{key: steps[key] for key in ("scaled", "failed", "fall", "search")},
     }
@@ -129,7 +130,7 @@ _CHANGES: dict[int, list[Change]] = {
         _add("CurvatureStep", both_ways=False),
         _add("QuadraticModel", multiplier=0.0),
         _add("TrustSteps", epsilon=None, meets_rule=False),
-        _add("Run", geometry=encode(Geometry()), box=None),
+        _add("Run", geometry=encode(Geometry()), box=None, entrywise=False),
         _add("Point", free=None, active=0),
         ("Momentum", lambda steps: steps | {"plain_step": 1 / steps["L"]}),
         ("Metric", _pairs_from_basis),
@@ -149,16 +150,6 @@ gets the value of the optimizer that loads it."""
 
 FORMAT = len(_CHANGES) + 1
 """The format that this version writes."""
-
-
-def without_new_defaults(group: Saved) -> Saved:
-    """A param group without the options that it would get back from `NEW_OPTIONS`."""
-    unset = {key for key, default in NEW_OPTIONS.items() if _is_default(group.get(key), default)}
-    return {key: value for key, value in group.items() if key not in unset}
-
-
-def _is_default(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and value == default
 
 
 def migrate(plain: Any, saved_format: int) -> Any:

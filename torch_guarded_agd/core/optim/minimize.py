@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch.optim import Optimizer
@@ -14,7 +15,6 @@ from ..evaluation.closure import Closure
 from ..evaluation.oracle import OutOfBudget
 from ..report import Report, Status
 from .driver import Driver
-from .optimizer import FullBatchOptimizer
 
 _CALLBACK = options.Rule("a function of the report", callable).or_none()
 
@@ -81,11 +81,23 @@ def _asks_to_stop(callback: Callable[[Report], object], report: Report) -> bool:
         return True
 
 
-def _unwrap(optimizer: Optimizer) -> FullBatchOptimizer:
+@runtime_checkable
+class _Owner(Protocol):
+    """What `minimize` needs of an optimizer."""
+
+    @property
+    def report(self) -> Report: ...
+
+    def _session(self, closure: Closure, budget: float) -> AbstractContextManager[Any]: ...
+
+    def _show(self, driver: Driver) -> None: ...
+
+
+def _unwrap(optimizer: Optimizer) -> _Owner:
     inner = optimizer
     while hasattr(inner, "optimizer"):
         inner = inner.optimizer
-    if not isinstance(inner, FullBatchOptimizer):
+    if not isinstance(inner, _Owner):
         raise TypeError(
             f"minimize needs an optimizer of torch_guarded_agd, not {type(inner).__name__}. "
             "Try GuardedQuasiNewton(params)."

@@ -63,7 +63,8 @@ def first_point(oracle: Oracle, *bases: Point) -> tuple[Point, list[Secant], Cal
 
 def rounding_at(oracle: Oracle, point: Point, call: Call) -> Rounding:
     """The rounding model of an objective first seen at `point`."""
-    eps = oracle.caller.flat.eps
+    (cast,) = oracle.space.ranks.highest([oracle.caller.wrappers.eps], oracle.space.device)
+    eps = max(oracle.caller.flat.eps, cast)
     loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
     return Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
 
@@ -73,13 +74,11 @@ def _check_replicas(oracle: Oracle, point: Point) -> None:
     ranks = oracle.space.ranks
     if ranks.size == 1 or ranks.shards > 1:
         return
+    # Replicas do the same sums on the same numbers, so their results agree however they round.
     pairs = ((point.x, point.norm), (point.projected, point.grad_norm))
-    differs = any(
-        not math.isclose((vector / mean).norm().item(), 1, rel_tol=1e-4)
-        for vector, mean in pairs
-        if mean
-    )
-    if ranks.any(differs, oracle.space.device):
+    own = [(vector / (mean or 1.0)).square_().sum().item() for vector, mean in pairs]
+    extremes = ranks.highest([*own, *(-value for value in own)], oracle.space.device)
+    if not all(math.isclose(extremes[i], -extremes[i + 2], rel_tol=1e-4) for i in range(2)):
         raise ValueError(
             "The ranks hold different parameters or gradients. Wrap the model in "
             "DistributedDataParallel, or pass process_group=False if each rank solves a problem "

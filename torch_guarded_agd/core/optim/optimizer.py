@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from ..evaluation.closure import TEMPLATE, Caller, Closure
+from ..evaluation.closure import Caller, Closure, as_step, check_closure
 from ..evaluation.oracle import Oracle, OutOfBudget, Tally
 from ..geometry.geometry import Geometry
 from ..report import Report
 from ..run import Method, Run
 from ..vectors.flat import FlatView
 from ..vectors.point import Point
-from . import checkpoint
 from .accumulation import AccumulationWatch
 from .bounds import box_of
 from .driver import Driver, Setup
-from .groups import JointGroups
+from .state import SavedGroups
 
 
-class FullBatchOptimizer(JointGroups):
+class FullBatchOptimizer(SavedGroups):
     """Base of all the optimizers. A subclass names its options and starts its `Method`.
 
     Args:
@@ -41,7 +42,11 @@ class FullBatchOptimizer(JointGroups):
     _false_starts = 0
     """Closure calls made while there was no run to count them."""
 
-    def step(self, closure: Closure | None = None) -> Any:
+    _grad_buffers: tuple[object, list[Tensor | None]] | None = None
+    """The code of a closure that refills the memory of `.grad`, and that memory."""
+
+    @as_step
+    def step(self, closure: Closure) -> Any:
         """Evaluate `closure`, run up to `max_iter` iterations, and return that first loss.
 
         Afterwards, even after an exception, the parameters hold the best accepted point and
@@ -75,20 +80,18 @@ class FullBatchOptimizer(JointGroups):
         raise NotImplementedError
 
     @contextmanager
-    def _session(self, closure: Closure | None, budget: float) -> Iterator[tuple[Driver, Any]]:
+    def _session(self, closure: Closure, budget: float) -> Iterator[tuple[Driver, Any]]:
         """Lend the parameters to the driver, and put them right whatever happens."""
-        if not callable(closure):
-            raise TypeError(
-                f"{self._name()} needs a closure, since it evaluates the loss many times a step: "
-                f"optimizer.step(closure), with\n{TEMPLATE}\nFloat16 loss scaling (GradScaler, "
-                "precision='16-mixed') passes no closure and cannot work: use float32."
-            )
+        check_closure(closure, self._name())
         options = self._options()
         self._warn_of_scheduler()
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
             oracle = self._oracle(closure, budget)
+            stack.enter_context(oracle.precision.own())
             with self._inside_bounds(oracle):
                 driver, first_loss = self._open(oracle, options)
+            buffers = oracle.caller.flat.grad_buffers
+            self._grad_buffers = (_code(closure), buffers) if buffers else None
             try:
                 with suppress(OutOfBudget):
                     driver.prepare(options["tol"])
@@ -110,11 +113,18 @@ class FullBatchOptimizer(JointGroups):
             )
 
     def _oracle(self, closure: Closure, budget: float) -> Oracle:
+        self._take_unsaved_options()
+        if any(map(is_lazy, self._params())):  # A lazy module gets its shapes from a forward pass.
+            self._false_starts, budget = self._false_starts + 1, budget - 1
+            with torch.enable_grad():
+                closure()
         flat = FlatView(self._params(), self._names())
-        if self._driver is not None and self._driver.run.best.x.device != flat.device:
+        if self._grad_buffers and self._grad_buffers[0] is _code(closure):
+            flat.grad_buffers = self._grad_buffers[1]
+        lent = self._snapshots.recall()
+        if self._driver is not None and (lent or self._driver.run.best.x.device != flat.device):
             self._pack()
-            packed = self.param_groups[0][checkpoint.KEY]
-            self._driver = checkpoint.unpack(self._name(), self._params(), packed)
+            self._copy_run()
         tally = self._driver.run.tally if self._driver else Tally(self._false_starts)
         oracle = Oracle(Caller(closure, flat, self._process_group, self._retry_on), tally, budget)
         oracle.box = box_of(self._bounded_groups(), flat, oracle.space)
@@ -129,8 +139,8 @@ class FullBatchOptimizer(JointGroups):
             return
         x = flat.read()
         inside = x.clamp(box.lower, box.upper)
-        beyond_rounding = ((inside - x).abs() > flat.eps * x.abs()).any()
-        if oracle.space.ranks.any(bool(beyond_rounding), flat.device):
+        beyond_rounding = (inside - x).abs() > flat.eps * x.abs()
+        if oracle.space.any(beyond_rounding):
             self._warn_once(
                 "outside",
                 "Some parameters are outside lower and upper, and are moved to the nearest bound.",
@@ -157,7 +167,7 @@ class FullBatchOptimizer(JointGroups):
             if run.geometry.units is None:  # A state of format 1 has none yet.
                 run.geometry = _new_geometry(run, options, None)
             if run.best is before:
-                self._watch.check(run, foreign)
+                self._watch.check(run, foreign if foreign is None else oracle.signed(foreign))
             return self._driver, first_loss
         try:
             self._driver, first_loss = Driver.begin(oracle, setup, start)
@@ -170,9 +180,14 @@ class FullBatchOptimizer(JointGroups):
         run = driver.run
         flat = run.oracle.caller.flat
         flat.write(run.best.x)
-        flat.write_grads(run.best.g, run.reached)
+        flat.write_grads(run.oracle.signed(run.best.g), run.reached)
         self._watch.leave(flat)
         self._show_step_size()
+
+
+def _code(closure: Closure) -> object:
+    """The same for closures that one `def` has made."""
+    return getattr(closure, "__code__", type(closure))
 
 
 def _new_geometry(run: Run, options: Mapping[str, Any], start: Point | None) -> Geometry:

@@ -35,7 +35,9 @@ def plain_ending(run: Run) -> Ending | None:
     """An ending that the best point shows by itself."""
     best = run.best
     if run.meets_tol(best):
-        message = f"The gradient norm {best.grad_norm:.3g} is within tol={run.tol:g}."
+        what = "Each entry of the gradient" if run.entrywise else "The gradient norm"
+        size = "" if run.entrywise else f" {best.grad_norm:.3g}"
+        message = f"{what}{size} is within {_tolerance(run)}."
         return Ending(Status.CONVERGED.name, message)
     if best.grad_norm == 0:
         return _at_the_answer(run, "The gradient is exactly 0.")
@@ -129,8 +131,12 @@ def out_of_budget(run: Run, max_evals: int, recent_fall: tuple[float, int] | Non
 def _at_the_answer(run: Run, evidence: str) -> Ending:
     if run.tol is None:
         return Ending(Status.CONVERGED.name, evidence)
-    message = f"{evidence} So tol={run.tol:g} cannot be met. {_more_precision(run)}"
+    message = f"{evidence} So {_tolerance(run)} cannot be met. {_more_precision(run)}"
     return Ending(Status.PRECISION_LIMIT.name, message)
+
+
+def _tolerance(run: Run) -> str:
+    return f"{'tolerance_grad' if run.entrywise else 'tol'}={run.tol:g}"
 
 
 def _unbounded(run: Run) -> Ending:

@@ -21,8 +21,9 @@ _VALUE_MARGIN, _GRAD_MARGIN = 3.0, 0.3
 def random_state(device: torch.device) -> list[Tensor]:
     """The global generators that a closure on `device` could draw from."""
     states = [torch.get_rng_state()]
-    if device.type == "cuda":
-        states.append(torch.cuda.get_rng_state(device))
+    backend = getattr(torch, device.type, None)
+    if device.type != "cpu" and hasattr(backend, "get_rng_state"):
+        states.append(backend.get_rng_state(device))
     return states
 
 

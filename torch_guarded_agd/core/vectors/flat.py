@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .overlap import check_disjoint
 from .ranks import local
@@ -45,6 +47,12 @@ class FlatView:
         self.params = [distinct[i] for i in self.indices]
         self.names = [(names or {}).get(id(distinct[i]), i) for i in self.indices]
         """For messages: each parameter's name from `names`, by `id`, or else its index."""
+        for name, param in zip(self.names, self.params, strict=True):
+            if is_lazy(param):
+                raise ValueError(
+                    f"Parameter {name!r} is of a lazy module that the closure does not run, so it "
+                    "has no shape. Run that module once first."
+                )
         check_disjoint(self.params, self.names)
         self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
         self.shapes = [(*local(p).shape, *[2] * p.is_complex()) for p in self.params]
@@ -59,6 +67,8 @@ class FlatView:
         self._plain = all(
             (p.dtype, p.device) == (self.dtype, self.device) and local(p) is p for p in self.params
         )
+        self.grad_buffers: list[Tensor | None] | None = None
+        """If set, `.grad` always has this memory, for a closure that refills it."""
 
     @property
     def layout(self) -> str:
@@ -83,13 +93,21 @@ class FlatView:
         return [param.grad is not None for param in self.params]
 
     def clear_grads(self) -> None:
-        """Drop each parameter's `.grad`."""
-        for param in self.params:
-            param.grad = None
+        """Drop each parameter's `.grad`, or zero its buffer."""
+        for index, param in enumerate(self.params):
+            buffer = self.grad_buffers[index] if self.grad_buffers else None
+            param.grad = None if buffer is None else buffer.zero_()
 
     def write_grads(self, gradient: Tensor, reached: Sequence[bool]) -> None:
         """Give the parameters that the loss reaches a copy of their part of `gradient`."""
-        for param, grad, used in zip(self.params, self.unflatten(gradient), reached, strict=True):
+        grads = [
+            torch.empty_like(param, dtype=getattr(param, "grad_dtype", None))
+            if buffer is None
+            else buffer
+            for param, buffer in zip_longest(self.params, self.grad_buffers or ())
+        ]
+        self.scatter(gradient, grads)
+        for param, grad, used in zip(self.params, grads, reached, strict=True):
             param.grad = grad if used else None
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
@@ -100,21 +118,27 @@ class FlatView:
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from tensors like the parameters. None stands for zeros."""
-        pieces = []
+        pieces, zero = [], None
         for tensor, size in zip(tensors, self.sizes, strict=True):
             if tensor is None:
-                pieces.append(torch.zeros(size, dtype=self.dtype, device=self.device))
-                continue
-            piece = tensor if self._plain and not tensor.is_sparse else self._as_plain(tensor)
-            pieces.append(piece.flatten())
+                zero = (
+                    torch.zeros(1, dtype=self.dtype, device=self.device) if zero is None else zero
+                )
+                pieces.append(zero.expand(size))
+            elif self._plain and tensor.dtype == self.dtype and not tensor.is_sparse:
+                pieces.append(tensor.flatten())
+            else:
+                pieces.append(self._as_plain(tensor).flatten())
         return torch.cat(pieces)
 
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
-        """Copy `vector` into tensors like the parameters."""
-        for tensor, piece in zip(tensors, vector.split_with_sizes(self.sizes), strict=True):
-            target = tensor if self._plain else local(tensor)
+        """Copy `vector` into tensors like the parameters, in one launch as torch.optim does."""
+        targets = list(tensors) if self._plain else [local(tensor) for tensor in tensors]
+        sources = []
+        for target, piece in zip(targets, vector.split_with_sizes(self.sizes), strict=True):
             values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
-            target.copy_(values if target.dim() == 1 else values.view_as(target))
+            sources.append(values if target.dim() == 1 else values.view_as(target))
+        torch._foreach_copy_(targets, sources)
 
     def _as_plain(self, tensor: Tensor) -> Tensor:
         piece = local(tensor).to_dense()

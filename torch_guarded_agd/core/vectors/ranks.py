@@ -33,6 +33,11 @@ def shard_of(params: Sequence[Tensor]) -> tuple[int, int]:
     return layouts.pop() if layouts else (0, 1)
 
 
+def mesh_device(params: Sequence[Any]) -> str | None:
+    """The type of device on which sharded parameters talk; None if none is sharded."""
+    return next((p.device_mesh.device_type for p in params if hasattr(p, "placements")), None)
+
+
 def _shard_of(param: Any) -> tuple[int, int]:
     index, count = 0, 1
     for axis, placement in enumerate(getattr(param, "placements", ())):
@@ -43,9 +48,16 @@ def _shard_of(param: Any) -> tuple[int, int]:
 
 
 class Ranks:
-    """The processes that minimise one loss together: the mean of their local losses."""
+    """The processes that minimise one loss together: the mean of their local losses.
 
-    def __init__(self, group: GroupOption, shard: int = 0, shards: int = 1) -> None:
+    Attributes:
+        mesh_device: Where to reduce, since FSDP2 may have offloaded the shards to the CPU.
+    """
+
+    def __init__(
+        self, group: GroupOption, shard: int = 0, shards: int = 1, mesh_device: str | None = None
+    ) -> None:
+        self.mesh_device = mesh_device
         together = group is not False and dist.is_available() and dist.is_initialized()
         self.group = group or None
         self.size = dist.get_world_size(self.group) if together else 1
@@ -61,18 +73,21 @@ class Ranks:
         """Sum over the shards. Replicas are averaged, so every rank gets the same bits."""
         if self.size == 1:
             return partial
-        total = partial * (self.shards / self.size)
+        total = (partial * (self.shards / self.size)).to(self._device(partial.device))
         dist.all_reduce(total, group=self.group)
-        return total
+        return total.to(partial.device)
 
     def highest(self, values: Sequence[float], device: torch.device) -> list[float]:
         """The largest of each value over the ranks."""
         if self.size == 1:
             return list(values)
-        tensor = torch.tensor(values, dtype=torch.float32, device=device)
+        tensor = torch.tensor(values, dtype=torch.float32, device=self._device(device))
         dist.all_reduce(tensor, dist.ReduceOp.MAX, group=self.group)
         return tensor.tolist()
 
     def any(self, flag: bool, device: torch.device) -> bool:
         """Whether `flag` holds on some rank."""
         return self.highest([float(flag)], device)[0] > 0
+
+    def _device(self, own: torch.device) -> torch.device:
+        return own if self.mesh_device in (None, own.type) else torch.device(str(self.mesh_device))

@@ -21,6 +21,10 @@ _RESCALE = 2.0**70
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
 
+_CPU_BLOCK, _DEVICE_BLOCK = 2**20, 2**24
+"""Longer vectors are taken in blocks of these sizes. A CPU adds term by term, and so loses digits,
+and a GPU's matrix routines may count entries in 32 bits."""
+
 
 def along(x: Tensor, direction: Tensor, t: float) -> Tensor:
     """x + t·direction. Too large a `t` overflows to a failed trial instead of raising."""
@@ -43,6 +47,7 @@ class Space:
         self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
         self.ranks = ranks
         self.sizes, self.shapes = flat.sizes, flat.shapes
+        self._block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
 
     def dots(
         self,
@@ -54,7 +59,7 @@ class Space:
         extra = list(sums)
         if mean_of is not None:
             extra.append(mean_of / self.ranks.shards if self.ranks.shards > 1 else mean_of)
-        values = self._read([a.dot(b) for a, b in pairs] + extra)
+        values = self._read([self._dot(a, b) for a, b in pairs] + extra)
         if self.dtype == torch.float64:
             return values
         low, high = _FLOAT32_SQUARES
@@ -66,7 +71,7 @@ class Space:
         if not scales:
             return values
         factors = [(scales.get(id(a), 1.0), scales.get(id(b), 1.0)) for a, b in pairs]
-        scaled = [(a * p).dot(b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
+        scaled = [self._dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
         unscaled = [dot / p / q for dot, (p, q) in zip(self._read(scaled), factors, strict=True)]
         return unscaled + values[len(pairs) :]
 
@@ -78,13 +83,20 @@ class Space:
         """The Euclidean norm."""
         return math.sqrt(self.dot(vector, vector))
 
+    def any(self, flags: Tensor) -> bool:
+        """Whether any entry is true, on any rank."""
+        return self.ranks.any(bool(flags.any()), self.device)
+
     def split(self, vector: Tensor) -> Sequence[Tensor]:
         """Views of the part of `vector` that belongs to each parameter."""
         return vector.split_with_sizes(self.sizes)
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
-        return self.ranks.total(torch.mv(basis, vector, out=basis.new_empty(len(basis))))
+        if len(vector) <= self._block:
+            return self.ranks.total(_mv(basis, vector))
+        blocks = zip(basis.split(self._block, dim=1), vector.split(self._block), strict=True)
+        return self.ranks.total(torch.stack([_mv(*block) for block in blocks]).sum(0))
 
     def coordinates(self, basis: Tensor, vector: Tensor) -> Tensor:
         """`project`, read back to the host."""
@@ -94,12 +106,21 @@ class Space:
         """The sum of the rows of `basis` times `weights`, which may be on the host."""
         if not len(basis):  # `mv` may leave its output unwritten then.
             return basis.new_zeros(basis.shape[1])
-        weights = weights.to(self.dtype).to(self.device)
-        return torch.mv(basis.T, weights, out=basis.new_empty(basis.shape[1]))
+        weights = self.upload(weights)
+        if basis.shape[1] <= self._block:
+            return _mv(basis.T, weights)
+        result = basis.new_empty(basis.shape[1])
+        for block, out in zip(basis.split(self._block, 1), result.split(self._block), strict=True):
+            torch.mv(block.T, weights, out=out)
+        return result
+
+    def upload(self, values: Tensor) -> Tensor:
+        """`values` on the device. CUDA stages such a copy at once, so there is no need to wait."""
+        return values.to(self.dtype).to(self.device, non_blocking=self.device.type == "cuda")
 
     def rotate(self, basis: Tensor, rotation: Tensor) -> None:
         """Overwrite the first rows of `basis` with `rotation @ basis`."""
-        rotation = rotation.to(self.dtype).to(self.device)
+        rotation = self.upload(rotation)
         for columns in basis.chunk(_ROTATION_SLICES, dim=1):
             scratch = columns.new_empty(len(rotation), columns.shape[1])
             columns[: len(rotation)] = torch.mm(rotation, columns, out=scratch)
@@ -134,4 +155,17 @@ class Space:
         return vector.to(self.device)
 
     def _read(self, scalars: list[Tensor]) -> list[float]:
-        return self.ranks.total(torch.stack(scalars)).tolist()
+        stacked = torch.stack(scalars)
+        if self.ranks.size > 1:  # One rank's loss may have another dtype, as math.inf has.
+            stacked = self.ranks.total(stacked.double())
+        return stacked.tolist()
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        if len(a) <= self._block:
+            return a.dot(b)
+        blocks = zip(a.split(self._block), b.split(self._block), strict=True)
+        return torch.stack([left.dot(right) for left, right in blocks]).sum()
+
+
+def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
+    return torch.mv(matrix, vector, out=matrix.new_empty(len(matrix)))

@@ -1,0 +1,80 @@
+"""DeepXDE's Burgers example: both L-BFGS classes from the same Adam run, at equal calls."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import io
+import math
+import os
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_guarded_agd import LBFGS
+
+from .meter import in_fresh_processes
+from .tables import table
+
+_VISCOSITY, _ADAM_STEPS, _CALLS = 0.01 / math.pi, 15_000, 5000
+_CLASSES = {"torch.optim.LBFGS": torch.optim.LBFGS, "LBFGS": LBFGS}
+
+
+def _solution(points: Any) -> Any:
+    """The Cole-Hopf formula, by Gauss-Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite.hermgauss(200)
+    shifted = np.pi * (points[:, :1] - np.sqrt(4 * _VISCOSITY * points[:, 1:]) * nodes)
+    density = weights * np.exp(-np.cos(shifted) / (2 * np.pi * _VISCOSITY))
+    return -(np.sin(shifted) * density).sum(1) / density.sum(1)
+
+
+def _model(dde: Any) -> Any:
+    def residual(x: Any, u: Any) -> Any:
+        u_x, u_t = (dde.grad.jacobian(u, x, j=j) for j in (0, 1))
+        return u_t + u * u_x - _VISCOSITY * dde.grad.hessian(u, x, i=0, j=0)
+
+    domain = dde.geometry.GeometryXTime(
+        dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99)
+    )
+    conditions = [
+        dde.icbc.DirichletBC(domain, lambda x: 0, lambda _, on_it: on_it),
+        dde.icbc.IC(domain, lambda x: -np.sin(np.pi * x[:, :1]), lambda _, on_it: on_it),
+    ]
+    sizes = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
+    data = dde.data.TimePDE(domain, residual, conditions, **sizes)
+    return dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
+
+
+def measure(seed: int, shortening: int) -> list[list[object]]:
+    """One row for each class. All calls are in one step, with DeepXDE's other options."""
+    os.environ["DDE_BACKEND"] = "pytorch"
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        import deepxde as dde
+
+        dde.config.set_random_seed(seed)
+        model, calls, rows = _model(dde), _CALLS // shortening, []
+        model.compile("adam", lr=1e-3)
+        model.train(iterations=_ADAM_STEPS // shortening, display_every=_ADAM_STEPS)
+        start = copy.deepcopy(model.net.state_dict())
+        grid = np.stack(np.meshgrid(np.linspace(-1, 1, 256), np.linspace(0, 0.99, 100)), -1)
+        points = grid.reshape(-1, 2)
+        truth = _solution(points)
+        for name, make in _CLASSES.items():
+            model.net.load_state_dict(start)
+            model.compile("L-BFGS")
+            model.opt = make([model.opt.param_groups[0] | {"max_iter": calls, "max_eval": calls}])
+            began = time.perf_counter()
+            model.train_step(*model.data.train_next_batch()[:2], None)
+            seconds, made = time.perf_counter() - began, model.opt.state_dict()["state"][0]
+            error = np.linalg.norm(model.predict(points)[:, 0] - truth) / np.linalg.norm(truth)
+            rows.append([seed, name, f"{made['func_evals']:,}", f"{error:.2e}", f"{seconds:.0f}"])
+    return rows
+
+
+def run(quick: bool, workers: int) -> str:
+    """The table."""
+    tasks = [(0, 100)] if quick else [(0, 1), (1, 1)]
+    rows = [row for own in in_fresh_processes(measure, tasks, workers, "DeepXDE") for row in own]
+    return table(["Seed", "Class", "Calls", "Relative L2 error", "Seconds"], rows)

@@ -1,0 +1,131 @@
+"""Saving, loading and copying an optimizer.
+
+Its own work is done in hooks that run innermost, so the user's hooks see what they see in torch.
+"""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any
+
+from . import checkpoint
+from .bounds import checked_bounds
+from .driver import Driver
+from .group import Group
+from .groups import JointGroups
+from .migration import NEW_OPTIONS
+from .snapshot import Snapshots
+
+
+class SavedGroups(JointGroups):
+    """Param groups whose run can be saved and resumed."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot of the run on the host, which `torch.load(weights_only=True)` can read."""
+        with (
+            self.register_state_dict_pre_hook(lambda _: self._tidy()),
+            self.register_state_dict_post_hook(lambda _, saved: self._seal(saved), prepend=True),
+        ):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a saved run. State that does not fit raises ValueError and changes nothing."""
+        driver: Driver | None = None
+
+        def take_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            nonlocal driver
+            groups = saved.get("param_groups") or [{}]
+            if not all(isinstance(group, dict) for group in groups):
+                raise ValueError("This state is damaged: a param group is not a dict.")
+            first = dict(groups[0])
+            packed = first.pop(checkpoint.KEY, None)
+            driver, new = checkpoint.unpack(self._name(), self._params(), packed)
+            pairs = zip_longest(new[: len(groups)], [first, *groups[1:]], fillvalue={})
+            groups = [options | group for options, group in pairs]
+            return {"state": {}, "param_groups": self._loadable(groups)}
+
+        def adopt(_: object) -> None:
+            self._driver = driver
+            self._show_step_size()
+            self._pack()
+
+        with (
+            self.register_load_state_dict_pre_hook(take_run),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._tidy()
+        kept = ("_retry_on", "_process_group", "_warned", "_built")
+        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable")  # torch's own addition, and no option here.
+        for key in self._new_options():
+            self.defaults.setdefault(key, NEW_OPTIONS[key])
+        self.param_groups = [self._listed(group) for group in self.param_groups]
+        self._fill_state()
+        if self.param_groups[0].get(checkpoint.KEY):
+            self._copy_run()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SavedGroups:
+        state = self.__getstate__()
+        memo[id(self._process_group)] = self._process_group  # The copy talks to the same ranks.
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(state, memo))
+        return twin
+
+    @cached_property
+    def _snapshots(self) -> Snapshots:
+        return Snapshots()
+
+    def _tidy(self) -> None:
+        self._take_unsaved_options()
+        self.param_groups[:] = [self._listed(group) for group in self.param_groups]
+        self._fill_state()
+        self._pack()
+
+    def _listed(self, group: dict[str, Any]) -> Group:
+        group = group if isinstance(group, Group) else Group.of(group, self._new_options())
+        group.drop_unset()
+        return group
+
+    def _copy_run(self) -> None:
+        """Go on with a copy of the packed run, on the parameters' device."""
+        packed = self.param_groups[0][checkpoint.KEY]
+        self._driver = checkpoint.unpack(self._name(), self._params(), packed).driver
+        self._pack()
+
+    def _seal(self, saved: dict[str, Any]) -> dict[str, Any]:
+        packed = saved["param_groups"][0].pop(checkpoint.KEY)
+        # torch.distributed.checkpoint would lose the options that a new optimizer does not list.
+        new = [{key: group[key] for key in self._new_options()} for group in self.param_groups]
+        saved, new = self._snapshots.take([saved, new], lend=False)
+        saved["param_groups"][0][checkpoint.KEY] = self._sealed_run(packed, new)
+        return saved
+
+    def _sealed_run(
+        self, packed: dict[str, Any], new_options: list[dict[str, Any]]
+    ) -> dict[str, Any]:
+        in_step = self._driver is not None and self._driver.run.is_attached
+        return checkpoint.seal(self._snapshots.take(packed, lend=not in_step), new_options)
+
+    def _loadable(self, saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Saved groups with their options checked. Those that a release lacked stay as they are."""
+        if len(saved) != len(self.param_groups):
+            return saved  # torch refuses this.
+        groups = []
+        for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
+            group = {key: own[key] for key in self._new_options()} | group
+            missing = {*self._rules(), "lr_option", "lr_shown", "params"} - group.keys()
+            if missing:
+                raise ValueError(f"This state is damaged: group {index} lacks {sorted(missing)}.")
+            if self._TAKES_BOUNDS:
+                group |= checked_bounds(group | {"params": own["params"]}, index)
+            groups.append(group)
+        self._options(groups)
+        return groups

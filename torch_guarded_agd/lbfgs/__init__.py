@@ -1,0 +1,1 @@
+"""`LBFGS`: the interface of torch.optim.LBFGS over the method of `GuardedQuasiNewton`."""

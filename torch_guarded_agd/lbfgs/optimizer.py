@@ -1,0 +1,226 @@
+"""`LBFGS`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.closure import Closure, as_step, check_closure
+from ..core.optim import checkpoint
+from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds
+from ..core.optim.driver import Driver
+from ..core.optim.groups import Params
+from ..core.report import Report
+from .engine import Engine
+from .options import Options
+from .step import take_step
+from .torch_state import TORCH_KEYS, check_torch_state
+
+_FEWEST_CALLS = 2
+"""One where the parameters stand, and one trial. torch's line search makes both at any max_eval."""
+
+_COUNTERS = ("n_iter", "func_evals", "short_steps")
+
+
+class LBFGS(torch.optim.LBFGS):
+    """`GuardedQuasiNewton` with the constructor, options and state of torch.optim.LBFGS.
+
+    Args:
+        params: Parameters, named parameters, or param groups, even another optimizer's.
+        lr: Scales the first trial step, and nothing else.
+        max_iter, max_eval: Iterations and closure calls in one `step`. The default `max_eval` is
+            1.25·`max_iter`. A step may always make two calls.
+        tolerance_grad: Converge when no entry of the gradient is larger.
+        tolerance_change: End a step after ten iterations in a row that changed the loss, or else
+            every parameter, by less.
+        history_size: Curvature pairs to keep, at two vectors each.
+        line_search_fn: None or "strong_wolfe". Steps are safeguarded either way.
+        maximize: Maximise what the closure returns.
+        lower, upper: Bounds, as for `GuardedQuasiNewton`.
+
+    Example:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = LBFGS([x], tolerance_grad=1e-4, line_search_fn="strong_wolfe")
+        >>> loss = optimizer.step(lambda: (x - 3).cosh().sum())
+        >>> optimizer.report.message
+        'Each entry of the gradient is within tolerance_grad=0.0001.'
+    """
+
+    _numel_cache = None
+    _own_engine: Engine | None = None
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float = 1e-7,
+        tolerance_change: float = 1e-9,
+        history_size: int = 100,
+        line_search_fn: str | None = None,
+        *,
+        maximize: bool = False,
+        lower: Bound = None,
+        upper: Bound = None,
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "history_size": history_size,
+            "line_search_fn": line_search_fn,
+            "maximize": maximize,
+        }
+        Options.of([defaults])
+        if max_eval is None and max_iter < torch.inf:
+            defaults["max_eval"] = max_iter * 5 // 4
+        torch.optim.Optimizer.__init__(self, params, defaults | {"lower": lower, "upper": upper})
+        Options.of(self.param_groups)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. Groups may differ only in `lower` and `upper`."""
+        given = {key: value for key, value in param_group.items() if key != checkpoint.KEY}
+        super().add_param_group(given)
+        group = self.param_groups.pop()
+        self.param_groups.append(group | checked_bounds(group, len(self.param_groups)))
+
+    @as_step
+    def step(self, closure: Closure) -> Any:
+        """Iterate until an option ends the step, and return the closure's first loss."""
+        check_closure(closure, "LBFGS")
+        if not any(torch.nn.parameter.is_lazy(p) or p.numel() for p in self._params):
+            with torch.enable_grad():
+                return closure()
+        options = Options.of(self.param_groups)
+        with self._session(closure, max(options.max_eval, _FEWEST_CALLS)) as (driver, first_loss):
+            state = self._counters()
+            state["short_steps"] = take_step(driver, options, state["short_steps"])
+        return first_loss
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended, so that another step on the same data would do nothing."""
+        return self._has_run and self._engine.done
+
+    @property
+    def report(self) -> Report:
+        """Where the run stands, and which option ended the last step."""
+        report = self._engine.report if self._has_run else Report()
+        return replace(report, loss=-report.loss) if self.param_groups[0]["maximize"] else report
+
+    def state_dict(self) -> dict[str, Any]:
+        """torch's layout. The run is in the first parameter's state, beside the two counters."""
+
+        def add_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            state = {key: dict(values) for key, values in saved["state"].items()}
+            if self._has_run:
+                self._engine.follow(self.param_groups)
+                state[0][checkpoint.KEY] = self._engine.save()
+            return saved | {"state": state}
+
+        with (
+            self.register_state_dict_pre_hook(lambda _: self._follow_swap()),
+            self.register_state_dict_post_hook(add_run, prepend=True),
+        ):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a state of this class or of torch's. One that does not fit changes nothing."""
+        engine: Engine | None = None
+
+        def take_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            nonlocal engine
+            if len(saved["param_groups"]) != len(self.param_groups):
+                return saved  # torch refuses this.
+            groups = self._loadable(saved["param_groups"])
+            first = next(iter(groups[0]["params"]), None)
+            state = dict(saved["state"].get(first, {}))
+            if not all(isinstance(state.get(key, 0), int) for key in _COUNTERS):
+                raise ValueError("This state is damaged: a counter is not an integer.")
+            check_torch_state(state, self._params)
+            if checkpoint.KEY in state:
+                engine = Engine(self._params)
+                engine.load(state.pop(checkpoint.KEY))
+            return {"state": {first: state} if state else {}, "param_groups": groups}
+
+        def adopt(_: object) -> None:
+            self._own_engine = engine
+
+        with (
+            self.register_load_state_dict_pre_hook(take_run),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_own_engine": self._own_engine}
+
+    @property
+    def _params(self) -> list[Tensor]:  # type: ignore[override]
+        first, *rest = (group["params"] for group in self.param_groups)
+        return sum(rest, first)
+
+    @_params.setter
+    def _params(self, params: list[Tensor]) -> None:
+        self.param_groups[0]["params"] = params
+
+    @property
+    def _has_run(self) -> bool:
+        """False again after `state.clear()`, which is how torch's optimizer is reset."""
+        return self._own_engine is not None and any("n_iter" in s for s in self.state.values())
+
+    @property
+    def _engine(self) -> Engine:
+        if self._own_engine is None:
+            self._own_engine = Engine(self._params)
+        return self._own_engine
+
+    def _follow_swap(self) -> None:
+        """Move the counters to the first parameter, if a framework has swapped the tensors."""
+        for swapped in self.state.keys() - set(self._params):
+            self.state[self._params[0]] |= self.state.pop(swapped)
+
+    def _counters(self) -> dict[str, Any]:
+        self._follow_swap()
+        state: dict[str, Any] = self.state[self._params[0]]
+        for key in _COUNTERS:
+            state.setdefault(key, 0)
+        return state
+
+    def _loadable(self, saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Checked groups. torch's have no bounds, and older ones no `maximize`."""
+        groups = []
+        for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
+            group = {"maximize": False, **{key: own.get(key) for key in NO_BOUND}, **group}
+            groups.append(group | checked_bounds(group | {"params": own["params"]}, index))
+        Options.of(groups)
+        return groups
+
+    @contextmanager
+    def _session(self, closure: Closure, budget: float) -> Iterator[tuple[Driver, Any]]:
+        """The engine's session, with torch's counters kept."""
+        if not self._has_run:
+            self._own_engine = None
+        engine, state = self._engine, self._counters()
+        engine.follow(self.param_groups)
+        engine.torch_state, before = {k: state[k] for k in TORCH_KEYS if k in state}, engine.report
+        try:
+            with engine._session(closure, budget) as opened:
+                for key in TORCH_KEYS:
+                    state.pop(key, None)
+                yield opened
+        finally:
+            # A step that has nothing left to do counts as one iteration: DeepXDE ends on that.
+            state["n_iter"] += max(engine.report.iterations - before.iterations, 1)
+            state["func_evals"] += engine.report.evaluations - before.evaluations
+
+    def _show(self, driver: Driver) -> None:
+        self._engine._show(driver)

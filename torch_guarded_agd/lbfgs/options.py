@@ -1,0 +1,58 @@
+"""The options of torch.optim.LBFGS, as they stand in its param groups."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ..core.options import NON_NEGATIVE, Rule, at_least
+
+_LIMIT = Rule(
+    "a number of at least 0", lambda value: isinstance(value, numbers.Real) and value >= 0
+)
+_TOLERANCE = Rule("a number", lambda value: isinstance(value, numbers.Real) and value == value)
+
+_RULES = {
+    "lr": NON_NEGATIVE,
+    "max_iter": _LIMIT,
+    "max_eval": _LIMIT.or_none(),
+    "tolerance_grad": _TOLERANCE,
+    "tolerance_change": _TOLERANCE,
+    "history_size": at_least(1).or_none(),
+    "line_search_fn": Rule("'strong_wolfe'", lambda value: value == "strong_wolfe").or_none(),
+    "maximize": Rule("True or False", lambda value: value in (True, False)),
+}
+
+_HISTORY = 100
+"""torch's default, for groups that come from `GuardedQuasiNewton` and say None."""
+
+
+class Options(NamedTuple):
+    """Checked, and as plain numbers."""
+
+    lr: float
+    max_iter: float
+    max_eval: float
+    tolerance_grad: float
+    tolerance_change: float
+    history_size: int
+    maximize: bool
+
+    @classmethod
+    def of(cls, groups: Sequence[Mapping[str, Any]]) -> Options:
+        """All groups must agree on them."""
+        for key in _RULES.keys() - groups[0].keys():
+            raise ValueError(f"The first param group lacks the option {key} of LBFGS.")
+        first, *rest = ({k: r.check(k, g.get(k)) for k, r in _RULES.items()} for g in groups)
+        for other in rest:
+            if differing := [key for key in first if other[key] != first[key]]:
+                raise ValueError(
+                    "LBFGS doesn't support per-parameter options, except lower and upper, but the "
+                    f"groups differ in {', '.join(differing)}."
+                )
+        del first["line_search_fn"]
+        first["max_eval"] = math.inf if first["max_eval"] is None else first["max_eval"]
+        first["history_size"] = first["history_size"] or _HISTORY
+        return cls(**first)
