@@ -59,7 +59,7 @@ def _guarded_calls(family: str, kappa: float) -> float:
         if family == _QUADRATIC:
             x.grad = scales * x.detach()
             return float(x.grad @ x.detach()) / 2
-        loss, *gradient = _valley(*x.tolist(), kappa)
+        loss, *gradient = _valley(x[0].item(), x[1].item(), kappa)
         x.grad = x.new_tensor(gradient)
         return loss
 

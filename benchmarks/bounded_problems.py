@@ -15,7 +15,7 @@ _F64 = torch.float64
 
 
 def least_squares(seed: int) -> Bounded:
-    """2,000 non-negative weights from 1,000 noisy measurements. One true weight in five is not 0."""
+    """2,000 non-negative weights from 1,000 noisy measurements. A fifth of them are not 0."""
     torch.manual_seed(seed)
     A = torch.randn(1000, 2000, dtype=_F64) / 1000**0.5
     truth = torch.rand(2000, dtype=_F64) * (torch.rand(2000) < 0.2)

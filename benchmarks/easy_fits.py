@@ -19,7 +19,7 @@ def _fit(name: str, dtype: torch.dtype) -> Problem:
     torch.manual_seed(0)
     X = torch.randn(200, 10, dtype=dtype)
     signal = X @ torch.randn(10, dtype=dtype) / 4
-    noisy, counts = signal + torch.randn(200, dtype=dtype) / 3, signal.exp().poisson()
+    noisy, counts = signal + torch.randn(200, dtype=dtype) / 3, torch.poisson(signal.exp())
     w = torch.zeros(3 if name == _FITS[3] else 10, dtype=dtype, requires_grad=True)
 
     def process() -> Tensor:
@@ -38,7 +38,7 @@ def _fit(name: str, dtype: torch.dtype) -> Problem:
 
 
 def run(quick: bool, workers: int) -> str:
-    """Calls to the end, and the gradient norm there. torch has one step of up to 1,000 iterations."""
+    """Calls to the end, and the gradient norm there. torch has one step of 1,000 iterations."""
     rows = []
     for name, dtype in ((n, d) for n in _FITS for d in (torch.float64, torch.float32)):
         ours, theirs = _fit(name, dtype), Meter(_fit(name, dtype), 10**4)

@@ -12,7 +12,7 @@ from .suite import Outcome
 from .tables import select, table
 
 _OURS = (QUASI_NEWTON, AGD)
-_GROUPS = {
+_GROUPS: dict[str, Mapping[str, object]] = {
     "Three wide networks": wide.PROBLEMS,
     "Two small networks": suite.NETWORKS,
     "Five classical problems": suite.CLASSICAL,

@@ -44,7 +44,7 @@ def lbfgsb(loss: Loss, start: Tensor, calls: int) -> Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--calls", type=int, default=400)
+    parser.add_argument("--calls", type=int, default=1000)
     parser.add_argument("--out", type=Path, default=Path("out"), help="where to save the plot")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

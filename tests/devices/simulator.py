@@ -7,7 +7,6 @@ installed before the process's first `backward`.
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 TORCH_VERSION = "2.14."
 aten, CPU = torch.ops.aten, torch.device("cpu")
@@ -63,12 +62,25 @@ class Sim(torch.Tensor):
         return _dispatch(op, *args, **(kwargs or {}))
 
 
+def _map(kind, convert, value):
+    """torch's own tree functions would take most of the simulator's time."""
+    if isinstance(value, kind):
+        return convert(value)
+    if isinstance(value, dict):
+        return {key: _map(kind, convert, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([_map(kind, convert, item) for item in value])
+    return value
+
+
 def _refuse_host_operands(op, args, kwargs):
     if op.overloadpacket in _INDEXING and isinstance(args[0], Sim):
         args = (args[0], *args[2:])  # Host indices are allowed.
     scalars_allowed = torch.Tag.pointwise in op.tags or op.overloadpacket in _TAKE_CPU_SCALARS
     outputs = [kwargs.get("out"), args[0] if args and op._schema.is_mutable else None]
-    for operand in tree_leaves((args, kwargs)):
+    operands = []
+    _map((torch.Tensor, torch.Generator), operands.append, (args, kwargs))
+    for operand in operands:
         on_host = isinstance(operand, torch.Tensor) and not isinstance(operand, Sim)
         if on_host and (operand.dim() or not scalars_allowed or any(operand is o for o in outputs)):
             raise RuntimeError(f"Expected all tensors to be on the same device in {op}")
@@ -79,7 +91,7 @@ def _refuse_host_operands(op, args, kwargs):
 def _dispatch(op, *args, **kwargs):
     if op is aten._foreach_copy_.default:
         launches.append(op)
-        return op(*tree_map_only(Sim, lambda tensor: tensor.inner, args))
+        return op(*_map(Sim, lambda tensor: tensor.inner, args))
     if not (op.is_view or "empty" in op.__name__):
         launches.append(op)
     copying, downloading = op is aten.copy_.default, kwargs.get("device") == CPU
@@ -95,13 +107,16 @@ def _dispatch(op, *args, **kwargs):
     elif waits or op.overloadpacket in _SYNCHRONISE:
         reads.append(1)
 
-    inner_args, inner_kwargs = tree_map_only(Sim, lambda tensor: tensor.inner, (args, kwargs))
+    inner_args, inner_kwargs = _map(Sim, lambda tensor: tensor.inner, (args, kwargs))
     if "device" in inner_kwargs:
         inner_kwargs["device"] = CPU
     result = op(*inner_args, **inner_kwargs)
     if copying or downloading:
         return args[0] if copying else result
-    return return_and_correct_aliasing(op, args, kwargs, tree_map_only(torch.Tensor, Sim, result))
+    result = _map(torch.Tensor, Sim, result)
+    if op.is_view or op._schema.is_mutable:
+        return return_and_correct_aliasing(op, args, kwargs, result)
+    return result
 
 
 def install():

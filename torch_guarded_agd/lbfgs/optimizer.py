@@ -164,7 +164,7 @@ class LBFGS(torch.optim.LBFGS):
         return super().__getstate__() | {"_own_engine": self._own_engine}
 
     @property
-    def _params(self) -> list[Tensor]:  # type: ignore[override]
+    def _params(self) -> list[Tensor]:
         first, *rest = (group["params"] for group in self.param_groups)
         return sum(rest, first)
 

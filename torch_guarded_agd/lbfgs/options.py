@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..core.options import NON_NEGATIVE, Rule, at_least
 
 _LIMIT = Rule(
-    "a number of at least 0", lambda value: isinstance(value, numbers.Real) and value >= 0
+    "a number of at least 0", lambda value: isinstance(value, numbers.Real) and float(value) >= 0
 )
 _TOLERANCE = Rule("a number", lambda value: isinstance(value, numbers.Real) and value == value)
 

@@ -41,7 +41,7 @@ def take_step(driver: Driver, options: Options, short: int) -> int:
             driver.set_status(
                 Status.STOPPED,
                 f"The step ended at tolerance_change={options.tolerance_change:g}: {short} "
-                "iterations in a row changed the loss or the parameters by less. Lower it to go on.",
+                "iterations in a row changed the loss or the parameters by less.",
             )
             break
     return short

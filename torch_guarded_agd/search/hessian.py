@@ -85,5 +85,5 @@ def movable(run: Run, point: Point, vector: Tensor) -> Tensor:
 
 
 def _spacing(run: Run, point: Point) -> float:
-    """A difference that is moved away from a bound has an error of first order, so it is shorter."""
+    """With bounds it is shorter: a difference moved away from one has a first-order error."""
     return run.rounding.eps ** (1 / 2 if run.box else 1 / 3) * (1 + point.norm)

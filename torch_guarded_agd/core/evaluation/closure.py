@@ -149,8 +149,8 @@ class Caller:
         """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
         if not (needs_backward or has_grads) and self.wrappers.broadcasts < self._broadcasts:
             raise RuntimeError(
-                f"The closure failed on rank {self.ranks.rank} before DDP's forward pass, where the "
-                "other ranks are waiting for its buffers. Pass broadcast_buffers=False to "
+                f"The closure failed on rank {self.ranks.rank} before DDP's forward pass, where "
+                "the other ranks are waiting for its buffers. Pass broadcast_buffers=False to "
                 "DistributedDataParallel, or run the model first."
             ) from error
         if self.leaves_backward and self.ranks.mesh_device is None:

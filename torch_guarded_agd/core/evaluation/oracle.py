@@ -197,8 +197,8 @@ class Oracle:
         point = self._recalled(x)
         if point is not None:
             secants = [self.secant(base, point, geometry) for base in bases]
-            for secant in secants if clipped is not None else ():
-                secant.clipped = self.space.any(clipped)
+            for secant in secants:
+                secant.clipped = clipped is not None and self.space.any(clipped)
         else:
             point, secants = self._measure(x, self._call(), bases, geometry, clipped)
             if self._limits_failures:

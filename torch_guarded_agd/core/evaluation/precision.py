@@ -41,7 +41,7 @@ def _set(setting: _Setting) -> None:
 
 
 class Precision:
-    """Switches TF32 and its like off in `own`, and back on in `users`. Mostly they are off anyway."""
+    """Switches TF32 and its like off in `own`, and back on in `users`."""
 
     def __init__(self) -> None:
         self._users: _Setting | None = None

@@ -1,4 +1,4 @@
-"""What DDP and FSDP2 need around a closure call. An optimizer has no model, so it watches for one."""
+"""What DDP and FSDP2 need around a closure call."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 
 class Wrappers:
-    """Sees the modules that a closure runs.
+    """An optimizer is given no model, so this watches for the modules that a closure runs.
 
     Attributes:
         eps: The machine epsilon of the coarsest dtype that FSDP2 has cast parameters to.

@@ -1,4 +1,4 @@
-"""What `state_dict` hands out: values that later steps cannot change, at no cost in device memory."""
+"""What `state_dict` hands out: values that later steps cannot change, in no device memory."""
 
 from __future__ import annotations
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from itertools import zip_longest
 from typing import Any
 
 from . import checkpoint
@@ -42,8 +41,9 @@ class SavedGroups(JointGroups):
             first = dict(groups[0])
             packed = first.pop(checkpoint.KEY, None)
             driver, new = checkpoint.unpack(self._name(), self._params(), packed)
-            pairs = zip_longest(new[: len(groups)], [first, *groups[1:]], fillvalue={})
-            groups = [options | group for options, group in pairs]
+            groups = [first, *groups[1:]]
+            if len(new) == len(groups):
+                groups = [options | group for options, group in zip(new, groups, strict=True)]
             return {"state": {}, "param_groups": self._loadable(groups)}
 
         def adopt(_: object) -> None:

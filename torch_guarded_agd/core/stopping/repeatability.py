@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ _VALUE_MARGIN, _GRAD_MARGIN = 3.0, 0.3
 def random_state(device: torch.device) -> list[Tensor]:
     """The global generators that a closure on `device` could draw from."""
     states = [torch.get_rng_state()]
-    backend = getattr(torch, device.type, None)
+    backend: Any = getattr(torch, device.type, None)
     if device.type != "cpu" and hasattr(backend, "get_rng_state"):
         states.append(backend.get_rng_state(device))
     return states
