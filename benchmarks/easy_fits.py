@@ -43,7 +43,7 @@ def run(quick: bool, workers: int) -> str:
     for name, dtype in ((n, d) for n in _FITS for d in (torch.float64, torch.float32)):
         ours, theirs = _fit(name, dtype), Meter(_fit(name, dtype), 10**4)
         report = minimize(GuardedQuasiNewton(ours.params), ours.loss, progress=False)
-        torch.optim.LBFGS(theirs.problem.params, max_iter=1000).step(lambda m=theirs: m().detach())
+        theirs.run(lambda m: torch.optim.LBFGS(m.problem.params, max_iter=1000).step(m))
         calls = theirs.calls
         theirs()
         norms = (f"{norm:.0e}" for norm in (report.grad_norm, theirs.grad_norms[-1]))

@@ -43,7 +43,7 @@ def train(problem: problems.Problem, method: str, calls: int) -> list[Report]:
 
     history = []
     with tqdm(desc=NAMES[method], total=calls, unit="call", disable=None) as bar:
-        while not optimizer.done and bar.n < calls:
+        while not optimizer.done and optimizer.report.evaluations < calls:
             optimizer.step(closure)
             history.append(optimizer.report)
             bar.set_postfix(loss=optimizer.report.loss, refresh=False)

@@ -146,6 +146,7 @@ def reversed_(x):
 
 @every(ENDS)
 @pytest.mark.parametrize("closure", [clamped, skewed, reversed_])
+@pytest.mark.filterwarnings("ignore:The closure changes the parameters")
 def test_a_wrong_gradient_is_named(make, closure):
     x = leaf([-1.5, 0.3, 0.1, -0.4])
     start = bowl(x).item()

@@ -143,7 +143,7 @@ def test_unusable_parameters_are_refused(make):
 def test_a_bad_value_of_any_option_is_refused(make):
     names = make([leaf(START)]).defaults.keys() | {"retry_on", "process_group"}
     for name in sorted(names):
-        for value in (math.nan, -1, "yes"):
+        for value in (math.nan, "yes") if name in ("lower", "upper") else (math.nan, -1, "yes"):
             with pytest.raises(ValueError, match=f"{name}={value!r}.*must be"):
                 make([leaf(START)], **{name: value})
 

@@ -190,12 +190,26 @@ def test_the_published_variant_matches_its_transcription(seed, exploit):
     assert (report.witnesses_exploited > 0) == exploit
 
 
+def by_hand(problem):
+    """The closure of `biweight` without autograd, which halves the time of a run."""
+    (x,), (A, b) = problem.params, problem.data
+    back = 2 / len(b) * A.T
+
+    def closure():
+        residual = torch.addmv(b, A, x.detach(), beta=-1)
+        damped = residual / (spread := residual.square().add_(1))
+        x.grad = back @ (damped / spread)
+        return residual.dot(damped) / len(b)
+
+    return closure
+
+
 def test_the_published_variant_takes_the_papers_steps():
     def median_steps(seeds, exploit):
         steps = []
         for problem in map(problems.biweight, range(seeds)):
             optimizer = GuardedAGD.paper(problem.params, exploit=exploit, tol=1e-4, memory="store")
-            steps.append(minimize(optimizer, problem.closure, max_evals=10**5).iterations)
+            steps.append(minimize(optimizer, by_hand(problem), max_evals=10**5).iterations)
         return statistics.median(steps)
 
     steps = median_steps(15, exploit=True)

@@ -42,7 +42,7 @@ class Dense(Record):
     @property
     def R(self) -> Tensor:
         """The root of H."""
-        return self.rows[: len(self.seen)]
+        return self.rows[: self.seen.shape[0]]
 
     def look(self, run: Run, point: Point) -> None:
         """Take up the gradient at `point`, unless `update` has just done so."""

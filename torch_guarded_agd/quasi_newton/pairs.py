@@ -59,7 +59,7 @@ class Pairs(Record):
         """Take up the gradient at `point`, unless `update` has just done so."""
         if not self.knows_gradient and run.box is None:
             S = self._parts()[0]
-            self.seen[: len(S)] = run.space.project(S, point.g)
+            self.seen[: S.shape[0]] = run.space.project(S, point.g)
             self.knows_gradient = True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
@@ -69,7 +69,7 @@ class Pairs(Record):
 
     def _step(self, run: Run, g: Tensor) -> Tensor:
         space, (S, Y, W, D) = run.space, self._parts()
-        a = space.combine(W.T, space.project(S, g) if run.box else self.seen[: len(S)])
+        a = space.combine(W.T, space.project(S, g) if run.box else self.seen[: S.shape[0]])
         r = run.geometry.apply(space, g - space.combine(Y, a)) * -self.gamma
         b = space.project(Y, r).addcmul_(D, a)
         return r.sub_(space.combine(S, space.combine(W, b)))
@@ -94,7 +94,7 @@ class Pairs(Record):
             overlaps = run.space.project(S, y).neg_()
         else:  # Sy comes from the two gradients' products with S, which saves a pass over S.
             seen = run.space.project(S, g)
-            overlaps, self.seen[: len(S)] = self.seen[: len(S)] - seen, seen
+            overlaps, self.seen[: S.shape[0]] = self.seen[: S.shape[0]] - seen, seen
         W[slot], W[:, slot] = 0, 0
         W[:, slot] = run.space.combine(W.T, overlaps).mul_(correction * scale)
         W[slot, slot].fill_(1)
@@ -109,7 +109,7 @@ class Pairs(Record):
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The parts of S, Y, W and D that are in use."""
-        m = len(self.D)
+        m = self.D.shape[0]
         k = min(self.count, m)
         return self.rows[:k], self.rows[m : m + k], self.W[:k, :k], self.D[:k]
 

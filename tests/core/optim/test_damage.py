@@ -66,7 +66,7 @@ def assert_refused_or_correct(make, start, state, harmless=()):
             refused += 1
             assert untouched._driver is None, path
         else:
-            assert outcome(untouched) == expected, path
+            assert outcome(untouched) == expected, str(path)
             untouched = make([leaf(start)])
     assert repr(untouched.state_dict()) == before
     assert refused > 10

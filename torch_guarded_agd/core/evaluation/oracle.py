@@ -142,7 +142,7 @@ class Oracle:
         except self.caller.retry_on:
             return None
         try:
-            with torch.enable_grad(), self.precision.users():
+            with torch.enable_grad():
                 grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
                 slope = flat.gather(grads).mul(vector).sum()
                 products = torch.autograd.grad(slope, flat.params, allow_unused=True)
@@ -162,8 +162,9 @@ class Oracle:
     def outside(self) -> Iterator[None]:
         """Mark the user's code, where an exception leaves the method's state whole."""
         self.waiting = True
-        with self.precision.users():
-            yield
+        self.precision.to_users()
+        yield
+        self.precision.to_own()
         self.waiting = False
 
     @contextmanager
@@ -226,7 +227,7 @@ class Oracle:
         flat, box = self.caller.flat, self.box
         g = self.signed(flat.gather(flat.grads()))
         point = Point(flat.read(), math.nan, g, math.nan, math.nan)
-        counts = {"moved": (point.x - x).abs_().sum()}
+        counts = {"moved": torch.dist(point.x, x, 1)}
         if box:
             point.free = box.free(point.x, point.g)
             counts["active"] = box.touches(point.x).sum(dtype=x.dtype)

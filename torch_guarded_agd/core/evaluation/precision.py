@@ -41,38 +41,29 @@ def _set(setting: _Setting) -> None:
 
 
 class Precision:
-    """Switches TF32 and its like off in `own`, and back on in `users`."""
+    """Switches TF32 and its like off for a step, and back on while the user's code runs."""
 
     def __init__(self) -> None:
         self._users: _Setting | None = None
 
     @contextmanager
-    def own(self) -> Iterator[None]:
-        """Around a whole step."""
-        self._enter()
-        try:
-            yield
-        finally:
-            self._leave()
-
-    @contextmanager
-    def users(self) -> Iterator[None]:
-        """Around the user's code, inside `own`."""
-        was_set = self._users is not None
-        self._leave()
-        try:
-            yield
-        finally:
-            if was_set:
-                self._enter()
-
-    def _enter(self) -> None:
+    def for_a_step(self) -> Iterator[None]:
+        """Around a whole step. Mostly the user has full precision too, and this does nothing."""
         now = _get()
         if now.overall != "highest" or not set(now.each) <= {"none", "ieee"}:
             self._users = now
-            _set(_Setting(now.overall and "highest", ["ieee"] * len(now.each)))
+        self.to_own()
+        try:
+            yield
+        finally:
+            self.to_users()
 
-    def _leave(self) -> None:
-        if self._users is not None:
+    def to_own(self) -> None:
+        """Full precision."""
+        if users := self._users:
+            _set(_Setting(users.overall and "highest", ["ieee"] * len(users.each)))
+
+    def to_users(self) -> None:
+        """The setting that the step began with."""
+        if self._users:
             _set(self._users)
-            self._users = None

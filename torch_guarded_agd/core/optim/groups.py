@@ -89,7 +89,7 @@ class JointGroups(Optimizer):
         if self.param_groups:
             first = self._options() if self._built else self.param_groups[0]
             self._check_same(first, group, len(self.param_groups))
-        self.param_groups.append(Group.of(group, self._new_options()))
+        self.param_groups.append(group := Group.of(group, self._new_options()))
         self._fill_state()
         if self._built:
             group["lr_option"] = group["lr"]

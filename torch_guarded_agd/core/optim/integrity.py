@@ -27,6 +27,14 @@ _BASES = {"Subspace": ("basis", "image"), "Metric": ("Q",), "DenseHessian": ("ax
 _SQUARES = {"Subspace": ("T",), "Metric": ("M",), "DenseHessian": ("rows",)}
 """The matrices of format 1. All its other tensors are flat vectors, but one that is not read."""
 
+_WORDS = {
+    "status": tuple(Status.__members__),
+    "phase": ("idle", "move", "review", "stuck"),
+    "verdict": ("", "converged", "guilty", "rough", "outside"),
+    "memory": ("regenerate", "store"),
+}
+"""The fields of format 1 that hold one of a few words."""
+
 
 def checksum(plain: Any) -> int:
     """A number that changes with any field, shape, dtype or entry of encoded records."""
@@ -61,9 +69,10 @@ def check_format_1(saved: Any, x: Tensor) -> None:
             fits = _fits(record, name, value, x) and (failed or bool(value.isfinite().all()))
         else:
             fits = value == value or failed or (record, name) == ("Knot", "slope")
+            fits &= name not in _WORDS or value in _WORDS[name]
             check_format_1(value, x)
         if not fits:
-            raise ValueError(f"{record}.{name} has the wrong shape or dtype, or is not finite")
+            raise ValueError(f"{record}.{name} has the wrong shape, dtype or value")
     if record == "Driver":
         _check_driver(saved)
     sides = {len(saved[name]) for name in _BASES.get(record, ())}
@@ -73,14 +82,10 @@ def check_format_1(saved: Any, x: Tensor) -> None:
 
 
 def _check_driver(saved: dict[str, Any]) -> None:
-    run, indices = saved["run"], saved["setup"].partition("]")[0]
-    known = run["status"] in Status.__members__
-    known &= saved["phase"] in ("idle", "move", "review", "stuck")
-    fits = not indices or [type(flag) for flag in run["reached"]] == [bool] * (
-        indices.count(",") + 1
-    )
-    if not (known and fits):
-        raise ValueError("its status, its phase or its list of parameters cannot be right")
+    """The setup begins with the list of the parameters' indices, unless it is empty."""
+    count = saved["setup"].partition("]")[0].count(",") + 1
+    if saved["setup"] and [type(flag) for flag in saved["run"]["reached"]] != [bool] * count:
+        raise ValueError("Run.reached does not match the parameters")
 
 
 def _fits(record: str, name: str, value: Tensor, x: Tensor) -> bool:

@@ -87,7 +87,7 @@ class FullBatchOptimizer(SavedGroups):
         self._warn_of_scheduler()
         with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
             oracle = self._oracle(closure, budget)
-            stack.enter_context(oracle.precision.own())
+            stack.enter_context(oracle.precision.for_a_step())
             with self._inside_bounds(oracle):
                 driver, first_loss = self._open(oracle, options)
             buffers = oracle.caller.flat.grad_buffers

@@ -72,7 +72,7 @@ def after_check(run: Run, check: Check, since_call: int, step_size: float) -> En
         return Ending(
             Status.STALLED.name,
             f"Steps downhill fail, however short{where}: {tally.failure}. Yet {gradient}. If the "
-            "minimum lies on a constraint, reparametrise it away (exp, softplus).",
+            "minimum lies on a constraint, give it as lower or upper, or reparametrise it away.",
         )
     if _is_hidden_by_rounding(run, check, step_size):
         return Ending(
@@ -83,6 +83,11 @@ def after_check(run: Run, check: Check, since_call: int, step_size: float) -> En
         )
     message = f"The method's steps no longer lower the loss, yet {gradient}{where}. {_causes(run)}"
     return Ending(Status.STALLED.name, message)
+
+
+def steps_are_lost(run: Run, step_size: float) -> bool:
+    """Whether the method's gradient step is too short for the parameters' dtype."""
+    return step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.norm
 
 
 def not_attained(run: Run) -> Ending:
@@ -151,7 +156,7 @@ def _is_hidden_by_rounding(run: Run, check: Check, step_size: float) -> bool:
     """Whether rounding, of the parameters or in coarser kernels, is enough to explain a stall."""
     best, rounding = run.best, run.rounding
     if check.way_down is not None:
-        small = step_size * best.grad_norm <= MARGIN * rounding.eps * best.norm
+        small = steps_are_lost(run, step_size)
     else:
         small = (
             check.modelled + check.unmodelled <= MARGIN * rounding.kernel_eps**2 * check.stiffness

@@ -131,7 +131,8 @@ class Monitor(Record):
         repeatability.test(run, run.best)
         if repeatability.random:
             return endings.random_closure(run)
-        hopeless = lower is None and ending.status != "STALLED" and self._is_idle(run)
+        blocked = lower is None or endings.steps_are_lost(run, method.step_size)
+        hopeless = blocked and ending.status != "STALLED" and self._is_idle(run)
         if stuck or misled or (last and overdue) or hopeless:
             return ending
         self.moved = check.newton_steps > 1

@@ -126,7 +126,7 @@ class FlatView:
                 )
                 pieces.append(zero.expand(size))
             elif self._plain and tensor.dtype == self.dtype and not tensor.is_sparse:
-                pieces.append(tensor.flatten())
+                pieces.append(tensor if tensor.dim() == 1 else tensor.flatten())
             else:
                 pieces.append(self._as_plain(tensor).flatten())
         return torch.cat(pieces)

@@ -93,7 +93,7 @@ class Space:
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
-        if len(vector) <= self._block:
+        if vector.numel() <= self._block:
             return self.ranks.total(_mv(basis, vector))
         blocks = zip(basis.split(self._block, dim=1), vector.split(self._block), strict=True)
         return self.ranks.total(torch.stack([_mv(*block) for block in blocks]).sum(0))
@@ -104,9 +104,10 @@ class Space:
 
     def combine(self, basis: Tensor, weights: Tensor) -> Tensor:
         """The sum of the rows of `basis` times `weights`, which may be on the host."""
-        if not len(basis):  # `mv` may leave its output unwritten then.
+        if not basis.shape[0]:  # `mv` may leave its output unwritten then.
             return basis.new_zeros(basis.shape[1])
-        weights = self.upload(weights)
+        if weights.dtype != self.dtype or weights.device != self.device:
+            weights = self.upload(weights)
         if basis.shape[1] <= self._block:
             return _mv(basis.T, weights)
         result = basis.new_empty(basis.shape[1])
@@ -161,11 +162,11 @@ class Space:
         return stacked.tolist()
 
     def _dot(self, a: Tensor, b: Tensor) -> Tensor:
-        if len(a) <= self._block:
+        if a.numel() <= self._block:
             return a.dot(b)
         blocks = zip(a.split(self._block), b.split(self._block), strict=True)
         return torch.stack([left.dot(right) for left, right in blocks]).sum()
 
 
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
-    return torch.mv(matrix, vector, out=matrix.new_empty(len(matrix)))
+    return torch.mv(matrix, vector, out=matrix.new_empty(matrix.shape[0]))
