@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-quick
+.PHONY: demo test test-slow lint bench bench-quick
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py --calls 1000
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-slow: .venv/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow
 
 lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/ruff check .

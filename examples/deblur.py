@@ -78,7 +78,7 @@ def main() -> None:
     curves.set(xlabel="closure calls", title="Loss above the lowest")
     curves.legend()
     for axes, (title, picture) in zip(panels, pictures.items(), strict=True):
-        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axes.imshow(picture.numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(args.out / "deblur.png", dpi=90)
     print(f"plot saved as {args.out / 'deblur.png'}")

@@ -87,6 +87,14 @@ def over(entries):
     return pytest.mark.parametrize("make", entries, ids=lambda entry: entry.name)
 
 
-def every(*needs):
-    """Parametrise a test's `make` over the optimizers that are exempt from none of `needs`."""
-    return over(having(*needs))
+def every(*needs, long=False):
+    """Parametrise a test's `make` over the optimizers that are exempt from none of `needs`.
+
+    A `long` test is marked slow for all but the two guarded optimizers and their variants.
+    """
+
+    def case(entry):
+        slow = long and not entry.name.startswith("Guarded")
+        return pytest.param(entry, marks=[pytest.mark.slow] * slow, id=entry.name)
+
+    return pytest.mark.parametrize("make", [case(entry) for entry in having(*needs)])

@@ -49,6 +49,7 @@ def script(tmp_path, monkeypatch, capsys):
     return start
 
 
+@pytest.mark.slow
 def test_mnist_reaches_the_target_loss_in_600_calls(script, tmp_path):
     output = script("examples/mnist.py", "--calls", 560, "--alone")
     assert figure("after", output) <= 600
@@ -75,6 +76,7 @@ def test_mnist_names_what_is_wrong(script, tmp_path):
     assert "--device abacus" in script("examples/mnist.py", "--device", "abacus", fails=True)
 
 
+@pytest.mark.slow
 def test_pinn(script):
     output = script("examples/pinn.py", "--calls", 200)
     assert figure("GuardedQuasiNewton: loss", output) < figure("LBFGS: loss", output)
@@ -84,6 +86,7 @@ def test_phase_retrieval(script):
     assert figure("up to phase:", script("examples/phase_retrieval.py")) < 1e-10
 
 
+@pytest.mark.slow
 def test_regression_resumes_after_an_interruption(tmp_path):
     arguments = ("regression", "--instances", 1, "--workers", 1)
     table = example(*arguments, folder=tmp_path)
@@ -94,11 +97,13 @@ def test_regression_resumes_after_an_interruption(tmp_path):
     assert log.read_text() == whole
 
 
+@pytest.mark.slow
 def test_mnist_comparison(tmp_path):
     output = example("mnist_comparison", "--quick", "--calls", 8, "--workers", 1, folder=tmp_path)
     assert all(name in output for name in ("C-Alg. 3", "torch L-BFGS"))
 
 
+@pytest.mark.slow
 def test_mnist_distributed(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -110,6 +115,7 @@ def test_mnist_distributed(tmp_path):
     assert figure("loss", output) < 1.5
 
 
+@pytest.mark.slow
 def test_the_device_benchmark_on_the_cpu():
     rows = run("-m", "benchmarks.cuda", "--device", "cpu", "--quick", folder=ROOT).splitlines()[2:]
     reads = {row.split(" | ")[2]: float(row.split(" | ")[6]) for row in rows}

@@ -26,4 +26,4 @@ jobs:
       - if: matrix.pins != ''
         run: |
           printf '%s\n' ${{ matrix.pins }} > "$RUNNER_TEMP/pins.txt"
-          PIP_CONSTRAINT="$RUNNER_TEMP/pins.txt" make test
+          PIP_CONSTRAINT="$RUNNER_TEMP/pins.txt" make test test-slow

@@ -328,6 +328,7 @@ def test_the_seed_picks_the_noise(name):
 @pytest.mark.parametrize(
     "name", sorted({*classic.__all__} - {"HeavyBall", "AlmostConvexAGD", "Langevin"})
 )
+@pytest.mark.slow
 def test_rosenbrock_from_tol_alone(name):
     x = leaf([-1.2, 1.0])
     report = minimize(

@@ -17,7 +17,7 @@ def calls_at_each_scale(make, f, start, dtype, tol):
     return calls
 
 
-@every(UNIT_FREE)
+@every(UNIT_FREE, long=True)
 @pytest.mark.parametrize(("dtype", "tol"), [(F64, 1e-7), (F32, 1e-4)])
 def test_the_loss_has_no_preferred_scale(make, dtype, tol):
     calls = calls_at_each_scale(make, bowl, START, dtype, tol)
@@ -76,7 +76,7 @@ def test_a_start_with_zero_gradient(make):
     assert x.tolist() == [1, 1]
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_sixteen_bit_parameters(make, dtype):
     def f(x):
@@ -91,7 +91,7 @@ def test_sixteen_bit_parameters(make, dtype):
     assert report.grad_norm == pytest.approx(gradient(f, x).float().norm().item())
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_loss_with_kinks(make, dtype):
     def f(x):

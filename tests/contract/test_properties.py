@@ -23,7 +23,7 @@ def fail(kind, loss):
     return loss * {"nan": math.nan, "inf": math.inf}[kind]
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @settings(max_examples=15)
 @given(
     shapes=SHAPES,

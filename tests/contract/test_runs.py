@@ -68,7 +68,7 @@ def by_pickle(make, optimizer, x):
     return pickle.loads(pickle.dumps((optimizer, x)))
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize("clone", [by_state_dict, by_deepcopy, by_pickle])
 def test_a_copy_taken_at_every_few_calls_continues_the_same_run(make, clone):
     def run(clone):
@@ -124,7 +124,7 @@ def test_state_that_does_not_fit_is_refused(make):
     assert torch.equal(x, twin)
 
 
-@every()
+@every(long=True)
 def test_the_state_does_not_grow(make):
     x = leaf(torch.linspace(-1, 0.5, 50))
     optimizer, sizes = make([x]), []
@@ -139,6 +139,7 @@ def test_the_state_does_not_grow(make):
 
 
 @over(GUARDED)
+@pytest.mark.slow
 def test_nor_in_ten_thousand_iterations(make):
     A, start = quadratic(torch.logspace(-9, 0, 300))
     x = leaf(start)

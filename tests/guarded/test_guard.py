@@ -209,7 +209,9 @@ def jittered(tensor):
     return tensor * (1 + 3e-7 * torch.randn_like(tensor))
 
 
-@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, GuardedAGD.paper])
+@pytest.mark.parametrize(
+    "make", [GuardedAGD, GuardedQuasiNewton, pytest.param(GuardedAGD.paper, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "kernel", [lambda t: t, to_tf32, jittered], ids=["exact", "tf32", "atomics"]
 )

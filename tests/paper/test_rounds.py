@@ -204,6 +204,7 @@ def by_hand(problem):
     return closure
 
 
+@pytest.mark.slow
 def test_the_published_variant_takes_the_papers_steps():
     def median_steps(seeds, exploit):
         steps = []

@@ -140,6 +140,7 @@ def test_history_size_counts_vectors(history):
     assert history <= state_bytes(optimizer) / x.nbytes <= history + 5
 
 
+@pytest.mark.slow
 def test_ten_million_parameters():
     x, scales = leaf(torch.zeros(10**7), F32), torch.linspace(1, 2, 10**7)
     report = iterate(GuardedQuasiNewton([x]), lambda: (scales * (x - 1).square()).mean(), 6)
