@@ -35,6 +35,8 @@ METHODS = {
     "newton": classic.Newton,
     "newton-cg": classic.NewtonCG,
 }
+FSDP_RUNS = hasattr(torch.cpu.Stream, "record_event")
+"""Older versions of torch cannot run FSDP2 on a CPU."""
 ITERATIONS = {"newton": 2, "newton-cg": 4}
 _generator = torch.Generator().manual_seed(1)
 INPUTS = torch.randn(22, 2, generator=_generator, dtype=F64)
@@ -288,14 +290,16 @@ def main(rank, folder):
     dist.init_process_group("gloo", store, timedelta(seconds=30), world_size=2, rank=rank)
     warnings.filterwarnings("error", "The closure is random")
     scenarios = [(separate_problems,), (one_rank_fails, "ddp", "cholesky")]
-    for wrapper in ("ddp", "fsdp"):
+    for wrapper in ("ddp", "fsdp") if FSDP_RUNS else ("ddp",):
         scenarios += [(plain, wrapper, method) for method in METHODS]
         scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
         scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
         scenarios += [(checkpointed, wrapper, folder)]
         scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
-    scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard"), (one_shard,)]
-    scenarios += [(bfloat16_compute,), (many_parameters,), (infinity_in_float32,)]
+    if FSDP_RUNS:
+        scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard")]
+        scenarios += [(one_shard,), (bfloat16_compute,)]
+    scenarios += [(many_parameters,), (infinity_in_float32,)]
     scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:

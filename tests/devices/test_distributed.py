@@ -10,12 +10,22 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict
 
-from tests.devices.on_ranks import ITERATIONS, METHODS, bounded, faulty, loss_on, network, outcome
+from tests.devices.on_ranks import (
+    FSDP_RUNS,
+    ITERATIONS,
+    METHODS,
+    bounded,
+    faulty,
+    loss_on,
+    network,
+    outcome,
+)
 from tests.helpers import Counted, iterate
 from torch_guarded_agd import GuardedQuasiNewton, lowest_curvature
 
 pytestmark = [pytest.mark.timeout(200), pytest.mark.xdist_group("ranks")]
-both_wrappers = pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+fsdp = pytest.mark.skipif(not FSDP_RUNS, reason="this torch cannot run FSDP2 on a CPU")
+both_wrappers = pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=fsdp)])
 
 
 @pytest.fixture(scope="module")
@@ -76,12 +86,14 @@ def test_two_ranks_are_one_process(job, wrapper, method):
     assert_matches(agreed(job, "plain", wrapper, method), expected)
 
 
+@fsdp
 def test_fsdp_state_is_sharded_like_the_parameters(job):
     assert [results["plain", "fsdp", "agd"]["widths"] for results in job[2]] == [{10}, {3}]
 
 
 @pytest.mark.parametrize(
-    ("wrapper", "kind"), [("ddp", "nan"), ("ddp", "cholesky"), ("fsdp", "nan")]
+    ("wrapper", "kind"),
+    [("ddp", "nan"), ("ddp", "cholesky"), pytest.param("fsdp", "nan", marks=fsdp)],
 )
 def test_a_failure_on_one_rank_backs_both_off(job, wrapper, kind):
     expected = alone(GuardedQuasiNewton, lambda model: faulty(model, slice(None), kind), 10)
@@ -108,6 +120,7 @@ def test_distributed_checkpoint_resumes_exactly(job, wrapper):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
+@fsdp
 def test_a_sharded_checkpoint_is_refused_by_another_layout(job):
     model = network()
     _, state = get_state_dict(model, METHODS["quasi-newton"](model.parameters()))
@@ -135,10 +148,12 @@ def test_bounds_on_two_ranks_are_those_of_one_process(job, wrapper, method):
 
 
 @pytest.mark.parametrize("how", ["validation", "no reshard"])
+@fsdp
 def test_fsdp_never_evaluates_stale_parameters(job, how):
     assert_matches(agreed(job, "kept_gathered", how), agreed(job, "plain", "fsdp", "agd"))
 
 
+@fsdp
 def test_one_shard_is_treated_as_more_shards_are(job):
     (value, refusal), model = job[2][0]["one_shard",], network()
     expected, _ = lowest_curvature(model.parameters(), lambda: loss_on(model, slice(None)))
@@ -146,6 +161,7 @@ def test_one_shard_is_treated_as_more_shards_are(job):
     assert "make the loss NaN" in refusal
 
 
+@fsdp
 def test_bfloat16_compute_ends_at_its_precision(job):
     assert job[2][0]["bfloat16_compute",] == "PRECISION_LIMIT"
 

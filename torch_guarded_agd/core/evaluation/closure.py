@@ -37,12 +37,13 @@ def as_step(step: Callable[[Any, Closure], Any]) -> Callable[..., Any]:
     Its signature requires the closure, which is how neurodiffeq knows to pass one, yet a call
     without one reaches `check_closure`. `torch.compile` leaves it alone.
     """
+    uncompiled = torch.compiler.disable(step)
 
     @functools.wraps(step)
     def lenient(self: Any, closure: Any = None) -> Any:
-        return step(self, closure)
+        return uncompiled(self, closure)
 
-    return torch.compiler.disable(lenient)
+    return lenient
 
 
 def check_closure(closure: object, owner: str) -> None:

@@ -128,8 +128,8 @@ def out_of_budget(run: Run, max_evals: int, recent_fall: tuple[float, int] | Non
     else:
         message += "The loss was not falling measurably."
     message += " Call minimize again to go on."
-    if run.rounding.contradictions:
-        message += f" On short steps the loss and its gradient disagreed. {_causes(run)}"
+    if _is_misled(run):
+        message += f" The loss and its gradient disagreed. {_causes(run)}"
     return message
 
 
@@ -161,18 +161,22 @@ def _is_hidden_by_rounding(run: Run, check: Check, step_size: float) -> bool:
         small = (
             check.modelled + check.unmodelled <= MARGIN * rounding.kernel_eps**2 * check.stiffness
         )
-    return (
-        small or best.grad_norm <= rounding.worst_grad_noise(0.0)
-    ) and not rounding.contradictions
+    return (small or best.grad_norm <= rounding.worst_grad_noise(0.0)) and not _is_misled(run)
+
+
+def _is_misled(run: Run) -> bool:
+    """Whether the gradient has been seen not to describe the loss."""
+    return bool(run.rounding.contradictions) or run.oracle.closure_moves
 
 
 def _causes(run: Run) -> str:
     """The three causes of a stall, the likeliest first and with its remedy."""
     rounding = run.rounding
     nearly_there = run.best.grad_norm <= _NEARLY_THERE * rounding.start_grad
-    if nearly_there and (rounding.contradictions or rounding.value_noise):
+    noisy = rounding.contradictions or rounding.value_noise
+    if nearly_there and noisy and not run.oracle.closure_moves:
         return f"Most likely {_NOISE}: tighten it. Otherwise {_KINK}, or {_WRONG_GRADIENT}."
-    if rounding.contradictions:
+    if _is_misled(run):
         return f"Most likely {_WRONG_GRADIENT}: remove that. Otherwise {_KINK}, or {_NOISE}."
     return f"Most likely {_KINK}: smooth it. Otherwise {_WRONG_GRADIENT}, or {_NOISE}."
 
