@@ -47,8 +47,19 @@ def _model(dde: Any) -> Any:
     return dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
 
 
+def _spend(model: Any, calls: int) -> int:
+    """A step that ends early, as torch's can after a failed search, is followed by a new run."""
+    made = 0
+    while made < calls:
+        model.opt.state.clear()
+        model.opt.param_groups[0].update(max_iter=calls - made, max_eval=calls - made)
+        model.train_step(*model.data.train_next_batch()[:2], None)
+        made += model.opt.state_dict()["state"][0]["func_evals"]
+    return made
+
+
 def measure(seed: int, shortening: int) -> list[list[object]]:
-    """One row for each class. All calls are in one step, with DeepXDE's other options."""
+    """One row for each class. Both have DeepXDE's options."""
     os.environ["DDE_BACKEND"] = "pytorch"
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         import deepxde as dde
@@ -64,12 +75,10 @@ def measure(seed: int, shortening: int) -> list[list[object]]:
         for name, make in _CLASSES.items():
             model.net.load_state_dict(start)
             model.compile("L-BFGS")
-            model.opt = make([model.opt.param_groups[0] | {"max_iter": calls, "max_eval": calls}])
-            began = time.perf_counter()
-            model.train_step(*model.data.train_next_batch()[:2], None)
-            seconds, made = time.perf_counter() - began, model.opt.state_dict()["state"][0]
+            model.opt, began = make(model.opt.param_groups), time.perf_counter()
+            made, seconds = _spend(model, calls), time.perf_counter() - began
             error = np.linalg.norm(model.predict(points)[:, 0] - truth) / np.linalg.norm(truth)
-            rows.append([seed, name, f"{made['func_evals']:,}", f"{error:.2e}", f"{seconds:.0f}"])
+            rows.append([seed, name, f"{made:,}", f"{error:.2e}", f"{seconds:.0f}"])
     return rows
 
 
