@@ -58,6 +58,11 @@ def _spend(model: Any, calls: int) -> int:
     return made
 
 
+def _loss(model: Any) -> float:
+    _, terms = model.outputs_losses_train(*model.data.train_next_batch()[:2], None)
+    return float(terms.detach().sum())
+
+
 def measure(seed: int, shortening: int) -> list[list[object]]:
     """One row for each class. Both have DeepXDE's options."""
     os.environ["DDE_BACKEND"] = "pytorch"
@@ -78,7 +83,8 @@ def measure(seed: int, shortening: int) -> list[list[object]]:
             model.opt, began = make(model.opt.param_groups), time.perf_counter()
             made, seconds = _spend(model, calls), time.perf_counter() - began
             error = np.linalg.norm(model.predict(points)[:, 0] - truth) / np.linalg.norm(truth)
-            rows.append([seed, name, f"{made:,}", f"{error:.2e}", f"{seconds:.0f}"])
+            figures = (f"{_loss(model):.1e}", f"{error:.2e}", f"{seconds:.0f}")
+            rows.append([seed, name, f"{made:,}", *figures])
     return rows
 
 
@@ -86,4 +92,4 @@ def run(quick: bool, workers: int) -> str:
     """The table."""
     tasks = [(0, 100)] if quick else [(0, 1), (1, 1)]
     rows = [row for own in in_fresh_processes(measure, tasks, workers, "DeepXDE") for row in own]
-    return table(["Seed", "Class", "Calls", "Relative L2 error", "Seconds"], rows)
+    return table(["Seed", "Class", "Calls", "Training loss", "Relative L2 error", "Seconds"], rows)

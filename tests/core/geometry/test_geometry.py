@@ -70,6 +70,25 @@ def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, hist
             assert torch.linalg.eigvalsh(scaled)[0] > 1e-11
 
 
+@pytest.mark.parametrize(("block", "sizes"), [(10, [1] * 5), (45, [2, 2, 1])])
+def test_small_batches_of_matrices_give_the_same_P(block, sizes):
+    params, roots = [leaf(torch.ones(5, 4)) for _ in range(5)], []
+    with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
+        space, geometries = run.space, [Geometry.learning(run.space, 1.0, None)]
+        space.block = block
+        geometries.append(Geometry.learning(space, 1.0, None))
+        origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
+        for geometry in geometries:
+            generator = torch.Generator().manual_seed(0)
+            for s, y in torch.randn(9, 2, 100, generator=generator, dtype=F64):
+                end = Point(s, 1.0, y + 3 * s, 1.0, 1.0)
+                geometry.learn(space, run.oracle.secant(origin, end, geometry))
+            geometry.choice.kind = FACTORS
+            roots.append(geometry.root(space))
+    assert [[len(f.members) for f in g.factors] for g in geometries] == [[5], sizes]
+    torch.testing.assert_close(*roots)
+
+
 def calls_to_fall(make, params, loss, share=1e-10):
     goal = share * loss().item()
     report = minimize(make(params), loss, max_evals=3000, callback=lambda r: r.loss < goal)

@@ -59,6 +59,16 @@ def block_sizes(shapes: Sequence[Shape], entries: int, itemsize: int) -> dict[Sh
     return sizes
 
 
+def batches(matrices: Sequence[Shape | None], shape: Shape, entries: int) -> list[list[int]]:
+    """The positions of the matrices of one shape, in batches of up to `entries` entries.
+
+    A batch saves launches. Its scratch space grows with it, and very large arrays are slow to get.
+    """
+    members = [i for i, other in enumerate(matrices) if other == shape]
+    size = max(entries // math.prod(shape), 1)
+    return [members[i : i + size] for i in range(0, len(members), size)]
+
+
 def _block(side: int, other: int, small: int) -> int:
     """The largest allowed divisor of `side`."""
     limit = min(max(_ASPECT * other, small), _LARGEST_BLOCK, side)

@@ -106,7 +106,7 @@ class Sample(NamedTuple):
 
 @dataclass(eq=False)
 class Factors(Record):
-    """P for all the matrices of one shape, which are handled as one batch.
+    """P for a batch of matrices of one shape.
 
     Attributes:
         members: Which of the parameters they are.

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..record import Record
 from ..vectors.point import Point, Secant
 from ..vectors.space import Space
-from .blocks import as_matrix, block_sizes, is_network
+from .blocks import as_matrix, batches, block_sizes, is_network
 from .choice import FACTORS, PLAIN, UNITS, Choice
 from .factors import Factors, Sample
 from .prior import guess_units
@@ -76,8 +76,8 @@ class Geometry(Record):
         matrices, factors = [as_matrix(shape) for shape in space.shapes], []
         shapes = [shape for shape in matrices if shape]
         for shape, blocks in block_sizes(shapes, sum(space.sizes), space.dtype.itemsize).items():
-            members = [i for i, other in enumerate(matrices) if other == shape]
-            factors.append(Factors.start(members, shape, blocks, units(len(members))))
+            for members in batches(matrices, shape, space.block):
+                factors.append(Factors.start(members, shape, blocks, units(len(members))))
         choice = Choice(FACTORS if space.ranks.any(bool(factors), space.device) else UNITS)
         if space.ranks.any(is_network(space.shapes), space.device):
             choice.trust_factors()

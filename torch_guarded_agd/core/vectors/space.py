@@ -40,14 +40,14 @@ class Space:
     """The Euclidean space of flat vectors. Every result is the same on all ranks.
 
     A *basis* is a matrix whose rows are vectors. Products with one use `out=`, which exempts them
-    from an autocast region around `step`.
+    from an autocast region around `step`. `block` is the most entries to work on at once.
     """
 
     def __init__(self, flat: FlatView, ranks: Ranks) -> None:
         self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
         self.ranks = ranks
         self.sizes, self.shapes = flat.sizes, flat.shapes
-        self._block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
+        self.block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
 
     def dots(
         self,
@@ -93,9 +93,9 @@ class Space:
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
-        if vector.numel() <= self._block:
+        if vector.numel() <= self.block:
             return self.ranks.total(_mv(basis, vector))
-        blocks = zip(basis.split(self._block, dim=1), vector.split(self._block), strict=True)
+        blocks = zip(basis.split(self.block, dim=1), vector.split(self.block), strict=True)
         return self.ranks.total(torch.stack([_mv(*block) for block in blocks]).sum(0))
 
     def coordinates(self, basis: Tensor, vector: Tensor) -> Tensor:
@@ -108,10 +108,10 @@ class Space:
             return basis.new_zeros(basis.shape[1])
         if weights.dtype != self.dtype or weights.device != self.device:
             weights = self.upload(weights)
-        if basis.shape[1] <= self._block:
+        if basis.shape[1] <= self.block:
             return _mv(basis.T, weights)
         result = basis.new_empty(basis.shape[1])
-        for block, out in zip(basis.split(self._block, 1), result.split(self._block), strict=True):
+        for block, out in zip(basis.split(self.block, 1), result.split(self.block), strict=True):
             torch.mv(block.T, weights, out=out)
         return result
 
@@ -162,9 +162,9 @@ class Space:
         return stacked.tolist()
 
     def _dot(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.numel() <= self._block:
+        if a.numel() <= self.block:
             return a.dot(b)
-        blocks = zip(a.split(self._block), b.split(self._block), strict=True)
+        blocks = zip(a.split(self.block), b.split(self.block), strict=True)
         return torch.stack([left.dot(right) for left, right in blocks]).sum()
 
 
