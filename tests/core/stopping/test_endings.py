@@ -11,6 +11,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from tests.helpers import F32, F64, START, Counted, bowl, evaluated, leaf, rosenbrock
 from tests.registry import ENDS, GUARDED, every, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
+from torch_guarded_agd.core.stopping import endings
+from torch_guarded_agd.core.stopping.check import Check
 
 both_dtypes = pytest.mark.parametrize("dtype", [F32, F64])
 
@@ -28,6 +30,44 @@ def test_a_start_closer_than_the_values_can_tell(make, tol, digits):
     report = minimize(make([p], tol=tol), lambda: (p * x - y).square().sum())
     assert report.status is Status.CONVERGED
     assert p.item() == pytest.approx(28.2 / 14, abs=1e-12)
+
+
+def saturation(dtype, seed):
+    """A close fit in two very different units, started at its answer to eleven digits."""
+    x = torch.linspace(80, 760, 14, dtype=F64)
+    y, p = 240 * (1 - (-5.5e-4 * x).exp()) + 0.1 * normal(14, seed=seed), leaf([240, 5.5e-4])
+
+    def loss(p):
+        return (p[0] * (1 - (-p[1] * x.to(p.dtype)).exp()) - y.to(p.dtype)).square().sum()
+
+    minimize(GuardedQuasiNewton([p]), lambda: loss(p))
+    q = leaf([float(f"{value:.10e}") for value in p.tolist()], dtype)
+    return q, lambda: loss(q)
+
+
+@both_dtypes
+def test_noisy_values_do_not_prolong_a_start_at_the_answer(dtype):
+    for seed in range(12):
+        p, loss = saturation(dtype, seed)
+        report = minimize(GuardedQuasiNewton([p]), loss)
+        assert report.status is Status.CONVERGED
+        assert report.evaluations <= 20
+
+
+def test_a_small_promise_does_not_repeat_a_check_at_the_same_point(monkeypatch):
+    checks, start = [], Check.start
+
+    def recorded(run, step_size):
+        checks.append(tuple(run.best.x.tolist()))
+        return start(run, step_size)
+
+    monkeypatch.setattr(Check, "start", recorded)
+    monkeypatch.setattr(endings, "has_converged", lambda run, check: False)
+    p, loss = saturation(F32, 0)
+    optimizer = GuardedAGD([p])
+    minimize(optimizer, loss, callback=lambda report: report.iterations >= 19)
+    assert optimizer.report.iterations == 19  # One short of being idle.
+    assert len(set(checks)) == len(checks) > 0
 
 
 def well_conditioned(family, d, dtype, seed):

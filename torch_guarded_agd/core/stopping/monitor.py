@@ -51,6 +51,7 @@ class Monitor(Record):
         contradictions: `Rounding.contradictions` at that time.
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
+        checked_grad: The gradient norm where the last check began, which identifies that point.
         moved: Whether a check has moved the best point, which the method must then take up.
         retreated: Whether the run has gone back to an earlier point, to start afresh there.
     """
@@ -65,6 +66,7 @@ class Monitor(Record):
     contradictions: int = 0
     looks: int = 0
     quiet_until: int = 0
+    checked_grad: float = -1.0
     check: Check | None = None
     retreat: Retreat | None = None
     moved: bool = False
@@ -97,7 +99,7 @@ class Monitor(Record):
                 repeatability.test(run, run.best)
             if repeatability.random:
                 return endings.random_closure(run)
-            self.check = Check.start(run, method.step_size)
+            self.check, self.checked_grad = Check.start(run, method.step_size), run.best.grad_norm
         ending = self._conclude(run, self.check, repeatability, stuck, method)
         self.check, self.looks = None, self.looks + 1
         self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
@@ -179,6 +181,8 @@ class Monitor(Record):
         """
         best, now = run.best, run.iterations
         if now < self.quiet_until or now - self.fell < max(1, _IDLE_SHARE * self._age(run)):
+            return False
+        if best.grad_norm == self.checked_grad:  # A check would only repeat the last one.
             return False
         promise, step_size = method.promise(run), method.step_size
         stiffness = best.norm / step_size * best.norm if step_size > 0 else math.nan

@@ -14,6 +14,9 @@ from ..record import Record
 _PARABOLA = 0.01
 """The share of its curvature by which a parabola may be off."""
 
+_STEEPER = 100.0
+"""Inside a step, the loss is taken to be at most this many times as steep as at its ends."""
+
 _PLATEAU = 0.05
 """On a plateau, the fall and the slope are below this share of what the first slope promised."""
 
@@ -121,7 +124,9 @@ class Secant:
         """The gap between the values and `trapezoid`, if bends and kinks cannot explain it."""
         difference = self.end.f - self.start.f
         gap = abs(difference - self.trapezoid)
-        explicable = self.grad_change * self.length if difference else 0.0
+        # The slopes do not depend on the parameters' units, which can inflate the norms.
+        slopes = _STEEPER * (abs(self.start_slope) + abs(self.end_slope))
+        explicable = min(self.grad_change * self.length, slopes) if difference else 0.0
         return gap if gap > explicable and self.length > 0 else 0.0
 
     @property
