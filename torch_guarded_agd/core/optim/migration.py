@@ -83,6 +83,7 @@ def _monitor_with_checks(monitor: Saved) -> Saved:
     return monitor | {
         "fell": monitor["mark_iteration"],
         "quiet_until": 0,
+        "checked_grad": -1.0,
         "contradictions": 0,
         "check": None,
         "retreat": None,
