@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -124,19 +124,28 @@ def unequal_chunks(wrapper):
     return outcome(model, optimizer) | {"reductions": len(reductions)}
 
 
-def checkpointed(wrapper, folder):
-    model = wrapped(wrapper)
-    optimizer = METHODS["quasi-newton"](model.parameters())
-    iterate(optimizer, local_closure(model), 9)
-    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
-    dcp.save(state, checkpoint_id=folder / wrapper)
+def checkpointed(wrapper, keys, folder):
+    options = StateDictOptions(flatten_optimizer_state_dict=keys == "flat")
+    folder /= f"{wrapper}-{keys}"
+
+    def state():
+        both = get_state_dict(model, optimizer, options=options)
+        return dict(zip(("model", "optimizer"), both, strict=True))
 
     model = wrapped(wrapper)
     optimizer = METHODS["quasi-newton"](model.parameters())
-    state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
-    dcp.load(state, checkpoint_id=folder / wrapper)
+    iterate(optimizer, local_closure(model), 9)
+    dcp.save(state(), checkpoint_id=folder)
+
+    model = wrapped(wrapper)
+    optimizer = METHODS["quasi-newton"](model.parameters())
+    dcp.load(saved := state(), checkpoint_id=folder)
     set_state_dict(
-        model, optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+        model,
+        optimizer,
+        model_state_dict=saved["model"],
+        optim_state_dict=saved["optimizer"],
+        options=options,
     )
     iterate(optimizer, local_closure(model), 6)
     return outcome(model, optimizer)
@@ -294,7 +303,7 @@ def main(rank, folder):
         scenarios += [(plain, wrapper, method) for method in METHODS]
         scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
         scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
-        scenarios += [(checkpointed, wrapper, folder)]
+        scenarios += [(checkpointed, wrapper, keys, folder) for keys in ("nested", "flat")]
         scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
     if FSDP_RUNS:
         scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard")]

@@ -114,9 +114,10 @@ def test_ranks_leave_a_saddle_together(job, wrapper, method):
 
 
 @both_wrappers
-def test_distributed_checkpoint_resumes_exactly(job, wrapper):
+@pytest.mark.parametrize("keys", ["nested", "flat"])
+def test_distributed_checkpoint_resumes_exactly(job, wrapper, keys):
     uninterrupted = agreed(job, "plain", wrapper, "quasi-newton")
-    assert torch.equal(agreed(job, "checkpointed", wrapper)["x"], uninterrupted["x"])
+    assert torch.equal(agreed(job, "checkpointed", wrapper, keys)["x"], uninterrupted["x"])
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -125,7 +126,7 @@ def test_a_sharded_checkpoint_is_refused_by_another_layout(job):
     model = network()
     _, state = get_state_dict(model, METHODS["quasi-newton"](model.parameters()))
     with pytest.raises(dcp.CheckpointException, match=r"Missing key.*shard 0 of 1"):
-        dcp.load({"optimizer": state}, checkpoint_id=job[0] / "fsdp")
+        dcp.load({"optimizer": state}, checkpoint_id=job[0] / "fsdp-nested")
 
 
 def test_separate_problems_need_the_option(job):

@@ -15,6 +15,7 @@ from .driver import Driver
 from .group import Group
 from .groups import JointGroups
 from .migration import NEW_OPTIONS
+from .saved_group import SavedGroup
 from .snapshot import Snapshots
 
 
@@ -105,7 +106,8 @@ class SavedGroups(JointGroups):
         # torch.distributed.checkpoint would lose the options that a new optimizer does not list.
         new = [{key: group[key] for key in self._new_options()} for group in self.param_groups]
         saved, new = self._snapshots.take([saved, new], lend=False)
-        saved["param_groups"][0][checkpoint.KEY] = self._sealed_run(packed, new)
+        run = {checkpoint.KEY: self._sealed_run(packed, new)}
+        saved["param_groups"][0] = SavedGroup(saved["param_groups"][0] | run)
         return saved
 
     def _sealed_run(
