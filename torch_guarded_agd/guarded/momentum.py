@@ -78,7 +78,8 @@ class Momentum(CheapSteps):
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
         y = self._gradient_step(run)
-        step = run.oracle.probe(along(y, y - self.y, momentum(1 / share + 2)), x, geometry)
+        ahead = y - self.y
+        step = run.oracle.probe(along(y, ahead, momentum(1 / share + 2), out=ahead), x, geometry)
         if not step.end.ok or step.overshoots:
             self.L *= _MAX_GROWTH
             self._restart(run)
@@ -109,7 +110,8 @@ class Momentum(CheapSteps):
     def _gradient_step(self, run: Run) -> Tensor:
         x, size, P = self.x, 1 / self.L, partial(run.geometry.apply, run.space)
         if run.box is None:
-            return along(x.x, P(x.g), -size)
+            direction = P(x.g)
+            return along(x.x, direction, -size, out=None if direction is x.g else direction)
         return run.box.project(x.x + two_metric(run, x, size, lambda g: P(g) * -size))
 
     def _estimate_smoothness(self, step: Secant, curvature: float) -> None:

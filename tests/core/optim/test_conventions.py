@@ -217,3 +217,13 @@ def test_long_float32_vectors_are_summed_in_blocks():
         assert run.space.dot(vector, vector) == expected
         assert run.space.project(vector[None], vector).item() == expected
         assert torch.equal(run.space.combine(vector[None], torch.ones(1)), vector)
+
+
+@pytest.mark.parametrize("entry", [0, 2**20, -1])
+def test_a_closure_that_moves_one_entry_of_a_long_vector_is_noticed(entry):
+    x = leaf(torch.ones(2**21 + 3), F32)
+    with standalone_run([x], lambda: x.data[entry].clamp_(min=0.5) * 0 + x @ x, None) as run:
+        run.oracle.evaluate(run.best.x * 0.75)
+        assert not run.oracle.closure_moves
+        assert run.oracle.evaluate(run.best.x * 0.25).x[entry] == 0.5
+        assert run.oracle.closure_moves

@@ -227,7 +227,7 @@ class Oracle:
         flat, box = self.caller.flat, self.box
         g = self.signed(flat.gather(flat.grads()))
         point = Point(flat.read(), math.nan, g, math.nan, math.nan)
-        counts = {"moved": torch.dist(point.x, x, 1)}
+        counts = {"moved": self.space.gap(point.x, x)}
         if box:
             point.free = box.free(point.x, point.g)
             counts["active"] = box.touches(point.x).sum(dtype=x.dtype)

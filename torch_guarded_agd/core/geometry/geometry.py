@@ -116,12 +116,13 @@ class Geometry(Record):
             return diagonal
         # The factors mix entries. Those whose gradient never changes, as under a mask, stay out.
         live = self.units.changes.sign()
-        given, pieces = space.split(vector * live), list(space.split(diagonal))
+        work = vector * live
+        given, pieces = space.split(work), list(space.split(diagonal))
         for factors in self.factors:
             images = factors.apply(factors.stack(given)).flatten(1)
             for member, image in zip(factors.members, images.unbind(), strict=True):
                 pieces[member] = image
-        return diagonal.lerp_(torch.cat(pieces), live)
+        return diagonal.lerp_(torch.cat(pieces, out=work), live)
 
     def root(self, space: Space) -> Tensor:
         """A dense R with RᵀR = P, for a small model. It may have more rows than columns."""
@@ -190,8 +191,10 @@ class Geometry(Record):
 
         # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
         # entry whose unit is too small to move it would get a smaller unit still.
-        lost = reading.changes.sign().mul_(step.end.x).mul_(limits.eps / 2)
-        reading.steps.addcdiv_(lost.square_(), self.units.p)
+        blocks = space.blocks(reading.steps, reading.changes, step.end.x, self.units.p)
+        for steps, changes, x, p in blocks:
+            lost = changes.sign().mul_(x).mul_(limits.eps / 2)
+            steps.addcdiv_(lost.square_(), p)
         least_share = _LEAST_SHARE / space.dimension
         before = self.units.p
         self.units.learn(reading.steps, reading.changes, weights[UNITS], least_share)

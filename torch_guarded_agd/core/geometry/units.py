@@ -61,7 +61,9 @@ class Units(Record):
         largest = (1 - _DECAY) / (2 * limits.eps)  # So that neither sum can overflow.
         self.steps.mul_(_DECAY).addcmul_(steps.mul_(weight).clamp_(max=largest), p)
         self.changes.mul_(_DECAY).addcdiv_(changes.mul_(weight).clamp_(max=largest), p)
-        moved, felt = self.steps / p, (self.changes * p).add_(limits.tiny)
-        moved = felt.reciprocal().mul_(least_share**2).clamp_(moved, moved * _BOOST**2)
-        ratio = moved.add_(limits.tiny).div_(felt).sqrt_().clamp_(1 / _MOST_CHANGE, _MOST_CHANGE)
+        moved = torch.div(self.steps, p, out=steps)
+        felt = torch.mul(self.changes, p, out=changes).add_(limits.tiny)
+        boosted = felt.reciprocal().mul_(least_share**2).clamp_(min=moved)
+        boosted.clamp_(max=moved.mul_(_BOOST**2))
+        ratio = boosted.add_(limits.tiny).div_(felt).sqrt_().clamp_(1 / _MOST_CHANGE, _MOST_CHANGE)
         self.p = ratio.nan_to_num_(1.0).mul_(p).clamp_(self.lowest, self.highest)

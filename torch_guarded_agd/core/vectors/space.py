@@ -26,9 +26,11 @@ _CPU_BLOCK, _DEVICE_BLOCK = 2**20, 2**24
 and a GPU's matrix routines may count entries in 32 bits."""
 
 
-def along(x: Tensor, direction: Tensor, t: float) -> Tensor:
+def along(x: Tensor, direction: Tensor, t: float, out: Tensor | None = None) -> Tensor:
     """x + t·direction. Too large a `t` overflows to a failed trial instead of raising."""
-    return torch.add(x, direction, alpha=t) if abs(t) < 1e38 else x + direction * t
+    if abs(t) < 1e38:
+        return torch.add(x, direction, alpha=t, out=out)
+    return torch.add(x, direction * t, out=out)
 
 
 def on_host(values: Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
@@ -90,6 +92,19 @@ class Space:
     def split(self, vector: Tensor) -> Sequence[Tensor]:
         """Views of the part of `vector` that belongs to each parameter."""
         return vector.split_with_sizes(self.sizes)
+
+    def blocks(self, *vectors: Tensor) -> list[tuple[Tensor, ...]]:
+        """Matching parts of `vectors`, to keep intermediate results short.
+
+        A CPU takes several times as long to get a long new vector as to fill it.
+        """
+        if vectors[0].numel() <= self.block:
+            return [vectors]
+        return list(zip(*(vector.split(self.block) for vector in vectors), strict=True))
+
+    def gap(self, a: Tensor, b: Tensor) -> Tensor:
+        """Σ|a − b| over this rank's entries, left on the device."""
+        return _total([torch.dist(left, right, 1) for left, right in self.blocks(a, b)])
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
@@ -164,8 +179,11 @@ class Space:
     def _dot(self, a: Tensor, b: Tensor) -> Tensor:
         if a.numel() <= self.block:
             return a.dot(b)
-        blocks = zip(a.split(self.block), b.split(self.block), strict=True)
-        return torch.stack([left.dot(right) for left, right in blocks]).sum()
+        return _total([left.dot(right) for left, right in self.blocks(a, b)])
+
+
+def _total(scalars: list[Tensor]) -> Tensor:
+    return torch.stack(scalars).sum() if len(scalars) > 1 else scalars[0]
 
 
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
