@@ -44,9 +44,21 @@ def load(model, optimizer, folder):
     set_optimizer_state_dict(model, optimizer, saved, options=FLAT)
 
 
+def torch_unflattens_tied_weights():
+    model, adam, _ = build(torch.optim.Adam, "tied")
+    flat = get_optimizer_state_dict(model, adam, options=FLAT)
+    try:
+        set_optimizer_state_dict(model, adam, flat, options=FLAT)
+    except KeyError:
+        return False
+    return True
+
+
 @each
 @pytest.mark.parametrize("layout", ["plain", "tied", "frozen", "groups"])
 def test_a_flattened_state_holds_one_run_and_resumes(make, layout, tmp_path):
+    if layout == "tied" and not torch_unflattens_tied_weights():
+        pytest.skip("this torch cannot load a flattened state of tied weights, even for Adam")
     (model, source, loss), (twin, optimizer, twin_loss) = build(make, layout), build(make, layout)
     iterate(source, loss, 3)
     flat = get_optimizer_state_dict(model, source, options=FLAT)
