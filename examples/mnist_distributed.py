@@ -16,6 +16,22 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_guarded_agd import GuardedQuasiNewton, full_batch, minimize, problems
 
 
+def train(calls: int, chunk_size: int, device: str) -> None:
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    features, labels = (t.tensor_split(ranks)[rank] for t in problems.mnist_features()[0])
+    chunks = list(zip(features.split(chunk_size), labels.split(chunk_size), strict=True))
+    model = DistributedDataParallel(problems.mnist(device=device).model)
+
+    def chunk_loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
+        inputs, targets = (tensor.to(device) for tensor in chunk)
+        return torch.nn.functional.cross_entropy(model(inputs), targets)
+
+    closure = full_batch(chunk_loss, chunks, model=model)
+    report = minimize(GuardedQuasiNewton(model.parameters()), closure, max_evals=calls)
+    if rank == 0:
+        print(report)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calls", type=int, default=300)
@@ -29,20 +45,11 @@ def main() -> None:
             parser.error("--device cuda: torch finds no CUDA device here")
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     dist.init_process_group("nccl" if args.device == "cuda" else "gloo")
-    rank, ranks = dist.get_rank(), dist.get_world_size()
+    train(args.calls, args.chunk, args.device)
 
-    features, labels = (t.tensor_split(ranks)[rank] for t in problems.mnist_features()[0])
-    chunks = list(zip(features.split(args.chunk), labels.split(args.chunk), strict=True))
-    model = DistributedDataParallel(problems.mnist(device=args.device).model)
-
-    def chunk_loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
-        inputs, targets = (tensor.to(args.device) for tensor in chunk)
-        return torch.nn.functional.cross_entropy(model(inputs), targets)
-
-    closure = full_batch(chunk_loss, chunks, model=model)
-    report = minimize(GuardedQuasiNewton(model.parameters()), closure, max_evals=args.calls)
-    if rank == 0:
-        print(report)
+    # torch 2.6 can hang at the end while gloo frees the last tensors. This handle keeps them.
+    barrier = dist.barrier(async_op=True)
+    barrier.wait()
     dist.destroy_process_group()
 
 

@@ -318,6 +318,9 @@ def main(rank, folder):
     model = wrapped("ddp")
     minimize(GuardedAGD(model.parameters()), local_closure(model), max_evals=3, progress=True)
     torch.save(results, folder / f"{rank}.pt")
+    del model
+    barrier = dist.barrier(async_op=True)  # Kept, or torch 2.6 can hang. See docs/scaling.md.
+    barrier.wait()
     dist.destroy_process_group()
 
 
