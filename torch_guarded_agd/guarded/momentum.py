@@ -111,8 +111,8 @@ class Momentum(CheapSteps):
         x, size, P = self.x, 1 / self.L, partial(run.geometry.apply, run.space)
         if run.box is None:
             direction = P(x.g)
-            return along(x.x, direction, -size, out=None if direction is x.g else direction)
-        return run.box.project(x.x + two_metric(run, x, size, lambda g: P(g) * -size))
+            return along(x.x, direction, -size, out=direction)
+        return run.box.project(x.x + two_metric(run, x, size, lambda g: P(g).mul_(-size)))
 
     def _estimate_smoothness(self, step: Secant, curvature: float) -> None:
         wanted, (least, most) = _HEADROOM * curvature, _DECAY

@@ -70,7 +70,8 @@ class Pairs(Record):
     def _step(self, run: Run, g: Tensor) -> Tensor:
         space, (S, Y, W, D) = run.space, self._parts()
         a = space.combine(W.T, space.project(S, g) if run.box else self.seen[: S.shape[0]])
-        r = run.geometry.apply(space, g - space.combine(Y, a)) * -self.gamma
+        r = space.combine(Y, a)
+        r = run.geometry.apply(space, torch.sub(g, r, out=r)).mul_(-self.gamma)
         b = space.project(Y, r).addcmul_(D, a)
         return r.sub_(space.combine(S, space.combine(W, b)))
 
@@ -78,7 +79,8 @@ class Pairs(Record):
         """The BFGS update of H/τ for `step`, with its gradient change times `correction`."""
         self.D.div_(tau)
         self.gamma /= tau
-        s, y = pair_between(step.start, step.end)
+        slot, capacity = self.count % len(self.D), len(self.D)
+        s, y = pair_between(step.start, step.end, (self.rows[slot], self.rows[capacity + slot]))
         self.add(run, s, y, step.bend, correction, None if run.box else step.end.g)
 
     def add(
@@ -89,12 +91,12 @@ class Pairs(Record):
         self.count += 1
         S, Y, W, D = self._parts()
         torch.mul(s, scale, out=S[slot])
-        torch.mul(y, correction * scale, out=Y[slot])
         if g is None:
             overlaps = run.space.project(S, y).neg_()
         else:  # Sy comes from the two gradients' products with S, which saves a pass over S.
             seen = run.space.project(S, g)
             overlaps, self.seen[: S.shape[0]] = self.seen[: S.shape[0]] - seen, seen
+        torch.mul(y, correction * scale, out=Y[slot])  # Only now: `y` may be this very row.
         W[slot], W[:, slot] = 0, 0
         W[:, slot] = run.space.combine(W.T, overlaps).mul_(correction * scale)
         W[slot, slot].fill_(1)

@@ -21,6 +21,6 @@ def two_metric(run: Run, point: Point, size: float, step: Callable[[Tensor], Ten
     box = run.box
     if box is None:
         return step(point.g)
-    alone = run.geometry.diagonal(point.g) * -size
+    alone = run.geometry.diagonal(point.g).mul_(-size)
     clear = point.restrict(box.free(point.x + alone, point.g))
     return box.inward(point.x, torch.where(clear, step(point.g * clear), alone))

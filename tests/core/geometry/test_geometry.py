@@ -89,6 +89,20 @@ def test_small_batches_of_matrices_give_the_same_P(block, sizes):
     torch.testing.assert_close(*roots)
 
 
+@over(GUARDED)
+@pytest.mark.parametrize("lower", [None, -0.3])
+def test_a_run_in_short_blocks_takes_the_same_steps(make, lower, monkeypatch):
+    def after_some_steps():
+        x, weights = leaf(torch.ones(200)), torch.logspace(0, 3, 200, dtype=F64)
+        optimizer = make([x], lower=lower)
+        minimize(optimizer, lambda: (weights * (x + 1).square()).sum() + x.sum() ** 2, max_evals=20)
+        return x.detach()
+
+    whole = after_some_steps()
+    monkeypatch.setattr("torch_guarded_agd.core.vectors.space._CPU_BLOCK", 64)
+    torch.testing.assert_close(after_some_steps(), whole)
+
+
 def calls_to_fall(make, params, loss, share=1e-10):
     goal = share * loss().item()
     report = minimize(make(params), loss, max_evals=3000, callback=lambda r: r.loss < goal)

@@ -107,10 +107,10 @@ class Geometry(Record):
 
     def diagonal(self, vector: Tensor) -> Tensor:
         """`apply` with the units in place of the factors, so that no entries mix."""
-        return vector if self.kind == PLAIN or self.units is None else self.units.p * vector
+        return vector.clone() if self.kind == PLAIN or self.units is None else self.units.p * vector
 
     def apply(self, space: Space, vector: Tensor) -> Tensor:
-        """P·vector. The identity returns `vector` itself."""
+        """P·vector, as a new vector."""
         diagonal = self.diagonal(vector)
         if self.kind != FACTORS or self.units is None or not self.factors:
             return diagonal
@@ -188,21 +188,25 @@ class Geometry(Record):
             return
         self.choice.update(lengths, step.sums[0] * step.sums[1] / space.dimension**2)
         weights = [1 / max(floor, s * y / _HEAVIEST) for s, y in lengths]
-
-        # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
-        # entry whose unit is too small to move it would get a smaller unit still.
-        blocks = space.blocks(reading.steps, reading.changes, step.end.x, self.units.p)
-        for steps, changes, x, p in blocks:
-            lost = changes.sign().mul_(x).mul_(limits.eps / 2)
-            steps.addcdiv_(lost.square_(), p)
-        least_share = _LEAST_SHARE / space.dimension
-        before = self.units.p
-        self.units.learn(reading.steps, reading.changes, weights[UNITS], least_share)
-        if step.start.free is not None and step.end.free is not None:
-            # An entry that a bound has stopped shows nothing about its unit.
-            self.units.p = torch.where(step.start.free & step.end.free, self.units.p, before)
+        _learn_units(space, self.units, step, reading, weights[UNITS])
         cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
         wanted = min(max(_DAMPING_GAIN * cubic_part, _DAMPING[0]), _DAMPING[1])
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, sample in zip(self.factors, reading.samples, strict=False):
             factors.learn(sample, weights[FACTORS], self.damping)
+
+
+def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:
+    """Learn block by block, so that the many passes over a block find it in the cache."""
+    start, end, eps = step.start, step.end, torch.finfo(space.dtype).eps
+    before = units.p if start.free is None else units.p.clone()
+    vectors = end.x, reading.steps, reading.changes, units.p, units.steps, units.changes
+    for x, steps, changes, p, all_steps, all_changes in space.blocks(*vectors):
+        # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
+        # entry whose unit is too small to move it would get a smaller unit still.
+        steps.addcdiv_(changes.sign().mul_(x).mul_(eps / 2).square_(), p)
+        part = Units(p, all_steps, all_changes, units.lowest, units.highest)
+        part.learn(steps, changes, weight, _LEAST_SHARE / space.dimension)
+    if start.free is not None and end.free is not None:
+        # An entry that a bound has stopped shows nothing about its unit.
+        units.p = torch.where(start.free & end.free, units.p, before)

@@ -66,4 +66,4 @@ class Units(Record):
         boosted = felt.reciprocal().mul_(least_share**2).clamp_(min=moved)
         boosted.clamp_(max=moved.mul_(_BOOST**2))
         ratio = boosted.add_(limits.tiny).div_(felt).sqrt_().clamp_(1 / _MOST_CHANGE, _MOST_CHANGE)
-        self.p = ratio.nan_to_num_(1.0).mul_(p).clamp_(self.lowest, self.highest)
+        p.mul_(ratio.nan_to_num_(1.0)).clamp_(self.lowest, self.highest)

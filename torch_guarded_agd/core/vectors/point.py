@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..record import Record
@@ -64,9 +65,11 @@ class Point(Record):
         return Point(x, self.f, g, self.grad_norm, self.norm, free, self.active)
 
 
-def pair_between(start: Point, end: Point) -> tuple[Tensor, Tensor]:
+def pair_between(
+    start: Point, end: Point, out: tuple[Tensor | None, Tensor | None] = (None, None)
+) -> tuple[Tensor, Tensor]:
     """The step s and the gradient change y. Entries that stayed held at a bound are left out."""
-    step, change = end.x - start.x, end.g - start.g
+    step, change = torch.sub(end.x, start.x, out=out[0]), torch.sub(end.g, start.g, out=out[1])
     if start.free is not None and end.free is not None:
         change *= start.free | end.free | (step != 0)
     return step, change

@@ -94,13 +94,13 @@ class Space:
         return vector.split_with_sizes(self.sizes)
 
     def blocks(self, *vectors: Tensor) -> list[tuple[Tensor, ...]]:
-        """Matching parts of `vectors`, to keep intermediate results short.
+        """Matching parts of `vectors`, or of a basis, to keep intermediate results short.
 
         A CPU takes several times as long to get a long new vector as to fill it.
         """
-        if vectors[0].numel() <= self.block:
+        if vectors[0].shape[-1] <= self.block:
             return [vectors]
-        return list(zip(*(vector.split(self.block) for vector in vectors), strict=True))
+        return list(zip(*(vector.split(self.block, -1) for vector in vectors), strict=True))
 
     def gap(self, a: Tensor, b: Tensor) -> Tensor:
         """Σ|a − b| over this rank's entries, left on the device."""
@@ -108,10 +108,7 @@ class Space:
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
-        if vector.numel() <= self.block:
-            return self.ranks.total(_mv(basis, vector))
-        blocks = zip(basis.split(self.block, dim=1), vector.split(self.block), strict=True)
-        return self.ranks.total(torch.stack([_mv(*block) for block in blocks]).sum(0))
+        return self.ranks.total(_total([_mv(*block) for block in self.blocks(basis, vector)]))
 
     def coordinates(self, basis: Tensor, vector: Tensor) -> Tensor:
         """`project`, read back to the host."""
@@ -123,10 +120,8 @@ class Space:
             return basis.new_zeros(basis.shape[1])
         if weights.dtype != self.dtype or weights.device != self.device:
             weights = self.upload(weights)
-        if basis.shape[1] <= self.block:
-            return _mv(basis.T, weights)
         result = basis.new_empty(basis.shape[1])
-        for block, out in zip(basis.split(self.block, 1), result.split(self.block), strict=True):
+        for block, out in self.blocks(basis, result):
             torch.mv(block.T, weights, out=out)
         return result
 
@@ -182,8 +177,8 @@ class Space:
         return _total([left.dot(right) for left, right in self.blocks(a, b)])
 
 
-def _total(scalars: list[Tensor]) -> Tensor:
-    return torch.stack(scalars).sum() if len(scalars) > 1 else scalars[0]
+def _total(terms: list[Tensor]) -> Tensor:
+    return torch.stack(terms).sum(0) if len(terms) > 1 else terms[0]
 
 
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
