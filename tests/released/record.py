@@ -1,4 +1,4 @@
-"""Pin a release: `python -m tests.released.record VERSION`, run on the released commit.
+"""Pin a release: `python -m tests.released.record VERSION`, in the root of the released commit.
 
 This saves the interface beside this file, and states and pickles under `tests/checkpoints`. A file
 that exists is never written again.
@@ -11,10 +11,13 @@ import sys
 from pathlib import Path
 
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict
 
 from tests.helpers import START, iterate, leaf, small_network, wavy
 from tests.registry import REGISTRY
 from tests.released import interface
+from tests.released.samples import DISTRIBUTED, SAMPLES
 from torch_guarded_agd import minimize
 
 HERE = Path(__file__).parent
@@ -24,23 +27,61 @@ def states(make, params, loss):
     """A run's state after a few calls, and each time that a new kind of record is part of it."""
     optimizer, saved, seen = make(params, tol=1e-2), [], set()
     for budget in [25] + [3] * 60:
-        report = minimize(optimizer, loss, max_evals=budget)
-        state = optimizer.state_dict()
-        if kinds := set(_record_types(state)) - seen:
+        minimize(optimizer, loss, max_evals=budget)
+        if kinds := {record["@type"] for record in records_in(optimizer.state_dict())} - seen:
             seen |= kinds
-            x = [param.detach().clone() for param in params]
-            saved.append({"x": x, "state": state, "evaluations": report.evaluations})
-    file = io.BytesIO()
-    torch.save(saved, file)
+            saved.append(_with_its_point(optimizer, params))
+    return _as_file(saved)
+
+
+def _with_its_point(optimizer, params):
+    x = [param.detach().clone() for param in params]
+    return {"x": x, "state": optimizer.state_dict(), "evaluations": optimizer.report.evaluations}
+
+
+def _as_file(value):
+    torch.save(value, file := io.BytesIO())
     return file.getvalue()
 
 
-def _record_types(value):
+def records_in(value):
+    """The saved records in a state, those in its text too."""
     if isinstance(value, dict):
-        yield value.get("@type")
+        yield from [value] if "@type" in value else []
+        yield from records_in(json.loads(value["text"])) if "text" in value else []
         value = list(value.values())
     for item in value if isinstance(value, (list, tuple)) else ():
-        yield from _record_types(item)
+        yield from records_in(item)
+
+
+def stopped(sample):
+    """The sample's problem and optimizer, once the state holds what the sample is about."""
+    problem, (kind, fields) = sample.problem(), sample.holds
+    optimizer, wanted = sample.make(problem.params), {"@type": kind, **fields}
+    minimize(optimizer, problem.loss, max_evals=25)
+    while not any(wanted.items() <= r.items() for r in records_in(optimizer.state_dict())):
+        assert not optimizer.done, f"The run ended before its state held {wanted}."
+        minimize(optimizer, problem.loss, max_evals=2)
+    return problem, optimizer
+
+
+def holder(params):
+    """A module of these very tensors, which gives them the names "0", "1", ..."""
+    module = torch.nn.Module()
+    module._parameters.update({str(i): param for i, param in enumerate(params)})
+    return module
+
+
+def write_sample(folder, name):
+    with SAMPLES[name].context():
+        problem, optimizer = stopped(SAMPLES[name])
+    write_once(folder / f"{name}.pt", _as_file(_with_its_point(optimizer, problem.params)))
+    write_once(folder / f"{name}.pickle", pickle.dumps((optimizer, optimizer.report)))
+    for keys in ("nested", "flattened") if name in DISTRIBUTED else ():
+        options = StateDictOptions(flatten_optimizer_state_dict=keys == "flattened")
+        if not (path := folder / f"{name}-{keys}").exists():
+            state = get_optimizer_state_dict(holder(problem.params), optimizer, options=options)
+            dcp.save(state, checkpoint_id=path.relative_to(Path.cwd()))  # The path is saved too.
 
 
 def pickled(make):
@@ -75,6 +116,8 @@ def main(version):
         if make.name.startswith(("Guarded", "paper")):
             content = states(make, network.params, network.loss)
             write_once(folder / "network" / f"{make.name}.pt", content)
+    for name in SAMPLES:
+        write_sample(folder / "samples", name)
 
 
 def _by_line(sections):

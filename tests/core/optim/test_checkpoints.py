@@ -10,10 +10,17 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
 from tests.helpers import inverse_hessian, iterate, leaf, small_network, wavy
 from tests.registry import ENDS, REGISTRY
 from tests.released import interface
+from tests.released.record import holder, records_in
+from tests.released.samples import SAMPLES
 from torch_guarded_agd import Report, Status, minimize
 from torch_guarded_agd.core.optim.checkpoint import unseal
 from torch_guarded_agd.core.optim.migration import FORMAT, migrate
@@ -38,8 +45,12 @@ def files(pattern):
     return pytest.mark.parametrize("file", paths, ids=lambda p: p.relative_to(FOLDER).as_posix())
 
 
-def content(state):
-    return state["param_groups"][0]["run"]["shard 0 of 1"][0]
+def opened(value):
+    """A state with each sealed run as plain records."""
+    if isinstance(value, dict):
+        value = unseal(value) if "text" in value else value
+        return {key: opened(value[key]) for key in value.keys() - {"text", "tensors", "checksum"}}
+    return [opened(item) for item in value] if isinstance(value, (list, tuple)) else value
 
 
 def format_1_H(metric):
@@ -54,9 +65,9 @@ def holds(now, then):
         kept = {key: then[key] for key in ("scaled", "failed", "fall", "search")}
         same_H = torch.allclose(inverse_hessian(decode(now, "cpu")), format_1_H(then["metric"]))
         return same_H and now["scaling"]["shortness"] == then["shortness"] and holds(now, kept)
-    if isinstance(then, dict) and then.get("@type") == "Monitor":
+    if isinstance(then, dict) and isinstance(then.get("mark"), dict):
         then = then | {"mark": then["mark"]["f"]}  # Of that point, only the loss is still used.
-    if isinstance(then, dict) and then.get("@type") == "Guard":  # Its round is now in a race.
+    if isinstance(then, dict) and "owed" in then:  # The guard's round is now in a race.
         now = now | {"audit": now["audit"] and now["audit"]["round"]}
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
@@ -71,14 +82,18 @@ def holds(now, then):
     return type(now) is type(then) and (now == then or (now != now and then != then))
 
 
+def accuracy(loss):
+    """Another processor may sum a float32 loss in another order."""
+    return 1e-5 if loss.dtype == torch.float32 else 1e-6
+
+
 def assert_opens_whole(optimizer, saved, loss):
     optimizer.load_state_dict(saved["state"])
     state = optimizer.state_dict()
-    assert content(state)["format"] == FORMAT
-    content(state).update(unseal(content(state)))
-    assert holds(state, saved["state"])
+    assert f"'format': {FORMAT}, 'optimizer'" in repr(state)
+    assert holds(opened(state), opened(saved["state"]))
     assert optimizer.report.evaluations == saved["evaluations"]
-    assert optimizer.report.loss == pytest.approx(loss().item())
+    assert optimizer.report.loss == pytest.approx(loss().item(), rel=accuracy(loss()))
 
 
 def test_each_guarded_optimizer_has_one():
@@ -146,19 +161,63 @@ def test_a_released_state_loads_through_distributed_checkpoint(name, tmp_path):
     assert optimizer.param_groups[0]["precondition"] is True
 
 
-def records_in(value):
-    if isinstance(value, dict):
-        yield from [value] if "@type" in value else []
-        value = list(value.values())
-    for item in value if isinstance(value, (list, tuple)) else ():
-        yield from records_in(item)
+def restored(name, saved):
+    problem = SAMPLES[name].problem()
+    for param, value in zip(problem.params, saved["x"], strict=True):
+        param.data.copy_(value)
+    return problem
+
+
+def assert_goes_on(optimizer, problem):
+    before = optimizer.report
+    assert before.loss == pytest.approx(problem.loss().item(), rel=accuracy(problem.loss()))
+    after = iterate(optimizer, problem.loss, 20)
+    assert after.iterations > before.iterations
+    assert after.loss < before.loss or after.status is Status.CONVERGED
+
+
+@files("samples/*.pt")
+def test_a_samples_state_resumes(file):
+    saved = torch.load(file, weights_only=True)
+    problem = restored(file.stem, saved)
+    optimizer = SAMPLES[file.stem].make(problem.params)
+    assert_opens_whole(optimizer, saved, problem.loss)
+    assert_goes_on(optimizer, problem)
+
+
+@files("samples/*.pickle")
+def test_a_samples_pickle_resumes(file):
+    optimizer, report = pickle.loads(file.read_bytes())
+    saved = torch.load(file.with_suffix(".pt"), weights_only=True)
+    assert optimizer.report == report
+    assert holds(opened(optimizer.state_dict()), opened(saved["state"]))
+    problem = restored(file.stem, saved)
+    params = iter(problem.params)
+    for group in optimizer.param_groups:
+        group["params"] = [next(params) for _ in group["params"]]
+    assert_goes_on(optimizer, problem)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@files("samples/*/.metadata")
+def test_a_samples_distributed_checkpoint_resumes(file):
+    name, _, keys = file.parent.name.rpartition("-")
+    saved = torch.load(file.parents[1] / f"{name}.pt", weights_only=True)
+    problem = restored(name, saved)
+    model, optimizer = holder(problem.params), SAMPLES[name].make(problem.params)
+    options = StateDictOptions(flatten_optimizer_state_dict=keys == "flattened")
+    state = get_optimizer_state_dict(model, optimizer, options=options)
+    dcp.load(state, checkpoint_id=file.parent)
+    set_optimizer_state_dict(model, optimizer, state, options=options)
+    assert holds(opened(optimizer.state_dict()), opened(saved["state"]))
+    assert_goes_on(optimizer, problem)
 
 
 @files("records.json")
 def test_every_released_record_migrates_to_one_of_todays(file):
     """This fails if a record or a field is renamed, added or removed without a migration."""
-    states = [torch.load(path, weights_only=True) for path in sorted(file.parent.glob("*.pt"))]
-    samples = {record["@type"]: record for record in records_in(states)}
+    states = [torch.load(path, weights_only=True) for path in sorted(file.parent.rglob("*.pt"))]
+    samples = {record["@type"]: record for record in records_in(opened(states))}
     today, number = interface.records(), int(file.parent.name.removeprefix("format-"))
     for name, fields in json.loads(file.read_text("utf-8"))["records"].items():
         migrated = migrate(samples.get(name, {"@type": name, **dict.fromkeys(fields)}), number)
