@@ -1,4 +1,5 @@
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -11,6 +12,7 @@ PACKAGE = Path(torch_guarded_agd.__file__).parent
 CORE = [
     {"core.record", "core.options", "core.report"},
     {"core.vectors"},
+    {"core.saving"},
     {"core.geometry"},
     {"core.evaluation"},
     {"core.run", "core.ray"},
@@ -23,8 +25,9 @@ ALL_OF_CORE = set().union(*CORE)
 MAY_IMPORT = {
     **{part: set().union(*CORE[: i + 1]) for i, layer in enumerate(CORE) for part in layer},
     "search": ALL_OF_CORE,
+    "geometry": ALL_OF_CORE,
     "paper": ALL_OF_CORE | {"search"},
-    "guarded": ALL_OF_CORE | {"search", "paper"},
+    "guarded": ALL_OF_CORE | {"search", "geometry", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton"},
     "classic": ALL_OF_CORE | {"search", "paper"},
@@ -62,3 +65,16 @@ def test_imports_run_one_way():
 
 def test_every_classic_method_is_held_to_the_contract():
     assert set(classic.__all__) <= {entry.name for entry in REGISTRY}
+
+
+def modules_with(pattern):
+    return {name for name, path in MODULES.items() if re.search(pattern, path.read_text("utf-8"))}
+
+
+def test_only_the_oracle_uses_the_caller():
+    assert modules_with(r"\b_?caller\.") == {"core.evaluation.oracle"}
+
+
+def test_only_the_oracle_changes_the_rounding_model():
+    assert modules_with(r"rounding\.(observe|forget)") == {"core.evaluation.oracle"}
+    assert not modules_with(r"rounding\.\w+(, [\w.]+)* [+|]?= ")

@@ -165,7 +165,7 @@ def test_each_almost_convex_pass_pays_for_its_distance():
 
     def collect(report):
         if "restart" in report.events:
-            centres.append(optimizer._driver.method.current.z.x)
+            centres.append(optimizer._keeper.driver.method.current.z.x)
 
     assert minimize(optimizer, lambda: waves(x), callback=collect).status is Status.CONVERGED
     assert len(centres) > 10
@@ -304,7 +304,7 @@ def test_perturbed_agd_never_raises_its_hamiltonian():
     optimizer = classic.PerturbedAGD([x], L1=1, L2=1, tol=1e-4)
 
     def collect(report):
-        method = optimizer._driver.method
+        method = optimizer._keeper.driver.method
         energies.append(method.x.f + (0 if method.v is None else 2 * method.v @ method.v))
         events.update(report.events)
         return report.grad_norm <= 1e-4  # Perturbations begin here.

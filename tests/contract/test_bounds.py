@@ -124,7 +124,7 @@ def test_the_full_matrix_takes_newtons_step_on_the_free_entries(monkeypatch):
     def checked(self, run, point):
         hessian, free = torch.linalg.inv(self.R.T @ self.R), point.free
         d, slope = direction(self, run, point)
-        moving = free & ~run.box.touches(point.x + d)
+        moving = free & (point.x + d > 0)
         if torch.equal(moving, free):
             errors.append((hessian @ d + point.g)[free].norm() / point.grad_norm)
         return d, slope

@@ -76,7 +76,7 @@ def test_malformed_closures_are_told_what_to_write(make):
     assert x.tolist() == START
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("iterations", [3, 10_000], ids=["mid-run", "finished"])
 @pytest.mark.parametrize("change", ["data", "parameters"])
 def test_a_change_between_steps_is_noticed(make, iterations, change):
@@ -144,7 +144,7 @@ def reversed_(x):
     return bowl(x).detach()
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("closure", [clamped, skewed, reversed_])
 @pytest.mark.filterwarnings("ignore:The closure changes the parameters")
 def test_a_wrong_gradient_is_named(make, closure):
@@ -193,7 +193,7 @@ def test_autocast_around_step_is_autocast_inside_the_closure(make):
     assert torch.equal(run(outside=True), run(outside=False))
 
 
-@every()
+@every(long=True)
 def test_a_compiled_loss_compiles_once(make):
     graphs = []
 

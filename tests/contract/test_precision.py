@@ -31,7 +31,7 @@ def test_nor_has_rosenbrock(make, dtype, tol):
     assert max(calls) <= 1.3 * min(calls)
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("cancel", [0.0, 1e3])
 def test_goes_on_by_gradients_when_values_no_longer_differ(make, cancel):
     x = leaf(START, F32)
@@ -58,7 +58,7 @@ def test_tol_zero_ends_at_the_precision_limit_with_no_witness(make):
     assert report.grad_norm < 2e-5
 
 
-@every(ENDS, UNTIL_PRECISION)
+@every(ENDS, UNTIL_PRECISION, long=True)
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("minimum", [0.0, 1.0])
 def test_no_tol_converges_to_the_dtypes_limit(make, dtype, minimum):
@@ -93,7 +93,7 @@ def test_sixteen_bit_parameters(make, dtype):
 
 @every(ENDS, long=True)
 @pytest.mark.parametrize("dtype", [F32, F64])
-def test_a_loss_with_kinks(make, dtype):
+def test_a_kink_is_named_and_never_taken_for_convergence(make, dtype):
     def f(x):
         return bowl(x) + 2 * (x - 0.7).abs().sum()
 
@@ -101,8 +101,9 @@ def test_a_loss_with_kinks(make, dtype):
     start = f(x).item()
     report = minimize(make([x], tol=1e-6), lambda: f(x), max_evals=1500)
     assert report.loss == f(x).item() < start / 2
-    assert report.status is not Status.CONVERGED or gradient(f, x).norm() <= 1e-6
-    assert report.status is Status.BUDGET or "not smooth" in report.message
+    assert report.status is not Status.CONVERGED
+    if make in GUARDED or report.status is not Status.BUDGET:  # The others may creep on and on.
+        assert "not smooth" in report.message
 
 
 @pytest.mark.parametrize("precondition", [True, False])

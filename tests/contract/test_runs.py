@@ -21,7 +21,7 @@ from tests.registry import ENDS, GUARDED, every, over
 from torch_guarded_agd import GuardedAGD, Status, classic, minimize
 
 
-@every()
+@every(long=True)
 def test_iterates_do_not_depend_on_max_iter(make):
     def run(steps, max_iter):
         x = leaf(START)
@@ -33,7 +33,7 @@ def test_iterates_do_not_depend_on_max_iter(make):
     assert run(100, 1) == run(10, 10) == run(1, 100)
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize("budget", [2, 5])
 def test_small_budgets_add_up_to_the_same_run(make, budget):
     x, twin = leaf(START), leaf(START)
@@ -184,7 +184,7 @@ def test_a_scheduler_gets_one_warning_and_has_no_effect(make):
     assert torch.equal(x, twin)
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 def test_a_tighter_tol_resumes_a_finished_run(make):
     x = leaf(START)
     optimizer = make([x], tol=1e-1)

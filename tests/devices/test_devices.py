@@ -15,6 +15,7 @@ simulable = pytest.mark.skipif(
 with_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device", [pytest.param("sim", marks=simulable), pytest.param("cuda:0", marks=with_cuda)]
 )

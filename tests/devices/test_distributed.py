@@ -23,7 +23,7 @@ from tests.devices.on_ranks import (
 from tests.helpers import Counted, iterate
 from torch_guarded_agd import GuardedQuasiNewton, lowest_curvature
 
-pytestmark = [pytest.mark.timeout(200), pytest.mark.xdist_group("ranks")]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(200), pytest.mark.xdist_group("ranks")]
 fsdp = pytest.mark.skipif(not FSDP_RUNS, reason="this torch cannot run FSDP2 on a CPU")
 both_wrappers = pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=fsdp)])
 

@@ -11,9 +11,9 @@ from tests.guarded.test_guard import crawl, give_up
 from tests.helpers import F32, F64, cosines, leaf
 from tests.paper.test_until_guilty import unzip, weights_and_starts
 from torch_guarded_agd import GuardedAGD, Status, minimize
-from torch_guarded_agd.core.geometry.units import Units
 from torch_guarded_agd.core.optim.opening import standalone_run
 from torch_guarded_agd.core.ray import Ray
+from torch_guarded_agd.geometry.units import Units
 from torch_guarded_agd.guarded.audit import Audit
 from torch_guarded_agd.guarded.guard import Guard
 from torch_guarded_agd.guarded.ledger import Ledger

@@ -12,7 +12,7 @@ from tests.helpers import F32, F64, iterate, leaf, quadratic, state_entries
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.evaluation.oracle import Stuck
-from torch_guarded_agd.core.stopping.monitor import Monitor
+from torch_guarded_agd.core.stopping.monitor import Monitor, Verdict
 from torch_guarded_agd.guarded import momentum
 from torch_guarded_agd.guarded.guard import Guard
 from torch_guarded_agd.guarded.momentum import Momentum
@@ -58,6 +58,7 @@ USELESS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("useless", USELESS)
 @pytest.mark.parametrize("problem", [problems.biweight, problems.phase])
 def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, monkeypatch):
@@ -112,6 +113,7 @@ def winding_valley(kappa):
     return leaf([3.0, 0.0]), lambda x: (x[1] - x[0].sin()) ** 2 / 6 + x[0] ** 2 / (2 * kappa)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [stiff_quadratic, winding_valley])
 def test_the_guard_accelerates_gradient_descent(family, monkeypatch):
     def calls(kappa, budget):
@@ -159,7 +161,7 @@ def test_audits_step_in_the_learned_units(monkeypatch):
         return report.evaluations if report.loss < 1e-8 else math.inf
 
     monkeypatch.setattr(Momentum, "step", give_up)
-    monkeypatch.setattr(Monitor, "review", lambda *_: None)  # Its checks would solve this at once.
+    monkeypatch.setattr(Monitor, "review", lambda *_: Verdict())  # Its checks would solve this.
     assert calls(precondition=True) < 200
     assert calls(precondition=False) == math.inf
 
@@ -209,6 +211,7 @@ def jittered(tensor):
     return tensor * (1 + 3e-7 * torch.randn_like(tensor))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [GuardedAGD, GuardedQuasiNewton, pytest.param(GuardedAGD.paper, marks=pytest.mark.slow)]
 )

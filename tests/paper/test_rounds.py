@@ -97,7 +97,7 @@ def test_the_constants_are_those_of_theorems_1_and_2(constant, alpha, eta):
     x = leaf([1.0])
     optimizer = GuardedAGD.theory([x], L1=10, tol=0.01, max_iter=1, **constant)
     optimizer.step(lambda: x.cos().sum())
-    assert optimizer._driver.method.constants(0.01)[:2] == pytest.approx((alpha, eta))
+    assert optimizer._keeper.driver.method.constants(0.01)[:2] == pytest.approx((alpha, eta))
 
 
 def test_the_third_order_escape_is_step_41c():
@@ -129,7 +129,7 @@ def rounds_of(optimizer, closure, most=math.inf):
 
     def collect(report):
         if "restart" in report.events:
-            points.append(optimizer._driver.method.p.x)
+            points.append(optimizer._keeper.driver.method.p.x)
         return len(points) >= most
 
     return points, minimize(optimizer, closure, max_evals=10**5, callback=collect)
@@ -225,6 +225,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_regeneration_is_storing_in_sixteen_vectors_and_at_most_twice_the_calls(variant):
     def run(memory):
@@ -262,7 +263,7 @@ def test_a_replay_that_fails_falls_back_on_the_best_iterate():
 
     optimizer = GuardedAGD.theory(problem.params, L1=1, L2=1, tol=1e-5)
     assert minimize(optimizer, closure, max_evals=10**5).status is Status.CONVERGED
-    assert optimizer._driver.run.tally.failed_call > 0
+    assert optimizer._keeper.driver.run.tally.failed_call > 0
 
 
 def test_theory_needs_a_constant_and_mends_a_wrong_L1():

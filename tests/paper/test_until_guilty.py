@@ -60,6 +60,7 @@ def test_each_branch_of_the_certificate_yields_a_witness(branch):
     assert torch.allclose(torch.cat([*witness[0], *witness[1]]), torch.cat([u, v]))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.sampled_from([F32, F64]), st.floats(0.02, 0.5), floats)
 def test_a_strongly_convex_function_is_never_guilty(seed, dtype, sigma, offset):
     A, b = quadratic(torch.linspace(sigma, 1, 8, dtype=F64), seed, dtype)

@@ -111,7 +111,7 @@ def test_the_full_matrix_stays_true_in_float32():
     x, scales = leaf(torch.ones(40), F32), torch.logspace(0, 9, 40)
     optimizer = GuardedQuasiNewton([x], precondition=False)
     assert iterate(optimizer, lambda: (scales * (x**2 + x**4)).sum(), 150).iterations == 150
-    steps, g = optimizer._driver.method.cheap, x.grad.double()
+    steps, g = optimizer._keeper.driver.method.cheap, x.grad.double()
     assert isinstance(steps.dense, Dense)
     assert steps.dense.square == pytest.approx(float(g @ inverse_hessian(steps) @ g), rel=1e-2)
 

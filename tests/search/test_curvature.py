@@ -183,6 +183,7 @@ def maximum(x):
     return ((x**2 - 1) ** 2).sum() / 4
 
 
+@pytest.mark.slow
 @over(SECOND_ORDER)
 @pytest.mark.parametrize("backward", [False, True])
 @pytest.mark.parametrize(

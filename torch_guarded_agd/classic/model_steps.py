@@ -21,8 +21,11 @@ from ..search.model import QuadraticModel
 from ..search.second_order import SecondOrder
 from ..search.subspace import MOST_VECTORS
 
-_ACCEPT, _TRUST = 0.1, 0.75
-"""Shares of the model's promised decrease that accept a step, and that earn a longer one."""
+_ACCEPT = 0.1
+"""A step is taken if it gives this share of the fall that the model promised."""
+
+_TRUST = 0.75
+"""With this share, the next step may be longer."""
 
 _TIGHT = 1e-3
 """The subproblem's relative residual when L₂ is given, since the theorems solve it exactly."""

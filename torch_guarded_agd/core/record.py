@@ -1,7 +1,7 @@
 """Records: dataclasses that convert to and from what `torch.load(weights_only=True)` accepts.
 
 All state that outlives a closure call is a tree of records. Their class names and field names
-are saved with them, so a change to either needs a line in `optim/migration.py`.
+are saved with them, so a change to either needs a line in the latest `saving/format_*.py`.
 """
 
 from __future__ import annotations

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .evaluation.oracle import Oracle, Stuck, Tally
 from .evaluation.rounding import Rounding
-from .geometry.geometry import Geometry
+from .geometry import Geometry
 from .record import Record
 from .report import Event, Report, Status
-from .vectors.box import Box
+from .vectors.box import Bounds
 from .vectors.point import Point, Secant
 
 _DRIFT = 4
@@ -28,7 +28,7 @@ _LR_RANGE = (1e-3, 1e2)
 
 @dataclass(eq=False)
 class Run(Record):
-    """The best point so far and the books of a run.
+    """The best point so far, and the counts of a run.
 
     Attributes:
         best: The point that the parameters hold between steps.
@@ -38,8 +38,8 @@ class Run(Record):
         draws: Random vectors drawn so far.
         double_backward: Whether it gives this loss's Hessian products; None until tried.
         geometry: The P that the method steps in; the identity if it has no `precondition`.
-        box: The bounds, if there are any.
         entrywise: Whether `tol` bounds each entry of the gradient, and not its norm.
+        grad_noise, measured_norm: The gradient's error, and ‖x‖ where a witness had it measured.
     """
 
     best: Point
@@ -62,8 +62,10 @@ class Run(Record):
     hessian_products: int = 0
     lowest_curvature: float | None = None
     geometry: Geometry = field(default_factory=Geometry)
-    box: Box | None = None
+    bounds: Bounds = field(default_factory=Bounds)
     entrywise: bool = False
+    grad_noise: float = 0.0
+    measured_norm: float = -1.0
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
@@ -127,10 +129,8 @@ class Run(Record):
         """A first step size along −g: the user's guess, or one free of the loss's units."""
         best, slope = self.best, self.best.grad_norm or 1.0
         usual = max(1.0, _FIRST_STEP * best.norm)
-        if self.box:  # If every entry that moves has a bound ahead, those give the length.
-            corner = self.box.lower.where(best.g > 0, self.box.upper)
-            far = self.space.norm((corner - best.x).where(best.projected != 0, 0))
-            usual = min(far, _LR_RANGE[1] * usual) if usual < far < math.inf else usual
+        if usual < (far := self.bounds.distance_ahead(best, self.space)) < math.inf:
+            usual = min(far, _LR_RANGE[1] * usual)
         # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
         length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * usual))
         if lr is not None:
@@ -143,7 +143,7 @@ class Run(Record):
         return self.space.gaussian(seed, self.draws, self.reached)
 
     def report(self) -> Report:
-        """The books, for the user."""
+        """Where the run stands, for the user."""
         return Report(
             Status[self.status],
             self.message or "The run has not ended.",
@@ -221,8 +221,13 @@ class Method(Record):
 
     @property
     def step_size(self) -> float:
-        """The step size in use, shown as the groups' `lr`."""
+        """The t of a step −t·∇f that the method would trust."""
         return math.nan
+
+    @property
+    def shown_lr(self) -> float:
+        """What the groups show as `lr`. Nothing is computed from it."""
+        return self.step_size
 
     @property
     def caveat(self) -> str:

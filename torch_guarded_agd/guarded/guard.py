@@ -13,8 +13,11 @@ from ..core.vectors.point import Secant
 from .audit import Audit
 from .ledger import Ledger
 
-_BEHIND, _AHEAD = 1 / 19, 9
-"""An audit's calls for each call of the cheap steps: 5% of all, or 90% while it is ahead."""
+_BEHIND = 1 / 19
+"""An audit's calls for each call of the cheap steps, while it is behind them: 5% of all."""
+
+_AHEAD = 9
+"""The same while it is ahead: 90% of all."""
 
 _STEP = 2
 """The calls that an audit must have earned before it takes a step."""
@@ -72,7 +75,7 @@ class Guard(Method):
         return Guard(self.cheap.resumed(run), Ledger.start(run, self.ledger.L), self.memory)
 
     def overtaken(self, run: Run) -> Guard:
-        """The books stay open. The cheap steps have missed a way down, so they are audited."""
+        """The cheap steps have missed a way down, so they are audited. The ledger carries on."""
         self.cheap = self.cheap.resumed(run)
         self.ledger.enter_fall(run)
         self._order_audit(run)

@@ -18,9 +18,11 @@ _WINDOW = 4
 _RATE = 1 / 20
 """The share of G²/α by which the loss must fall. Lemma 2 promises this much of a round."""
 
-_STRICTER, _LAXER = 4, 16
-"""α is divided by the first after a fall, and multiplied by the second after a failed audit. So
-there are two falls to pay for each failure."""
+_STRICTER = 4
+"""α is divided by this after a window that a fall has paid."""
+
+_LAXER = _STRICTER**2
+"""α is multiplied by this after a failed audit. So there are two falls to pay for each failure."""
 
 
 @dataclass(eq=False)

@@ -17,7 +17,6 @@ from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import along
 from ..paper.trajectory import momentum
 from ..paper.witness import evidence, is_proof
-from ..search.two_metric import two_metric
 from .guard import CheapSteps
 
 _FIRST_ALPHA = 1e-3
@@ -36,8 +35,11 @@ _DECAY_RECOVERY = 1.01
 """That share is halved whenever L has to rise again, and otherwise grows by this factor. So L falls
 quickly on a flattening loss, and settles on one whose top curvature keeps reappearing."""
 
-_RAY_GROWTH, _RAY_LIMIT = 3.0, 8
-"""A witness is followed in steps that triple, at most so many. The paper's grid takes 200 calls."""
+_RAY_GROWTH = 3.0
+"""A witness is followed in steps that grow by this factor."""
+
+_RAY_LIMIT = 8
+"""The most such steps. The paper's grid takes 200 calls."""
 
 
 @dataclass(eq=False)
@@ -77,7 +79,7 @@ class Momentum(CheapSteps):
         x, geometry = self.x, run.geometry
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
-        y = self._gradient_step(run)
+        y = run.bounds.descend(x, 1 / self.L, partial(geometry.apply, run.space), geometry.diagonal)
         ahead = y - self.y
         step = run.oracle.probe(along(y, ahead, momentum(1 / share + 2), out=ahead), x, geometry)
         if not step.end.ok or step.overshoots:
@@ -106,13 +108,6 @@ class Momentum(CheapSteps):
         elif guilty and step.end_slope < 0:
             self.ray = Ray(step.end, step.end.x - x.x, _RAY_GROWTH - 1, _RAY_GROWTH, _RAY_LIMIT)
         return step
-
-    def _gradient_step(self, run: Run) -> Tensor:
-        x, size, P = self.x, 1 / self.L, partial(run.geometry.apply, run.space)
-        if run.box is None:
-            direction = P(x.g)
-            return along(x.x, direction, -size, out=direction)
-        return run.box.project(x.x + two_metric(run, x, size, lambda g: P(g).mul_(-size)))
 
     def _estimate_smoothness(self, step: Secant, curvature: float) -> None:
         wanted, (least, most) = _HEADROOM * curvature, _DECAY

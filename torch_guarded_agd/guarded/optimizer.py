@@ -16,6 +16,7 @@ from ..paper.rounds import Theory
 from ..paper.trajectory import MEMORY
 from ..paper.until_guilty import CERTIFY_EVERY
 from ..search.second_order import SecondOrder
+from .base import GuardedOptimizer
 from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
@@ -24,7 +25,7 @@ _SHARED_RULES = {"memory": MEMORY, "second_order": FLAG}
 _PUBLISHED_RULES = {**_SHARED_RULES, "certify_every": CERTIFY_EVERY}
 
 
-class GuardedAGD(FullBatchOptimizer):
+class GuardedAGD(GuardedOptimizer):
     """Accelerated gradient descent that tunes itself, under the guard of Carmon et al.
 
     Each iteration makes one closure call, at the extrapolated point:
@@ -61,7 +62,6 @@ class GuardedAGD(FullBatchOptimizer):
     """
 
     _RULES: ClassVar[Rules] = {**_SHARED_RULES, "precondition": FLAG}
-    _TAKES_BOUNDS: ClassVar[bool] = True
 
     def __init__(
         self,

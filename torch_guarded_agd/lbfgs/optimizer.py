@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.closure import Closure, as_step, check_closure
-from ..core.optim import checkpoint
 from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds
-from ..core.optim.driver import Driver
 from ..core.optim.groups import Params
+from ..core.optim.keeper import Keeper
+from ..core.optim.session import Session, open_session
 from ..core.report import Report
-from .engine import Engine
+from ..core.saving import checkpoint
 from .options import Options
+from .plan import plan_of
 from .step import take_step
 from .torch_state import TORCH_KEYS, check_torch_state
 
@@ -52,7 +53,6 @@ class LBFGS(torch.optim.LBFGS):
     """
 
     _numel_cache = None
-    _own_engine: Engine | None = None
 
     def __init__(
         self,
@@ -80,6 +80,7 @@ class LBFGS(torch.optim.LBFGS):
             "maximize": maximize,
         }
         Options.of([defaults])
+        self._keeper = Keeper("LBFGS")
         if max_eval is None and max_iter < torch.inf:
             defaults["max_eval"] = max_iter * 5 // 4
         torch.optim.Optimizer.__init__(self, params, defaults | {"lower": lower, "upper": upper})
@@ -100,20 +101,20 @@ class LBFGS(torch.optim.LBFGS):
             with torch.enable_grad():
                 return closure()
         options = Options.of(self.param_groups)
-        with self._session(closure, max(options.max_eval, _FEWEST_CALLS)) as (driver, first_loss):
+        with self._open(closure, max(options.max_eval, _FEWEST_CALLS)) as session:
             state = self._counters()
-            state["short_steps"] = take_step(driver, options, state["short_steps"])
-        return first_loss
+            state["short_steps"] = take_step(session, options, state["short_steps"])
+        return session.first_loss
 
     @property
     def done(self) -> bool:
         """Whether the run has ended, so that another step on the same data would do nothing."""
-        return self._has_run and self._engine.done
+        return self._has_run and self._keeper.done
 
     @property
     def report(self) -> Report:
         """Where the run stands, and which option ended the last step."""
-        report = self._engine.report if self._has_run else Report()
+        report = self._keeper.report if self._has_run else Report()
         return replace(report, loss=-report.loss) if self.param_groups[0]["maximize"] else report
 
     def state_dict(self) -> dict[str, Any]:
@@ -122,8 +123,7 @@ class LBFGS(torch.optim.LBFGS):
         def add_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             state = {key: dict(values) for key, values in saved["state"].items()}
             if self._has_run:
-                self._engine.follow(self.param_groups)
-                state[0][checkpoint.KEY] = self._engine.save()
+                state[0][checkpoint.KEY] = self._keeper.seal(self._params)
             return saved | {"state": state}
 
         with (
@@ -134,10 +134,9 @@ class LBFGS(torch.optim.LBFGS):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a state of this class or of torch's. One that does not fit changes nothing."""
-        engine: Engine | None = None
+        keeper = Keeper("LBFGS", warned=self._keeper.warned)
 
         def take_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            nonlocal engine
             if len(saved["param_groups"]) != len(self.param_groups):
                 return saved  # torch refuses this.
             groups = self._loadable(saved["param_groups"])
@@ -147,12 +146,11 @@ class LBFGS(torch.optim.LBFGS):
                 raise ValueError("This state is damaged: a counter is not an integer.")
             check_torch_state(state, self._params)
             if checkpoint.KEY in state:
-                engine = Engine(self._params)
-                engine.load(state.pop(checkpoint.KEY))
+                keeper.driver, _ = keeper.unpack(self._params, state.pop(checkpoint.KEY))
             return {"state": {first: state} if state else {}, "param_groups": groups}
 
         def adopt(_: object) -> None:
-            self._own_engine = engine
+            self._keeper = keeper
 
         with (
             self.register_load_state_dict_pre_hook(take_run),
@@ -161,7 +159,18 @@ class LBFGS(torch.optim.LBFGS):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_own_engine": self._own_engine}
+        kept = {"_run": self._keeper.pack(self._params), "_warned": self._keeper.warned}
+        return super().__getstate__() | kept
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_keeper" in vars(self):  # `load_state_dict` comes here too.
+            return
+        self._keeper = keeper = Keeper("LBFGS", warned=vars(self).pop("_warned", frozenset()))
+        if engine := vars(self).pop("_own_engine", None):
+            keeper.driver, _ = keeper.unpack(*engine.saved_run())
+        elif packed := vars(self).pop("_run", None):
+            keeper.driver, _ = keeper.unpack(self._params, packed)
 
     @property
     def _params(self) -> list[Tensor]:
@@ -175,13 +184,7 @@ class LBFGS(torch.optim.LBFGS):
     @property
     def _has_run(self) -> bool:
         """False again after `state.clear()`, which is how torch's optimizer is reset."""
-        return self._own_engine is not None and any("n_iter" in s for s in self.state.values())
-
-    @property
-    def _engine(self) -> Engine:
-        if self._own_engine is None:
-            self._own_engine = Engine(self._params)
-        return self._own_engine
+        return any("n_iter" in s for s in self.state.values())
 
     def _follow_swap(self) -> None:
         """Move the counters to the first parameter, if a framework has swapped the tensors."""
@@ -205,22 +208,18 @@ class LBFGS(torch.optim.LBFGS):
         return groups
 
     @contextmanager
-    def _session(self, closure: Closure, budget: float) -> Iterator[tuple[Driver, Any]]:
-        """The engine's session, with torch's counters kept."""
+    def _open(self, closure: Closure, budget: float) -> Iterator[Session]:
+        """A session, with torch's counters kept."""
         if not self._has_run:
-            self._own_engine = None
-        engine, state = self._engine, self._counters()
-        engine.follow(self.param_groups)
-        engine.torch_state, before = {k: state[k] for k in TORCH_KEYS if k in state}, engine.report
+            self._keeper = Keeper("LBFGS")
+        keeper, state, before = self._keeper, self._counters(), self._keeper.report
+        plan = plan_of(self.param_groups, {key: state[key] for key in TORCH_KEYS if key in state})
         try:
-            with engine._session(closure, budget) as opened:
+            with open_session(keeper, plan, closure, budget) as session:
                 for key in TORCH_KEYS:
                     state.pop(key, None)
-                yield opened
+                yield session
         finally:
             # A step that has nothing left to do counts as one iteration: DeepXDE ends on that.
-            state["n_iter"] += max(engine.report.iterations - before.iterations, 1)
-            state["func_evals"] += engine.report.evaluations - before.evaluations
-
-    def _show(self, driver: Driver) -> None:
-        self._engine._show(driver)
+            state["n_iter"] += max(keeper.report.iterations - before.iterations, 1)
+            state["func_evals"] += keeper.report.evaluations - before.evaluations

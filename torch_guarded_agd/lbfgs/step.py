@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..core.evaluation.oracle import OutOfBudget
-from ..core.optim.driver import Driver
+from ..core.optim.session import Session
 from ..core.report import Status
 from ..core.run import Run
 from ..core.vectors.point import Point
@@ -16,19 +16,19 @@ _PATIENCE = 10
 ends a run that only had a short step."""
 
 
-def take_step(driver: Driver, options: Options, short: int) -> int:
+def take_step(session: Session, options: Options, short: int) -> int:
     """Iterate until an option ends the step or the run ends.
 
     `short` counts the latest iterations that were within `tolerance_change`. Returns its new value.
     """
-    run, iterations = driver.run, 0
+    driver, run, iterations = session.driver, session.run, 0
     while not driver.done:
         if iterations >= options.max_iter:
             driver.set_status(Status.RUNNING, f"The step ended at max_iter={options.max_iter:g}.")
             break
         before = run.best
         try:
-            driver.iterate()
+            session.iterate()
         except OutOfBudget:
             driver.set_status(Status.BUDGET, f"The step ended at max_eval={options.max_eval:g}.")
             break

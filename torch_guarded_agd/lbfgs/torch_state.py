@@ -37,7 +37,7 @@ def take_pairs(
     run: Run, steps: QuasiNewton, state: Mapping[str, Any], params: Sequence[Tensor]
 ) -> None:
     """Add torch's pairs to `steps`, and the pair of its last step, which ended at `run.best`."""
-    flat, space = run.oracle.caller.flat, run.space
+    flat, space = run.oracle.flat, run.space
 
     def trainable(vector: Tensor) -> Tensor:
         pieces = vector.split(_sizes(params))

@@ -80,7 +80,7 @@ def agd_until_guilty(
                 f"The loss is not L-smooth with L={L!r}: step {agd.t} fell short of the descent "
                 "that this promises, or could not be evaluated. Raise L."
             )
-        unflatten, witness = run.oracle.caller.flat.unflatten, None
+        unflatten, witness = run.oracle.flat.unflatten, None
         if agd.verdict == "guilty":
             agd.find_witness_pair(run)
             for pair in agd.pairs:

@@ -13,10 +13,9 @@ _STALE = 10
 
 def gradient_noise(run: Run) -> float:
     """The error of gradients near the best point, measured again only if it has moved far."""
-    rounding, norm = run.rounding, run.best.norm
-    if not rounding.measured_norm / _STALE <= norm <= rounding.measured_norm * _STALE:
-        rounding.grad_noise, rounding.measured_norm = _measure(run), norm
-    return max(rounding.grad_noise, rounding.grad_jitter)
+    if not run.measured_norm / _STALE <= run.best.norm <= run.measured_norm * _STALE:
+        run.grad_noise, run.measured_norm = _measure(run), run.best.norm
+    return max(run.grad_noise, run.rounding.grad_jitter)
 
 
 def _measure(run: Run) -> float:
@@ -27,8 +26,7 @@ def _measure(run: Run) -> float:
     """
     point, eps = run.best, run.rounding.eps
     h, direction = eps ** (1 / 3), point.x.copysign(run.space.gaussian(0, 0, run.reached))
-    if run.box:
-        direction *= run.box.has_room(point.x, direction.abs().mul_(2 * h))
+    direction = run.bounds.with_room(point.x, direction, 2 * h)
     behind = run.oracle.probe(along(point.x, direction, -h), point)
     ahead = run.oracle.probe(along(point.x, direction, h), point)
     beyond = run.oracle.probe(along(point.x, direction, 2 * h), ahead.end)

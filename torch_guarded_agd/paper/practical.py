@@ -21,8 +21,11 @@ from .rounds import Rounds
 from .until_guilty import Pair, UntilGuilty
 from .witness import is_suspect
 
-_PAIRS, _GRID = 5, 10
-"""Item 4 tries this many pairs, and this many step lengths along each."""
+_PAIRS = 5
+"""Item 4 tries this many pairs."""
+
+_GRID = 10
+"""It tries this many step lengths along each pair."""
 
 
 @dataclass(eq=False)

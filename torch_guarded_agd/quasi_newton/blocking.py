@@ -12,6 +12,30 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.evaluation.rounding import ULPS
+from ..core.run import Run
+from ..core.vectors.box import Box
+from ..core.vectors.point import Point
+
+
+def blocked_direction(
+    run: Run, box: Box, point: Point, R: Tensor, Rg: Tensor
+) -> tuple[Tensor, float, Tensor]:
+    """The step d, its slope gᵀd, and its u."""
+    x, space = point.x, run.space
+    below, above, entries = box.lower - x, box.upper - x, box.entries
+    held = 1 - point.restrict(torch.ones_like(x))
+    table = torch.cat([R, torch.stack([below, above, held])]).index_select(1, entries)
+    read = torch.cat([table.flatten(), Rg]).cpu().double()
+    table, a = read[: table.numel()].view(table.shape), read[table.numel() :]
+    u, sides = blocked_step(table[:-3], a, table[-3], table[-2], table[-1] > 0)
+    uploaded, sides = space.upload(torch.cat([u, sides])).split([len(u), len(sides)])
+    side = torch.zeros_like(x).index_copy_(0, entries, sides)
+    # A little too far, so that the projection meets the bound exactly.
+    landing = torch.where(side < 0, below, above).mul_(1 + ULPS * run.rounding.eps)
+    d = torch.where(side != 0, landing, space.combine(R, uploaded).neg_())
+    return point.restrict(d), -float(a @ u), uploaded
+
 
 def blocked_step(
     columns: Tensor, u: Tensor, below: Tensor, above: Tensor, held: Tensor

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.evaluation.rounding import ULPS
 from ..core.record import Record
 from ..core.run import Run
+from ..core.vectors.box import Box
 from ..core.vectors.point import Point, Secant, pair_between
-from .blocking import blocked_step
+from .blocking import blocked_direction
 from .scaling import SelfScaling
 
 
@@ -52,21 +52,11 @@ class Dense(Record):
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
         """−Hg, and its slope gᵀd. With bounds, `seen` becomes the u of the step d = −Rᵀu."""
-        box, x, space = run.box, point.x, run.space
-        if box is None:
-            return space.combine(self.R, self.seen).neg_(), -self.square
-        below, above, entries = box.lower - x, box.upper - x, box.entries
-        held = 1 - point.restrict(torch.ones_like(x))
-        table = torch.cat([self.R, torch.stack([below, above, held])]).index_select(1, entries)
-        read = torch.cat([table.flatten(), self.seen]).cpu().double()
-        table, a = read[: table.numel()].view(table.shape), read[table.numel() :]
-        u, sides = blocked_step(table[:-3], a, table[-3], table[-2], table[-1] > 0)
-        self.seen, sides = space.upload(torch.cat([u, sides])).split([len(u), len(sides)])
-        self.knows_gradient, side = False, torch.zeros_like(x).index_copy_(0, entries, sides)
-        # A little too far, so that the projection meets the bound exactly.
-        landing = torch.where(side < 0, below, above).mul_(1 + ULPS * run.rounding.eps)
-        d = torch.where(side != 0, landing, space.combine(self.R, self.seen).neg_())
-        return point.restrict(d), -float(a @ u)
+        if not isinstance(run.bounds, Box):
+            return run.space.combine(self.R, self.seen).neg_(), -self.square
+        d, slope, self.seen = blocked_direction(run, run.bounds, point, self.R, self.seen)
+        self.knows_gradient = False
+        return d, slope
 
     def update(
         self, run: Run, step: Secant, d: Tensor, t: float, correction: float, scaling: SelfScaling
@@ -78,7 +68,7 @@ class Dense(Record):
         is 0, so R⁺ = (R − wuᵀ)/√τ + zsᵀ/(‖z‖·√sᵀy) is a root of H⁺.
         """
         space, R, a = run.space, self.R, self.seen
-        if run.box:
+        if run.bounds.count:
             w = space.project(R, pair_between(step.start, step.end)[1]).mul_(correction)
         else:
             w = space.project(R, step.end.g).sub_(a).mul_(correction)
@@ -102,7 +92,7 @@ class Dense(Record):
         u = space.combine(R, z_vector)
         left = torch.stack([w / norm, z_vector], dim=1)
         R.addmm_(left, torch.stack([u.mul_(-growth), d * (t * s_weight)]), beta=growth)
-        if run.box:
+        if run.bounds.count:
             return
 
         along_z = s_weight * dot((-t, 0.0), gradient)

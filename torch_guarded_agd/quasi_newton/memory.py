@@ -12,9 +12,12 @@ _DENSE_BYTES = 48 * 2**20
 """The largest full matrix: 2,508 parameters in float64 and 3,547 in float32. The pairs that come
 before it need a quarter as much again."""
 
-_PAIRS_BYTES, _FEWEST_ROWS = 5 * 2**20, 32
-"""Otherwise the pairs get this much, since each step reads them twice; but at least so many rows.
-With the geometry's 15 vectors and an audit's 16, a large model stays within 64."""
+_PAIRS_BYTES = 5 * 2**20
+"""The memory for pairs, where no full matrix fits. It is small since each step reads them twice."""
+
+_FEWEST_ROWS = 32
+"""Pairs get at least this many vectors. With the geometry's 15 and an audit's 16, a large model
+stays within 64."""
 
 _EARLIEST_DENSE = 24
 """The pairs become a full matrix when they fill its rows, and there are at least this many. Until
@@ -58,4 +61,4 @@ def pairs_before_dense(run: Run, rows: int) -> float:
 
 
 def _bounds_are_cheap(run: Run) -> bool:
-    return run.box is None or run.box.count**2 * run.space.dimension <= _BLOCKING_WORK
+    return run.bounds.count**2 * run.space.dimension <= _BLOCKING_WORK

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
-from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, RetryOn, Rules, at_least
 from ..core.run import Method, Run
 from ..core.vectors.ranks import GroupOption
+from ..guarded.base import GuardedOptimizer
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..search.second_order import SecondOrder
 from .steps import QuasiNewton
 
 
-class GuardedQuasiNewton(FullBatchOptimizer):
+class GuardedQuasiNewton(GuardedOptimizer):
     """Self-scaled quasi-Newton steps under the guard of Carmon et al.: the fewest closure calls.
 
     Each iteration searches along −H∇f, then scales H and updates it. H starts as L-BFGS over a
@@ -53,7 +53,6 @@ class GuardedQuasiNewton(FullBatchOptimizer):
         "precondition": FLAG,
         "second_order": FLAG,
     }
-    _TAKES_BOUNDS: ClassVar[bool] = True
 
     def __init__(
         self,

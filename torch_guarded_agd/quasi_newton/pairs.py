@@ -21,7 +21,6 @@ from torch import Tensor
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant, pair_between
-from ..search.two_metric import two_metric
 
 
 @dataclass(eq=False)
@@ -57,21 +56,23 @@ class Pairs(Record):
 
     def look(self, run: Run, point: Point) -> None:
         """Take up the gradient at `point`, unless `update` has just done so."""
-        if not self.knows_gradient and run.box is None:
+        if not self.knows_gradient and not run.bounds.count:
             S = self._parts()[0]
             self.seen[: S.shape[0]] = run.space.project(S, point.g)
             self.knows_gradient = True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
         """−Hg, and its slope gᵀd."""
-        direction = two_metric(run, point, self.gamma, partial(self._step, run))
+        step, diagonal = partial(self._step, run), run.geometry.diagonal
+        direction = run.bounds.direction(point, self.gamma, step, diagonal)
         return direction, run.space.dot(direction, point.g)
 
-    def _step(self, run: Run, g: Tensor) -> Tensor:
+    def _step(self, run: Run, g: Tensor, scale: float) -> Tensor:
+        """−Hg, where `scale` is −γ."""
         space, (S, Y, W, D) = run.space, self._parts()
-        a = space.combine(W.T, space.project(S, g) if run.box else self.seen[: S.shape[0]])
+        a = space.combine(W.T, self.seen[: len(S)] if self.knows_gradient else space.project(S, g))
         r = space.combine(Y, a)
-        r = run.geometry.apply(space, torch.sub(g, r, out=r)).mul_(-self.gamma)
+        r = run.geometry.apply(space, torch.sub(g, r, out=r), scale)
         b = space.project(Y, r).addcmul_(D, a)
         return r.sub_(space.combine(S, space.combine(W, b)))
 
@@ -79,24 +80,23 @@ class Pairs(Record):
         """The BFGS update of H/τ for `step`, with its gradient change times `correction`."""
         self.D.div_(tau)
         self.gamma /= tau
-        slot, capacity = self.count % len(self.D), len(self.D)
-        s, y = pair_between(step.start, step.end, (self.rows[slot], self.rows[capacity + slot]))
-        self.add(run, s, y, step.bend, correction, None if run.box else step.end.g)
+        s, y = pair_between(step.start, step.end, self._next_pair()[1:])
+        self.add(run, s, y, step.bend, correction, step.end.g if self.knows_gradient else None)
 
     def add(
         self, run: Run, s: Tensor, y: Tensor, bend: float, correction: float, g: Tensor | None
     ) -> None:
         """Take in a pair with sᵀy = `bend`. `g` is the new gradient, if `seen` has the old one."""
-        slot, scale = self.count % len(self.D), 1 / math.sqrt(correction * bend)
+        (slot, s_row, y_row), scale = self._next_pair(), 1 / math.sqrt(correction * bend)
         self.count += 1
-        S, Y, W, D = self._parts()
-        torch.mul(s, scale, out=S[slot])
+        S, _, W, D = self._parts()
+        torch.mul(s, scale, out=s_row)
         if g is None:
             overlaps = run.space.project(S, y).neg_()
         else:  # Sy comes from the two gradients' products with S, which saves a pass over S.
             seen = run.space.project(S, g)
             overlaps, self.seen[: S.shape[0]] = self.seen[: S.shape[0]] - seen, seen
-        torch.mul(y, correction * scale, out=Y[slot])  # Only now: `y` may be this very row.
+        torch.mul(y, correction * scale, out=y_row)  # Only now: `y` may be this very row.
         W[slot], W[:, slot] = 0, 0
         W[:, slot] = run.space.combine(W.T, overlaps).mul_(correction * scale)
         W[slot, slot].fill_(1)
@@ -108,6 +108,11 @@ class Pairs(Record):
         R, WS = run.geometry.root(run.space).mul_(math.sqrt(self.gamma)), _mm(W, S)
         R.addmm_(_mm(R, Y.T), WS, alpha=-1)
         return torch.linalg.qr(torch.cat([R, WS.mul_(D.sqrt()[:, None])]), mode="r").R
+
+    def _next_pair(self) -> tuple[int, Tensor, Tensor]:
+        """The place of the next pair, and its rows of S and Y."""
+        slot = self.count % len(self.D)
+        return slot, self.rows[slot], self.rows[len(self.D) + slot]
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The parts of S, Y, W and D that are in use."""

@@ -13,9 +13,12 @@ _MEMORY = 0.1
 _GAIN = 1.5
 """How strongly `shortness` is steered to its target."""
 
-_TARGET, _BOLD_TARGET = -0.1, -0.5
-"""Both are below zero, since a step that is too long is cut to size for free and one too short is
-not. The first suits quadratics; the second suits networks, whose curvature keeps falling."""
+_TARGET = -0.1
+"""The `shortness` to aim at. It is below zero, since a step that is too long is cut to size for
+free, and one that is too short is not."""
+
+_BOLD_TARGET = -0.5
+"""The same for networks, whose curvature keeps falling."""
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..core.evaluation.oracle import Stuck
-from ..core.geometry.choice import FACTORS, PLAIN
+from ..core.geometry import FACTORS, PLAIN
 from ..core.run import Run
 from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
@@ -130,14 +130,14 @@ class QuasiNewton(CheapSteps):
         self.scaled = True
         self.plain_step = geometry.plain_step(step, pairs.gamma) or self.plain_step
         due = pairs_before_dense(run, len(pairs.rows))
-        if min(pairs.count, geometry.choice.settled_steps) >= due:
+        if min(pairs.count, geometry.settled_steps) >= due:
             self.dense = Dense.over(pairs.rows, pairs.root(run))
             self.scaling.bold = geometry.kind == FACTORS
 
     def _update_dense(self, run: Run, dense: Dense, step: Secant, search: WolfeSearch) -> None:
         self.pairs.count += 1
         # The update needs s = t·d. A bound of the user's can spoil that only past t = 1.
-        if not step.bend > 0 or (step.clipped and (search.t > 1 or run.box is None)):
+        if not step.bend > 0 or (step.clipped and (search.t > 1 or not run.bounds.count)):
             dense.knows_gradient = False
             return
         self.scaling.bold |= self.pairs.count > _LONG_RUN * run.space.dimension

@@ -34,7 +34,7 @@ class CurvatureStep(Record):
     ) -> CurvatureStep:
         """The step along ±`unit`, whichever does not go uphill. A bound may block either."""
         uphill = run.space.dot(unit, base.g) >= 0
-        return cls(base, unit.neg() if uphill else unit, curvature, length, run.box is not None)
+        return cls(base, unit.neg() if uphill else unit, curvature, length, run.bounds.count > 0)
 
     def take(self, run: Run) -> Secant | None:
         """The step; None if the curvature holds over no length that can be measured."""

@@ -51,7 +51,7 @@ class Hessian(Record):
     @staticmethod
     def accuracy(run: Run) -> float:
         """The error of a product, relative to the Hessian's norm."""
-        return run.rounding.eps ** (1 / 2 if run.box else 2 / 3)
+        return run.rounding.eps ** (1 / 2 if run.bounds.count else 2 / 3)
 
     def _double_backward(self, run: Run, unit: Tensor) -> Tensor | None:
         product = run.oracle.hessian_product(self.point.x, unit)
@@ -62,10 +62,8 @@ class Hessian(Record):
 
     def _differences(self, run: Run, unit: Tensor) -> Tensor:
         while True:
-            h, centre = _spacing(run, self.point) / self.narrowing, self.point.x
-            if run.box:
-                room = unit.abs().mul_(h)
-                centre = centre.clamp(run.box.lower + room, run.box.upper - room)
+            h = _spacing(run, self.point) / self.narrowing
+            centre = run.bounds.interior(self.point.x, unit, h)
             ahead = run.oracle.evaluate(along(centre, unit, h))
             behind = run.oracle.evaluate(along(centre, unit, -h))
             if ahead.ok and behind.ok:
@@ -77,13 +75,9 @@ class Hessian(Record):
 
 def movable(run: Run, point: Point, vector: Tensor) -> Tensor:
     """`vector` on the entries that no gradient pushes against a bound, and that have some room."""
-    box = run.box
-    if box is None:
-        return vector
-    pushed = point.projected != point.g
-    return vector * (~pushed & (box.upper - box.lower >= 2 * _spacing(run, point)))
+    return run.bounds.movable(point, vector, 2 * _spacing(run, point))
 
 
 def _spacing(run: Run, point: Point) -> float:
     """With bounds it is shorter: a difference moved away from one has a first-order error."""
-    return run.rounding.eps ** (1 / 2 if run.box else 1 / 3) * (1 + point.norm)
+    return run.rounding.eps ** (1 / 2 if run.bounds.count else 1 / 3) * (1 + point.norm)

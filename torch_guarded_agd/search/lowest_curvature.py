@@ -62,7 +62,7 @@ def lowest_curvature(
             raise ValueError(
                 f"The loss has no Hessian here: however near the parameters, {run.tally.failure}."
             ) from None
-        flat = run.oracle.caller.flat
+        flat = run.oracle.flat
         parts = dict(zip(map(id, flat.params), flat.unflatten(pair.vector), strict=True))
         direction = [parts[id(p)] if id(p) in parts else torch.zeros_like(p) for p in tensors]
     return Curvature(pair.value, direction)

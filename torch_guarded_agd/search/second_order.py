@@ -66,6 +66,10 @@ class SecondOrder(Method):
     def step_size(self) -> float:
         return self.inner.step_size
 
+    @property
+    def shown_lr(self) -> float:
+        return self.inner.shown_lr
+
     def promise(self, run: Run) -> float:
         return self.inner.promise(run)
 
@@ -86,7 +90,7 @@ class SecondOrder(Method):
         scale = max(point.norm, 1.0)
         # Beside a curved valley of minima, λ_min is about −‖g‖/radius, and no sign of a saddle.
         threshold = accuracy or 10 * point.grad_norm / scale
-        if run.box and not run.space.norm(movable(run, point, torch.ones_like(point.x))):
+        if not run.space.norm(movable(run, point, torch.ones_like(point.x))):
             return None
         if self.eigen_search is None:
             start = PowerIteration.start if self.power else Lanczos.start

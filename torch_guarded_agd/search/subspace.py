@@ -14,8 +14,11 @@ from ..core.vectors.point import Point
 from ..core.vectors.space import on_host
 from .hessian import Hessian
 
-_FEWEST_VECTORS, MOST_VECTORS = 8, 32
-"""The fewest and the most basis vectors. Restarts cost little beyond the latter."""
+_FEWEST_VECTORS = 8
+"""The smallest basis."""
+
+MOST_VECTORS = 32
+"""The largest basis. Restarts cost little at this size."""
 
 _ENTRIES = 32_000_000
 """Between those bounds, the basis holds at most this many numbers."""

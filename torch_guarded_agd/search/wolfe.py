@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.geometry.geometry import Geometry
+from ..core.geometry import Geometry
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run

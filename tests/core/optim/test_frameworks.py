@@ -69,7 +69,7 @@ def fit_with_lightning(make, epochs, checkpoint=None, **settings):
     return module.model, trainer
 
 
-@every()
+@every(long=True)
 def test_lightning_through_a_checkpoint(make, tmp_path):
     fit_with_lightning(make, 1)[1].save_checkpoint(tmp_path / "half.ckpt")
     assert_plain_fit(fit_with_lightning(make, STEPS, tmp_path / "half.ckpt")[0], make)
@@ -104,7 +104,7 @@ def test_a_needless_backward_before_each_step_gets_none(make):
     assert_plain_fit(model, make)
 
 
-@every()
+@every(long=True)
 def test_skorch(make):
     from skorch import NeuralNetRegressor
 
@@ -121,7 +121,7 @@ def test_skorch(make):
     assert_plain_fit(copy.deepcopy(net.fit(INPUTS, TARGETS)).module_, make, lr=0.1)
 
 
-@every()
+@every(long=True)
 def test_accelerate_through_a_checkpoint(make, tmp_path):
     from accelerate import Accelerator
 

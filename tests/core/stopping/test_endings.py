@@ -11,8 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from tests.helpers import F32, F64, START, Counted, bowl, evaluated, leaf, rosenbrock
 from tests.registry import ENDS, GUARDED, every, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
-from torch_guarded_agd.core.stopping import endings
-from torch_guarded_agd.core.stopping.check import Check
+from torch_guarded_agd.core.stopping import endings, monitor
 
 both_dtypes = pytest.mark.parametrize("dtype", [F32, F64])
 
@@ -55,13 +54,13 @@ def test_noisy_values_do_not_prolong_a_start_at_the_answer(dtype):
 
 
 def test_a_small_promise_does_not_repeat_a_check_at_the_same_point(monkeypatch):
-    checks, start = [], Check.start
+    checks, start = [], monitor.start_check
 
     def recorded(run, step_size):
         checks.append(tuple(run.best.x.tolist()))
         return start(run, step_size)
 
-    monkeypatch.setattr(Check, "start", recorded)
+    monkeypatch.setattr(monitor, "start_check", recorded)
     monkeypatch.setattr(endings, "has_converged", lambda run, check: False)
     p, loss = saturation(F32, 0)
     optimizer = GuardedAGD([p])
@@ -147,7 +146,7 @@ def test_a_variance_that_collapses_has_not_converged(make, seed):
     assert report.status is not Status.CONVERGED
 
 
-@every(ENDS)
+@every(ENDS, long=True)
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_the_last_call_is_at_the_result(make, tol):
     x = leaf(START, F32)
@@ -211,7 +210,8 @@ def test_a_solvers_tolerance_is_not_blamed_on_clipping(make):
         make([rate]), lambda: (adaptive_solution(rate, times, 1e-2) - data).norm() ** 2
     )
     assert rate.item() == pytest.approx(2, abs=0.3)
-    assert report.status is Status.CONVERGED or "Most likely there is noise" in report.message
+    assert report.status is Status.STALLED
+    assert "Most likely there is noise" in report.message
 
 
 @over(GUARDED)
@@ -219,7 +219,8 @@ def test_noise_in_the_values_is_named_first(make):
     x = leaf(START)
     report = minimize(make([x]), lambda: 1 + bowl(x) + 1e-4 * (1e9 * x.detach()).sin().sum())
     assert bowl(x) < 1e-2
-    assert report.status is Status.CONVERGED or "Most likely there is noise" in report.message
+    assert report.status is Status.STALLED
+    assert "Most likely there is noise" in report.message
 
 
 @over(GUARDED)

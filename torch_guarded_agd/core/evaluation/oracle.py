@@ -6,13 +6,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..geometry.geometry import Geometry, Reading
+from ..geometry import Geometry
 from ..record import Record
-from ..vectors.box import Box
+from ..vectors.box import Bounds
 from ..vectors.point import Point, Secant, pair_between
 from ..vectors.space import Space
 from .closure import Call, Caller, NoGradient
@@ -57,17 +58,18 @@ class Tally(Record):
 class Oracle:
     """Evaluates the loss for one `step` or `minimize`, within a budget of calls.
 
-    Every point is first projected into `box`, so no method can call the closure outside it.
+    Every point is first projected into `bounds`, so no method can call the closure outside them.
     """
 
     rounding: Rounding
-    box: Box | None = None
+    bounds: Bounds = Bounds()
     maximize: bool = False
     closure_moves: bool = False
     """Whether the closure has changed the parameters, as by clamping them."""
 
     def __init__(self, caller: Caller, tally: Tally, budget: float) -> None:
-        self.caller, self.space, self.tally = caller, Space(caller.flat, caller.ranks), tally
+        self._caller, self.flat, self.tally = caller, caller.flat, tally
+        self.space = Space(caller.flat, caller.ranks)
         self._last_call = tally.calls + budget
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
@@ -81,9 +83,8 @@ class Oracle:
         return value.neg() if self.maximize else value
 
     def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
-        """Evaluate where the parameters stand, with secants from `bases`. It may have failed."""
-        x = self.caller.flat.read()
-        flat, buffers = self.caller.flat, self.caller.flat.grads()
+        """Evaluate where the parameters stand, with secants from `bases`. This must succeed."""
+        flat, x, buffers = self.flat, self.flat.read(), self.flat.grads()
         try:
             call = self._call(first=True)
         except (NoGradient, AttributeError, TypeError) as error:
@@ -95,7 +96,22 @@ class Oracle:
             call = self._call(first=True)
             if not self.space.any(flat.gather(buffers) != 0):
                 raise
-        return *self._measure(x, call, bases), call
+        point, secants = self._measure(x, call, bases)
+        if not point.ok:
+            raise ValueError(
+                f"Cannot step from the present parameters: {self.tally.failure}. Check the data "
+                "and the starting point. The parameters are untouched."
+            ) from call.error
+        return point, secants, call
+
+    def first_sight(self, point: Point, call: Call) -> Rounding:
+        """Take `point` for the first of a new objective, and return that one's rounding model."""
+        (cast,) = self.space.ranks.highest([self._caller.wrappers.eps], self.space.device)
+        eps = max(self.flat.eps, cast)
+        loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
+        self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
+        self.settle()
+        return self.rounding
 
     def evaluate(self, x: Tensor) -> Point:
         """The point at `x`, in one closure call and one read from the device."""
@@ -114,13 +130,21 @@ class Oracle:
 
     def repeat(self, point: Point) -> Secant:
         """A new call at a known point, never answered from memory."""
-        self.caller.flat.write(point.x)
-        return self._measure(point.x, self._call(), (point,))[1][0]
+        self.flat.write(point.x)
+        (again,) = self._measure(point.x, self._call(), (point,))[1]
+        if again.end.ok and not self.rounding.is_random(again):
+            self.rounding.observe_repeat(again)
+        return again
 
     def return_to(self, point: Point) -> None:
         """Call the closure at `point`, unless that is where it was called last."""
         if self._called_at is not point.x:
-            self.repeat(point)
+            self.flat.write(point.x)
+            self._measure(point.x, self._call(), ())
+
+    def forget_errors(self, noise: tuple[float, float] | None = None) -> None:
+        """See `Rounding.forget`."""
+        self.rounding.forget(noise)
 
     def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
@@ -131,15 +155,15 @@ class Oracle:
 
     def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
         """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
-        flat = self.caller.flat
-        if not self.caller.leaves_backward or self.caller.is_wrapped:
+        flat, caller = self.flat, self._caller
+        if not caller.leaves_backward or caller.is_wrapped:
             return None
         self._called_at = flat.write(x)
         try:
             with self.outside():
                 self._spend()
-                loss = self.caller.forward()
-        except self.caller.retry_on:
+                loss = caller.forward()
+        except caller.retry_on:
             return None
         try:
             with torch.enable_grad():
@@ -179,7 +203,7 @@ class Oracle:
     def _call(self, first: bool = False) -> Call:
         with self.outside():
             self._spend()
-            return self.caller.call(first)
+            return self._caller.call(first)
 
     def _spend(self) -> None:
         if self.tally.calls >= self._last_call:
@@ -192,9 +216,9 @@ class Oracle:
         if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
-        inside = self.box.project(x) if self.box else x
-        clipped = (inside != x).any() if self.box else None
-        x = self.caller.flat.write(inside)
+        inside = self.bounds.project(x)
+        clipped = None if inside is x else (inside != x).any()
+        x = self.flat.write(inside)
         point = self._recalled(x)
         if point is not None:
             secants = [self.secant(base, point, geometry) for base in bases]
@@ -224,13 +248,13 @@ class Oracle:
         clipped: Tensor | None = None,
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
-        flat, box = self.caller.flat, self.box
+        flat = self.flat
         g = self.signed(flat.gather(flat.grads()))
         point = Point(flat.read(), math.nan, g, math.nan, math.nan)
         counts = {"moved": self.space.gap(point.x, x)}
-        if box:
-            point.free = box.free(point.x, point.g)
-            counts["active"] = box.touches(point.x).sum(dtype=x.dtype)
+        point.free, active = self.bounds.standing(point.x, point.g)
+        if active is not None:
+            counts["active"] = active
         if clipped is not None:
             counts["clipped"] = clipped.to(x.dtype)
         g = point.projected
@@ -273,7 +297,7 @@ class Oracle:
 
     def _read(
         self, geometry: Geometry | None, pairs: Sequence[tuple[Tensor, Tensor]]
-    ) -> tuple[Reading | None, Sequence[Tensor]]:
+    ) -> tuple[Any, Sequence[Tensor]]:
         """The geometry's reading of the secant with these `_secant_pairs`, and its sums."""
         reading = geometry and geometry.read(self.space, step=pairs[0][0], change=pairs[3][0])
         return (reading, reading.sums) if reading else (None, ())
@@ -283,12 +307,13 @@ class Oracle:
         start: Point,
         end: Point,
         dots: Sequence[float],
-        reading: Reading | None,
+        reading: Any,
         sums: Sequence[float],
     ) -> Secant:
         secant = Secant(start, end, math.sqrt(dots[0]), dots[1], dots[2], math.sqrt(dots[3]))
         secant.reading, secant.sums = reading, sums
         if start.ok and end.ok:
+            self.rounding.observe(secant)
             secant.rise = self.rounding.rise(secant)
         return secant
 

@@ -21,6 +21,12 @@ MARGIN = 10
 DESCENT_SLACK = 1e-6
 """Relative rounding allowed in a test of descent, so that a step of 1/L passes if L is exact."""
 
+_VALUE_MARGIN = 3.0
+"""Two calls are random if their losses differ by this many times the worst rounding."""
+
+_GRAD_MARGIN = 0.3
+"""If their losses differ by less, their gradients must differ by this share of the worst."""
+
 _AMPLIFICATION = 30
 """How far a backward pass is assumed, at worst, to amplify the rounding of its kernels."""
 
@@ -30,7 +36,8 @@ class Rounding(Record):
     """A model of the closure's rounding errors, from its dtype and from what has been seen.
 
     Every allowance is relative to the problem's own magnitudes, so none depends on the loss's
-    units.
+    units. The oracle alone calls the methods that begin with `observe` or `forget`, and no other
+    method changes anything.
 
     Attributes:
         eps: Machine epsilon of the coarsest parameter.
@@ -40,7 +47,6 @@ class Rounding(Record):
             |f| where they were seen. They are taken to shrink as √f, like a sum of squares'.
         contradictions: Short steps on which values and gradients disagreed beyond any rounding.
         grad_jitter: How far gradients at one point have differed between calls.
-        grad_noise, measured_norm: The gradient's error, and ‖x‖ where that was measured.
         short_error: The most by which values and gradients have lately disagreed on a short step.
         constant: Whether the loss has ignored the parameters in all trials; None if none shows it.
     """
@@ -54,14 +60,12 @@ class Rounding(Record):
     noisy_loss: float = 0.0
     contradictions: int = 0
     grad_jitter: float = 0.0
-    grad_noise: float = 0.0
-    measured_norm: float = -1.0
     short_error: float = 0.0
     constant: bool | None = None
 
     @property
     def fine_eps(self) -> float:
-        """The precision that a result is held to. What 16 bits lose is far from negligible."""
+        """The precision that a result is held to. It is float32's for 16-bit parameters too."""
         return min(self.loss_eps, EPS32)
 
     @property
@@ -108,11 +112,6 @@ class Rounding(Record):
         residuals = 2 * eps * math.sqrt(f) * math.sqrt(stiffness) if f > 0 else 0.0
         return ULPS * eps * abs(f) + residuals + self.floor(point)
 
-    def learn(self, error: float, point: Point) -> None:
-        """Allow for an error in the loss that has been seen at `point`."""
-        if error > self.allowance(point) / 2:
-            self.value_noise, self.noisy_loss = 2 * error, abs(point.f)
-
     def grad_allowance(self, point: Point) -> float:
         """The difference between two gradients at `point` itself that rounding explains."""
         return ULPS * (self.eps * point.grad_norm + self.grad_jitter)
@@ -131,23 +130,47 @@ class Rounding(Record):
 
     def rise(self, secant: Secant) -> float:
         """f(end) − f(start): by the trapezoid rule if the values agree to within rounding."""
-        start, error = secant.start, secant.mismatch
-        short = secant.length <= self.eps ** (1 / 3) * self.reach(start)
-        if short:
-            self.short_error = max(self.short_error, error)
-        if short and self.contradicts(secant):
-            self.contradictions += 1
-        elif short and error > self.allowance(start):
-            self.learn(error, start)
-        difference = secant.end.f - start.f
-        if difference or (
-            start.f == self.start_loss and self.constant is None and self.contradicts(secant)
-        ):
-            self.constant = not difference
-        agree = abs(difference - secant.trapezoid) <= self.allowance(start)
+        difference = secant.end.f - secant.start.f
+        agree = abs(difference - secant.trapezoid) <= self.allowance(secant.start)
         return secant.trapezoid if agree else difference
+
+    def is_random(self, again: Secant) -> bool:
+        """Whether two calls at one point differ by more than any rounding."""
+        old, change = again.start, abs(again.end.f - again.start.f)
+        if again.grad_change > self.worst_grad_noise(old.grad_norm):
+            return True
+        return change > _VALUE_MARGIN * self.worst_value_noise(old.f) or (
+            change > MARGIN * self.allowance(old)
+            and again.grad_change > _GRAD_MARGIN * self.worst_grad_noise(old.grad_norm)
+        )
 
     def contradicts(self, secant: Secant) -> bool:
         """Whether values and gradients disagree by more than any rounding."""
         start = secant.start
         return secant.mismatch > max(self.allowance(start), self.worst_value_noise(start.f))
+
+    def observe(self, secant: Secant) -> None:
+        """Learn from the gap between the values and the gradients along `secant`."""
+        start, error = secant.start, secant.mismatch
+        if secant.length <= self.eps ** (1 / 3) * self.reach(start):
+            self.short_error = max(self.short_error, error)
+            if self.contradicts(secant):
+                self.contradictions += 1
+            elif error > self.allowance(start):
+                self.value_noise, self.noisy_loss = 2 * error, abs(start.f)
+        if secant.end.f != start.f:
+            self.constant = False
+        elif start.f == self.start_loss and self.constant is None and self.contradicts(secant):
+            self.constant = True
+
+    def observe_repeat(self, again: Secant) -> None:
+        """Learn from two calls at one point that differ only by rounding."""
+        if (error := 4 * abs(again.end.f - again.start.f)) > self.allowance(again.start):
+            self.value_noise, self.noisy_loss = error, abs(again.start.f)
+        self.grad_jitter = max(self.grad_jitter, again.grad_change)
+
+    def forget(self, noise: tuple[float, float] | None) -> None:
+        """Drop `short_error`. With a loss's error and that loss, drop all other errors too."""
+        self.short_error = 0.0
+        if noise is not None:
+            self.value_noise, self.noisy_loss, self.contradictions = noise[0], abs(noise[1]), 0

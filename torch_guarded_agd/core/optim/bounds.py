@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ..vectors.box import Box
+from ..vectors.box import Bounds, Box
 from ..vectors.flat import FlatView
 from ..vectors.ranks import local
 from ..vectors.space import Space
@@ -36,18 +36,18 @@ def checked_bounds(group: Group, index: int) -> dict[str, Bound]:
     return bounds
 
 
-def box_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Box | None:
-    """The bounds of all groups on the vectors of `flat`; None if no entry has a finite one."""
+def bounds_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Bounds:
+    """The bounds of all groups on the vectors of `flat`."""
     bounds = [checked_bounds(group, index) for index, group in enumerate(groups)]
     if all(bound is None for own in bounds for bound in own.values()):
-        return None
+        return Bounds()
     of_param = {id(p): own for g, own in zip(groups, bounds, strict=True) for p in g["params"]}
     pairs = [_for_parameter(of_param[id(param)], param) for param in flat.params]
     lower, upper = (
         torch.cat([pair[side].to(flat.device, flat.dtype) for pair in pairs]) for side in (0, 1)
     )
     (count,) = space.dots(sums=[(lower.isfinite() | upper.isfinite()).sum(dtype=flat.dtype)])
-    return Box(lower, upper, round(count)) if count else None
+    return Box(lower, upper, round(count)) if count else Bounds()
 
 
 def _as_bound(key: str, value: Any, index: int) -> Bound:

@@ -14,10 +14,9 @@ from ..record import Record
 from ..report import Status
 from ..run import Method, Run
 from ..stopping.endings import Ending, plain_ending
-from ..stopping.monitor import Monitor
+from ..stopping.monitor import Monitor, Verdict
 from ..stopping.repeatability import Repeatability, random_state
-from ..vectors.box import Box
-from .opening import begin_run, first_point, rounding_at
+from .opening import begin_run
 
 Start = Callable[[Run], Method]
 
@@ -37,10 +36,10 @@ class Setup(Record):
     options: dict[str, Any]
 
     def continues(self, earlier: Setup | None) -> bool:
-        """Whether nothing has changed. An earlier release's setup lacks the newer options."""
-        if earlier is None:
+        """Whether nothing has changed. Two releases may list different options."""
+        if earlier is None or self.layout != earlier.layout:
             return False
-        return self.layout == earlier.layout and self.options | earlier.options == self.options
+        return self.options | earlier.options == earlier.options | self.options
 
 
 @dataclass(eq=False)
@@ -83,18 +82,16 @@ class Driver(Record):
         """Evaluate where the parameters stand, and start over from there if anything changed."""
         run = self.run
         run.attach(oracle)
-        point, drifts, call = first_point(oracle, *[run.best] * setup.continues(self.setup))
-        reached = oracle.caller.flat.reached()
+        point, drifts, call = oracle.open(*[run.best] * setup.continues(self.setup))
+        reached = oracle.flat.reached()
         reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
-        same_box = not reshaped and _is_same(run, oracle.box)
-        run.box = oracle.box
-        if same_box and self.repeatability.is_unchanged(run, drifts[0]):
+        same_bounds = not reshaped and run.bounds.equals(oracle.bounds, run.space)
+        run.bounds = oracle.bounds
+        if same_bounds and self.repeatability.is_unchanged(run, drifts[0]):
             self.setup = setup
             return call.returned
 
-        run.rounding = rounding_at(oracle, point, call)
-        run.attach(oracle)
-        oracle.settle()
+        run.rounding, run.measured_norm = oracle.first_sight(point, call), -1.0
         run.best, run.lowest, run.reached, run.lowest_curvature = point, point.f, reached, None
         self.method = start(run) if reshaped else self.method.resumed(run)
         self.setup = setup
@@ -148,14 +145,16 @@ class Driver(Record):
         return "review"
 
     def _review(self, stuck: bool) -> None:
-        monitor = self.monitor
-        if conclusion := self.method.conclusion(self.run):
-            return self._approach(Ending(Status.CONVERGED.name, conclusion))
-        self._approach(monitor.review(self.run, self.repeatability, stuck, self.method))
-        if monitor.moved:
-            self.method, monitor.moved = self.method.overtaken(self.run), False
-        if monitor.retreated:
-            self.method, monitor.retreated = self.method.resumed(self.run), False
+        run, method = self.run, self.method
+        if conclusion := method.conclusion(run):
+            verdict = Verdict(Ending(Status.CONVERGED.name, conclusion))
+        else:
+            verdict = self.monitor.review(run, self.repeatability, stuck, method)
+        self._approach(verdict.ending)
+        if verdict.moved == "down":
+            self.method = method.overtaken(run)
+        elif verdict.moved == "back":
+            self.method = method.resumed(run)
 
     def _escape(self, ending: Ending) -> str:
         try:
@@ -183,11 +182,3 @@ class Driver(Record):
     def _revive(self) -> None:
         self.monitor, self.phase, self.ending = Monitor.start(self.run), "idle", None
         self.set_status(Status.RUNNING, "")
-
-
-def _is_same(run: Run, box: Box | None) -> bool:
-    """Whether the run's bounds are those of `box`."""
-    if run.box is None or box is None:
-        return run.box is box
-    edited = (run.box.lower != box.lower) | (run.box.upper != box.upper)
-    return not run.space.any(edited)

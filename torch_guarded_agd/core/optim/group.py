@@ -1,11 +1,19 @@
-"""A param group that lists the same keys in every release."""
+"""A param group that lists the same keys in every release. Pickles name this module."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
 
-from .migration import NEW_OPTIONS
+NEW_OPTIONS = {
+    "precondition": True,
+    "certify_every": 1,
+    "epsilon": None,
+    "lower": None,
+    "upper": None,
+}
+"""Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
+gets the value of the optimizer that loads it."""
 
 
 class Group(dict[str, Any]):

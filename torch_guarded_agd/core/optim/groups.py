@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -11,13 +10,13 @@ from torch.optim import Optimizer
 
 from .. import options
 from ..options import RetryOn, Rule, Rules
+from ..saving import checkpoint
 from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
-from . import checkpoint
 from .bounds import NO_BOUND, checked_bounds
-from .driver import Driver
-from .group import Group
-from .migration import FORMAT, NEW_OPTIONS
+from .group import NEW_OPTIONS, Group
+from .keeper import Keeper
+from .session import params_of
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -28,7 +27,7 @@ _LR_BEFORE_START = 1.0
 class JointGroups(Optimizer):
     """An optimizer whose param groups form one vector, with one set of options and one state.
 
-    The state is in the first group as plain data. `_driver` is its working form, written back
+    The state is in the first group as plain data. `_keeper` has its working form, written back
     there after every step. A group's "lr" shows the step size in use; "lr_option" keeps the
     option, and "lr_shown" what was last written, to notice a scheduler.
     """
@@ -38,8 +37,6 @@ class JointGroups(Optimizer):
 
     _TAKES_BOUNDS: ClassVar[bool] = False
     """Whether it has `lower` and `upper`, the only options that may differ between groups."""
-
-    _warned: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -54,7 +51,7 @@ class JointGroups(Optimizer):
     ) -> None:
         self._retry_on = options.check_retry_on(retry_on)
         self._process_group = options.PROCESS_GROUP.check("process_group", process_group)
-        self._driver: Driver | None = None
+        self._keeper = Keeper(self._name())
         self._built = False
         bounds = {key: own.pop(key, None) for key in self._bound_names()}
         common = {"tol": tol, "max_iter": max_iter, "lr": lr}
@@ -119,15 +116,7 @@ class JointGroups(Optimizer):
         return self.param_groups
 
     def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
-
-    def _names(self) -> dict[int, str]:
-        """The names that the parameters were given, by their `id`."""
-        return {
-            id(param): name
-            for group in self.param_groups
-            for param, name in zip(group["params"], group.get("param_names", ()), strict=False)
-        }
+        return params_of(self.param_groups)
 
     def _fill_state(self) -> None:
         """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty.
@@ -138,7 +127,7 @@ class JointGroups(Optimizer):
         for swapped in self.state.keys() - set(params):
             del self.state[swapped]
         for param in params:
-            self.state[param]["format"] = FORMAT
+            self.state[param]["format"] = checkpoint.FORMAT
 
     def _take_unsaved_options(self) -> None:
         """skorch sets options by writing them into the groups. These two cannot be saved there."""
@@ -181,24 +170,18 @@ class JointGroups(Optimizer):
 
     def _warn_of_scheduler(self) -> None:
         if any(group["lr"] != group["lr_shown"] for group in self.param_groups):
-            self._warn_once(
+            self._keeper.warn_once(
                 "lr",
                 f"Something, probably a scheduler, overwrote lr. {self._name()} sets its own step "
                 "size and only shows it there, so the new value is ignored. Remove the scheduler.",
             )
 
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned |= {topic}
-            warnings.warn(message, UserWarning, stacklevel=3)
-
     def _show_step_size(self) -> None:
         shown = self.param_groups[0]["lr_option"] or _LR_BEFORE_START
-        if self._driver is not None:
-            shown = self._driver.method.step_size
+        if self._keeper.driver is not None:
+            shown = self._keeper.driver.method.shown_lr
         for group in self.param_groups:
             group["lr"] = group["lr_shown"] = shown
 
     def _pack(self) -> None:
-        packed = checkpoint.pack(self._name(), self._params(), self._driver)
-        self.param_groups[0][checkpoint.KEY] = packed
+        self.param_groups[0][checkpoint.KEY] = self._keeper.pack(self._params())

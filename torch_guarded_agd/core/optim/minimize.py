@@ -14,7 +14,8 @@ from .. import options
 from ..evaluation.closure import Closure
 from ..evaluation.oracle import OutOfBudget
 from ..report import Report, Status
-from .driver import Driver
+from ..run import Run
+from .session import Session
 
 _CALLBACK = options.Rule("a function of the report", callable).or_none()
 
@@ -51,25 +52,26 @@ def minimize(
     options.FLAG.or_none().check("progress", progress)
     owner = _unwrap(optimizer)
     grad_enabled, spent = torch.is_grad_enabled(), owner.report.evaluations
-    with owner._session(closure, max_evals) as (driver, _):
-        bar = _bar(driver, max_evals, progress)
+    with owner._open(closure, max_evals) as session:
+        driver, run = session.driver, session.run
+        bar = _bar(run, max_evals, progress)
         try:
             while not driver.done:
-                driver.iterate()
+                session.iterate()
                 if bar is not None:
-                    _draw(bar, driver, spent)
+                    _draw(bar, run, spent)
                 if callback is not None:
-                    owner._show(driver)
-                    with driver.run.oracle.outside(), torch.set_grad_enabled(grad_enabled):
+                    session.show()
+                    with run.oracle.outside(), torch.set_grad_enabled(grad_enabled):
                         stop = _asks_to_stop(callback, owner.report)
                     if stop and not driver.done:
                         driver.set_status(Status.STOPPED, "The callback asked to stop.")
                         break
         except OutOfBudget:
-            driver.set_status(Status.BUDGET, driver.monitor.budget_message(driver.run, max_evals))
+            driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, max_evals))
         finally:
             if bar is not None:
-                _draw(bar, driver, spent)
+                _draw(bar, run, spent)
                 bar.close()
     return owner.report
 
@@ -88,9 +90,7 @@ class _Owner(Protocol):
     @property
     def report(self) -> Report: ...
 
-    def _session(self, closure: Closure, budget: float) -> AbstractContextManager[Any]: ...
-
-    def _show(self, driver: Driver) -> None: ...
+    def _open(self, closure: Closure, budget: float) -> AbstractContextManager[Session]: ...
 
 
 def _unwrap(optimizer: Optimizer) -> _Owner:
@@ -105,17 +105,17 @@ def _unwrap(optimizer: Optimizer) -> _Owner:
     return inner
 
 
-def _bar(driver: Driver, total: int, progress: bool | None) -> Any:
+def _bar(run: Run, total: int, progress: bool | None) -> Any:
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not progress or driver.run.space.ranks.rank != 0:
+    if not progress or run.space.ranks.rank != 0:
         return None
     from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
 
     return tqdm(total=total, unit="call")
 
 
-def _draw(bar: Any, driver: Driver, spent: int) -> None:
-    best = driver.run.best
+def _draw(bar: Any, run: Run, spent: int) -> None:
+    best = run.best
     bar.set_postfix_str(f"loss={best.f:.6g} |g|={best.grad_norm:.2g}", refresh=False)
-    bar.update(driver.run.tally.calls - spent - bar.n)
+    bar.update(run.tally.calls - spent - bar.n)

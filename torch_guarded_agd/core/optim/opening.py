@@ -11,21 +11,19 @@ from torch import Tensor
 
 from ..evaluation.closure import Call, Caller, Closure
 from ..evaluation.oracle import Oracle, Tally
-from ..evaluation.rounding import Rounding
 from ..options import DEFAULT_RETRY_ON
 from ..run import Run
 from ..vectors.flat import FlatView, check_parameter
-from ..vectors.point import Point, Secant
+from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
 
 
 def begin_run(oracle: Oracle) -> tuple[Run, Call]:
     """A new run from where the parameters stand."""
-    point, _, call = first_point(oracle)
-    reached = oracle.caller.flat.reached()
+    point, _, call = oracle.open()
     _check_replicas(oracle, point)
-    run = Run(point, point.f, rounding_at(oracle, point, call), oracle.tally, reached)
-    run.box = oracle.box
+    run = Run(point, point.f, oracle.first_sight(point, call), oracle.tally, oracle.flat.reached())
+    run.bounds = oracle.bounds
     run.attach(oracle)
     return run, call
 
@@ -48,25 +46,6 @@ def standalone_run(
             flat.write(x)
             for param, grad in zip(flat.params, grads, strict=True):
                 param.grad = grad
-
-
-def first_point(oracle: Oracle, *bases: Point) -> tuple[Point, list[Secant], Call]:
-    """`Oracle.open`, which must succeed."""
-    point, secants, call = oracle.open(*bases)
-    if not point.ok:
-        raise ValueError(
-            f"Cannot step from the present parameters: {oracle.tally.failure}. Check the data "
-            "and the starting point. The parameters are untouched."
-        ) from call.error
-    return point, secants, call
-
-
-def rounding_at(oracle: Oracle, point: Point, call: Call) -> Rounding:
-    """The rounding model of an objective first seen at `point`."""
-    (cast,) = oracle.space.ranks.highest([oracle.caller.wrappers.eps], oracle.space.device)
-    eps = max(oracle.caller.flat.eps, cast)
-    loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
-    return Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
 
 
 def _check_replicas(oracle: Oracle, point: Point) -> None:

@@ -6,17 +6,15 @@ Its own work is done in hooks that run innermost, so the user's hooks see what t
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 from typing import Any
 
-from . import checkpoint
+from ..saving import checkpoint
+from ..saving.flattening import first_group
 from .bounds import checked_bounds
 from .driver import Driver
-from .group import Group
+from .group import NEW_OPTIONS, Group
 from .groups import JointGroups
-from .migration import NEW_OPTIONS
-from .saved_group import SavedGroup
-from .snapshot import Snapshots
+from .keeper import Keeper
 
 
 class SavedGroups(JointGroups):
@@ -41,14 +39,14 @@ class SavedGroups(JointGroups):
                 raise ValueError("This state is damaged: a param group is not a dict.")
             first = dict(groups[0])
             packed = first.pop(checkpoint.KEY, None)
-            driver, new = checkpoint.unpack(self._name(), self._params(), packed)
+            driver, new = self._keeper.unpack(self._params(), packed)
             groups = [first, *groups[1:]]
             if len(new) == len(groups):
                 groups = [options | group for options, group in zip(new, groups, strict=True)]
             return {"state": {}, "param_groups": self._loadable(groups)}
 
         def adopt(_: object) -> None:
-            self._driver = driver
+            self._keeper.driver = driver
             self._show_step_size()
             self._pack()
 
@@ -60,8 +58,8 @@ class SavedGroups(JointGroups):
 
     def __getstate__(self) -> dict[str, Any]:
         self._tidy()
-        kept = ("_retry_on", "_process_group", "_warned", "_built")
-        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+        kept = {name: getattr(self, name) for name in ("_retry_on", "_process_group", "_built")}
+        return super().__getstate__() | kept | {"_warned": self._keeper.warned}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -70,8 +68,10 @@ class SavedGroups(JointGroups):
             self.defaults.setdefault(key, NEW_OPTIONS[key])
         self.param_groups = [self._listed(group) for group in self.param_groups]
         self._fill_state()
-        if self.param_groups[0].get(checkpoint.KEY):
-            self._copy_run()
+        if packed := self.param_groups[0].get(checkpoint.KEY):  # `load_state_dict` has none here.
+            self._keeper = Keeper(self._name(), warned=vars(self).pop("_warned", frozenset()))
+            self._keeper.driver, _ = self._keeper.unpack(self._params(), packed)
+            self._pack()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SavedGroups:
         state = self.__getstate__()
@@ -79,10 +79,6 @@ class SavedGroups(JointGroups):
         memo[id(self)] = twin = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(state, memo))
         return twin
-
-    @cached_property
-    def _snapshots(self) -> Snapshots:
-        return Snapshots()
 
     def _tidy(self) -> None:
         self._take_unsaved_options()
@@ -95,26 +91,14 @@ class SavedGroups(JointGroups):
         group.drop_unset()
         return group
 
-    def _copy_run(self) -> None:
-        """Go on with a copy of the packed run, on the parameters' device."""
-        packed = self.param_groups[0][checkpoint.KEY]
-        self._driver = checkpoint.unpack(self._name(), self._params(), packed).driver
-        self._pack()
-
     def _seal(self, saved: dict[str, Any]) -> dict[str, Any]:
-        packed = saved["param_groups"][0].pop(checkpoint.KEY)
+        del saved["param_groups"][0][checkpoint.KEY]
         # torch.distributed.checkpoint would lose the options that a new optimizer does not list.
         new = [{key: group[key] for key in self._new_options()} for group in self.param_groups]
-        saved, new = self._snapshots.take([saved, new], lend=False)
-        run = {checkpoint.KEY: self._sealed_run(packed, new)}
-        saved["param_groups"][0] = SavedGroup(saved["param_groups"][0] | run)
+        saved, new = self._keeper.snapshots.take([saved, new], lend=False)
+        run = {checkpoint.KEY: self._keeper.seal(self._params(), new)}
+        saved["param_groups"][0] = first_group(saved["param_groups"][0] | run)
         return saved
-
-    def _sealed_run(
-        self, packed: dict[str, Any], new_options: list[dict[str, Any]]
-    ) -> dict[str, Any]:
-        in_step = self._driver is not None and self._driver.run.is_attached
-        return checkpoint.seal(self._snapshots.take(packed, lend=not in_step), new_options)
 
     def _loadable(self, saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Saved groups with their options checked. Those that a release lacked stay as they are."""

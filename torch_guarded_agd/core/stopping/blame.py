@@ -12,7 +12,7 @@ _MOST = 0.9
 
 def blamed(run: Run, vector: Tensor) -> str:
     """Such as "parameter 'fc.bias'" or "entry 2 of parameter 0"; empty if none stands out."""
-    space, flat = run.space, run.oracle.caller.flat
+    space, flat = run.space, run.oracle.flat
     pieces = space.split(vector)
     squares = space.dots(*((piece, piece) for piece in pieces))
     if not max(squares) > _MOST * sum(squares):

@@ -47,9 +47,9 @@ def plain_ending(run: Run) -> Ending | None:
 def has_converged(run: Run, check: Check) -> bool:
     """Whether all that the loss could still fall is within rounding."""
     rounding, best = run.rounding, run.best
-    negligible = MARGIN * rounding.resolution(best, check.stiffness)
+    negligible = MARGIN * rounding.resolution(best, check.found.stiffness)
     negligible += (MARGIN * rounding.fine_eps) ** 2 * (rounding.start_loss - best.f)
-    return check.way_down is None and check.remaining(run) <= negligible
+    return check.found.way_down is None and check.remaining(run) <= negligible
 
 
 def after_check(run: Run, check: Check, since_call: int, step_size: float) -> Ending:
@@ -60,15 +60,16 @@ def after_check(run: Run, check: Check, since_call: int, step_size: float) -> En
         return _unbounded(run)
     if has_converged(run, check):
         message = f"The loss cannot fall by more than rounding, and {gradient}."
-        if check.flat:
+        if check.found.flat:
             message += (
-                f" It no longer depends on {' or '.join(check.flat)}: that is redundant, or on a "
-                "plateau, or the infimum is not attained. Try another start, or a regulariser."
+                f" It no longer depends on {' or '.join(check.found.flat)}: that is redundant, "
+                "or on a plateau, or the infimum is not attained. Try another start, or a "
+                "regulariser."
             )
         return _at_the_answer(run, message)
 
-    where = f", mostly through {check.suspect}" if check.suspect else ""
-    if check.unmodelled == math.inf:
+    where = f", mostly through {check.found.suspect}" if check.found.suspect else ""
+    if check.found.unmodelled == math.inf:
         return Ending(
             Status.STALLED.name,
             f"Steps downhill fail, however short{where}: {tally.failure}. Yet {gradient}. If the "
@@ -155,12 +156,10 @@ def _unbounded(run: Run) -> Ending:
 def _is_hidden_by_rounding(run: Run, check: Check, step_size: float) -> bool:
     """Whether rounding, of the parameters or in coarser kernels, is enough to explain a stall."""
     best, rounding = run.best, run.rounding
-    if check.way_down is not None:
+    if check.found.way_down is not None:
         small = steps_are_lost(run, step_size)
     else:
-        small = (
-            check.modelled + check.unmodelled <= MARGIN * rounding.kernel_eps**2 * check.stiffness
-        )
+        small = check.fall <= MARGIN * rounding.kernel_eps**2 * check.found.stiffness
     return (small or best.grad_norm <= rounding.worst_grad_noise(0.0)) and not _is_misled(run)
 
 

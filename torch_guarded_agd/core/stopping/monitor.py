@@ -10,18 +10,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from ..record import Record
 from ..run import Method, Run
 from . import endings
-from .check import Check, is_small
+from .check import Check
+from .checks import is_small, start_check
 from .endings import Ending
 from .repeatability import Repeatability
 from .retreat import Retreat
 from .trend import Trend
 
-_IDLE, _IDLE_SHARE = 20, 0.05
-"""A method is idle after this many iterations without progress, or this share of the run."""
+_IDLE = 20
+"""A method is idle after this many iterations without progress."""
+
+_IDLE_SHARE = 0.05
+"""In a long run, it takes this share of the iterations."""
 
 _CALLS = 10
 """Iterations that take more closure calls than this count as several."""
@@ -39,6 +44,13 @@ _QUIET_SHARE = 0.25
 """After a false alarm, a small promise is ignored for this share of the run."""
 
 
+class Verdict(NamedTuple):
+    """The ending that a run has reached, if any, and which way the monitor has moved it."""
+
+    ending: Ending | None = None
+    moved: Literal["down", "back"] | None = None
+
+
 @dataclass(eq=False)
 class Monitor(Record):
     """Decides after each iteration whether the run has ended.
@@ -52,8 +64,6 @@ class Monitor(Record):
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
         checked_grad: The gradient norm where the last check began, which identifies that point.
-        moved: Whether a check has moved the best point, which the method must then take up.
-        retreated: Whether the run has gone back to an earlier point, to start afresh there.
     """
 
     born: int
@@ -69,8 +79,6 @@ class Monitor(Record):
     checked_grad: float = -1.0
     check: Check | None = None
     retreat: Retreat | None = None
-    moved: bool = False
-    retreated: bool = False
 
     @classmethod
     def start(cls, run: Run) -> Monitor:
@@ -81,29 +89,22 @@ class Monitor(Record):
 
     def review(
         self, run: Run, repeatability: Repeatability, stuck: bool, method: Method
-    ) -> Ending | None:
-        """The ending that the run has reached, if any."""
+    ) -> Verdict:
+        """Look at the iteration that has just moved, or is `stuck`."""
         if self.check is None:
-            self.trend.check(run, self._age(run))
-            if self.trend.ends_in_a_tail(run):
-                return endings.not_attained(run)
-            if ending := endings.plain_ending(run):
-                return ending
-            if retreats := self._retreats(run):
-                return endings.lost_in_cancellation(run) if retreats > 1 else None
-            if self._note_progress(run):
-                self.looks = 0
+            if verdict := self._glance(run):
+                return verdict
             if not (stuck or self._is_idle(run) or self._promises_nothing(run, method)):
-                return None
+                return Verdict()
             if repeatability.random:
                 repeatability.test(run, run.best)
             if repeatability.random:
-                return endings.random_closure(run)
-            self.check, self.checked_grad = Check.start(run, method.step_size), run.best.grad_norm
-        ending = self._conclude(run, self.check, repeatability, stuck, method)
+                return Verdict(endings.random_closure(run))
+            self.check, self.checked_grad = start_check(run, method.step_size), run.best.grad_norm
+        verdict = self._conclude(run, self.check, repeatability, stuck, method)
         self.check, self.looks = None, self.looks + 1
         self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
-        return ending
+        return verdict
 
     def budget_message(self, run: Run, max_evals: int) -> str:
         """For a run that `minimize` has cut short."""
@@ -111,44 +112,65 @@ class Monitor(Record):
         recent = self.trend.recent_fall(run, self._age(run)) if falling else None
         return endings.out_of_budget(run, max_evals, recent)
 
+    def _glance(self, run: Run) -> Verdict | None:
+        """A verdict that needs no check."""
+        self.trend.check(run, self._age(run))
+        if self.trend.ends_in_a_tail(run):
+            return Verdict(endings.not_attained(run))
+        if ending := endings.plain_ending(run):
+            return Verdict(ending)
+        if self.retreat is None or run.best.grad_norm < self.retreat.grad_norm:
+            self.retreat = Retreat.at_best(run, self.retreat.times if self.retreat else 0)
+        if self.retreat.is_due(run):
+            self.retreat.go_back(run)
+            self.mark, self.mark_iteration = run.best.f, run.iterations
+            twice = self.retreat.times > 1
+            return Verdict(endings.lost_in_cancellation(run) if twice else None, "back")
+        if self._note_progress(run):
+            self.looks = 0
+        return None
+
     def _conclude(
         self, run: Run, check: Check, repeatability: Repeatability, stuck: bool, method: Method
-    ) -> Ending | None:
-        last, self.moved = self.looks >= _LOOKS, True
-        check.complete(run, goes_on=not last)
-        lower, f = check.way_down, run.best.f
-        worthwhile = lower is not None and f - lower.f > _WORTHWHILE * abs(f)
+    ) -> Verdict:
+        check.complete(run, goes_on=self.looks < _LOOKS)
         misled = run.rounding.contradictions > self.contradictions  # Then waiting cannot help.
         overdue = run.iterations - self.mark_iteration > method.patience
-        wanted = (method.takes_help or stuck or overdue) and not method.caveat
-        if lower and wanted and (worthwhile or not (last or misled)) and run.offer(lower):
-            self._note_progress(run)
-            self.looks -= worthwhile
-            return endings.plain_ending(run)
+        wants_help = (method.takes_help or stuck or overdue) and not method.caveat
+        if wants_help and self._takes_way_down(run, check, misled):
+            return Verdict(endings.plain_ending(run), "down")
         ending = endings.plain_ending(run) or endings.after_check(
             run, check, self.mark_call, method.step_size
         )
         if endings.has_converged(run, check):
-            return ending
+            return Verdict(ending, "down")
         repeatability.test(run, run.best)
         if repeatability.random:
-            return endings.random_closure(run)
-        blocked = lower is None or endings.steps_are_lost(run, method.step_size)
-        hopeless = blocked and ending.status != "STALLED" and self._is_idle(run)
-        if stuck or misled or (last and overdue) or hopeless:
-            return ending
-        self.moved = check.newton_steps > 1
-        return None
+            return Verdict(endings.random_closure(run), "down")
+        if stuck or misled or self._has_waited(run, check, ending, overdue, method):
+            return Verdict(ending, "down")
+        return Verdict(None, "down" if check.found.newton_steps > 1 else None)
 
-    def _retreats(self, run: Run) -> int:
-        """How many there have been, if there is one now; else 0."""
-        if self.retreat is None or run.best.grad_norm < self.retreat.grad_norm:
-            self.retreat = Retreat.at_best(run, self.retreat.times if self.retreat else 0)
-        if not self.retreat.is_due(run):
-            return 0
-        self.retreat.go_back(run)
-        self.mark, self.mark_iteration, self.retreated = run.best.f, run.iterations, True
-        return self.retreat.times
+    def _takes_way_down(self, run: Run, check: Check, misled: bool) -> bool:
+        """Move to the check's lower point, unless such moves have gained little so far."""
+        lower, f = check.found.way_down, run.best.f
+        if lower is None:
+            return False
+        worthwhile = f - lower.f > _WORTHWHILE * abs(f)
+        if not ((worthwhile or not (self.looks >= _LOOKS or misled)) and run.offer(lower)):
+            return False
+        self._note_progress(run)
+        self.looks -= worthwhile
+        return True
+
+    def _has_waited(
+        self, run: Run, check: Check, ending: Ending, overdue: bool, method: Method
+    ) -> bool:
+        """Whether the method has had its turns, or rounding leaves it nothing to do."""
+        if self.looks >= _LOOKS and overdue:
+            return True
+        blocked = check.found.way_down is None or endings.steps_are_lost(run, method.step_size)
+        return blocked and ending.status != "STALLED" and self._is_idle(run)
 
     def _note_progress(self, run: Run) -> bool:
         """Whether the loss or the gradient has improved on the mark."""

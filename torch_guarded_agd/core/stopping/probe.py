@@ -19,8 +19,11 @@ above the gradient's noise, even if the slope is nothing but noise."""
 _PARABOLA = 0.1
 """The share by which a probe's values may differ from the parabola that its slopes describe."""
 
-_GROWTH, _TRIES = 100.0, 9
-"""The most by which the length changes from one try to the next, and the number of tries."""
+_GROWTH = 100.0
+"""The most by which the length changes from one try to the next."""
+
+_TRIES = 9
+"""The most lengths to try."""
 
 _FAR = 0.3
 """A direction is flat if the loss stays the same at this relative length."""

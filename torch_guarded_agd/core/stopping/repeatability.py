@@ -15,9 +15,6 @@ from ..record import Record
 from ..run import Run
 from ..vectors.point import Point, Secant
 
-_VALUE_MARGIN, _GRAD_MARGIN = 3.0, 0.3
-"""Shares of the worst conceivable rounding beyond which two calls count as random."""
-
 
 def random_state(device: torch.device) -> list[Tensor]:
     """The global generators that a closure on `device` could draw from."""
@@ -44,7 +41,7 @@ class Repeatability(Record):
             return True
         if drift.length > 0 or self.random:
             return False
-        if not self.tested or not _beyond_rounding(run, drift):
+        if not self.tested or not run.rounding.is_random(drift):
             with suppress(OutOfBudget):
                 self.test(run, drift.end)
         return not self.random and _within_allowance(run, drift)
@@ -65,12 +62,8 @@ class Repeatability(Record):
         again = run.oracle.repeat(point)
         if not again.end.ok:
             return
-        self.tested, self.random = True, _beyond_rounding(run, again)
-        if not self.random:
-            rounding = run.rounding
-            rounding.learn(2 * abs(again.end.f - point.f), point)
-            rounding.grad_jitter = max(rounding.grad_jitter, again.grad_change)
-        elif not self.warned:
+        self.tested, self.random = True, run.rounding.is_random(again)
+        if self.random and not self.warned:
             self.warned = True
             warnings.warn(
                 f"The closure is random: two calls at the same parameters gave losses {point.f:.7g}"
@@ -85,14 +78,3 @@ def _within_allowance(run: Run, drift: Secant) -> bool:
     rounding, old = run.rounding, drift.start
     same_loss = abs(drift.end.f - old.f) <= rounding.allowance(old)
     return same_loss and drift.grad_change <= rounding.grad_allowance(old)
-
-
-def _beyond_rounding(run: Run, drift: Secant) -> bool:
-    rounding, old = run.rounding, drift.start
-    change = abs(drift.end.f - old.f)
-    if drift.grad_change > rounding.worst_grad_noise(old.grad_norm):
-        return True
-    return change > _VALUE_MARGIN * rounding.worst_value_noise(old.f) or (
-        change > 10 * rounding.allowance(old)
-        and drift.grad_change > _GRAD_MARGIN * rounding.worst_grad_noise(old.grad_norm)
-    )

@@ -31,7 +31,8 @@ class Retreat(Record):
     @classmethod
     def at_best(cls, run: Run, times: int = 0) -> Retreat:
         """With the best point as the calm one."""
-        best, run.rounding.short_error = run.best, 0.0
+        best = run.best
+        run.oracle.forget_errors()
         return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)
 
     def is_due(self, run: Run) -> bool:
@@ -42,8 +43,8 @@ class Retreat(Record):
 
     def go_back(self, run: Run) -> None:
         """Make the calm point the best again, and forget the errors that were seen elsewhere."""
-        point, rounding = run.oracle.evaluate(self.x), run.rounding
+        point = run.oracle.evaluate(self.x)
         if point.ok:
             run.best, run.lowest = point, point.f
-        rounding.value_noise, rounding.noisy_loss = self.allowance, abs(self.loss)
-        rounding.short_error, rounding.contradictions, self.times = 0.0, 0, self.times + 1
+        run.oracle.forget_errors((self.allowance, self.loss))
+        self.times += 1

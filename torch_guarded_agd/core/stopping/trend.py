@@ -12,8 +12,11 @@ from ..run import Run
 _FIRST_LOOK = 16
 """The trend of the loss is taken after this many iterations, then at each doubling."""
 
-_RAY_GROWTH, _RAY_LIMIT = 100.0, 310
-"""So many steps of this growth cross the whole range of float64."""
+_RAY_GROWTH = 100.0
+"""The factor between two steps of a ray."""
+
+_RAY_LIMIT = 310
+"""So many of them cross the whole range of float64."""
 
 _FADED = 1e-3
 """A tail is looked for each time the loss has fallen by this factor."""

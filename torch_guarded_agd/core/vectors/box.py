@@ -1,7 +1,9 @@
-"""Bounds on a flat vector. Everything here is entry by entry, and stays on the device."""
+"""Bounds on a flat vector. `Bounds` has none, so a method need not ask whether there are any."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,19 +11,64 @@ import torch
 from torch import Tensor
 
 from ..record import Record
+from .point import Point
+from .space import Space, along
+
+Map = Callable[[Tensor, float], Tensor]
+"""A number times a matrix times a vector, as a new vector."""
 
 
 @dataclass(eq=False)
-class Box(Record):
-    """lower ≤ x ≤ upper. Each bound is a number that its parameter's dtype can hold.
+class Bounds(Record):
+    """The whole space. `count` says how many entries have a finite bound, on all ranks together."""
 
-    Attributes:
-        count: How many entries have a finite bound, on all ranks together.
-    """
+    count = 0
+
+    def equals(self, other: Bounds, space: Space) -> bool:
+        """Whether every bound is the same."""
+        return not other.count
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point inside. Even a NaN is moved there."""
+        return x
+
+    def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """`Point.free`, and how many entries are on a bound. None stands for all, and for 0."""
+        return None, None
+
+    def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+        """`step` of the gradient and −`size`, changed so that it descends beyond a bound too."""
+        return step(point.g, -size)
+
+    def descend(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+        """Where that direction leads."""
+        direction = step(point.g, 1.0)
+        return along(point.x, direction, -size, out=direction)
+
+    def distance_ahead(self, point: Point, space: Space) -> float:
+        """How far it is to where every entry that moves downhill has met a bound."""
+        return math.inf
+
+    def movable(self, point: Point, vector: Tensor, room: float) -> Tensor:
+        """`vector` on the entries that no gradient pushes against a bound, and that have `room`."""
+        return vector
+
+    def with_room(self, x: Tensor, direction: Tensor, t: float) -> Tensor:
+        """`direction` on the entries that stay inside for x ± t·direction."""
+        return direction
+
+    def interior(self, x: Tensor, direction: Tensor, t: float) -> Tensor:
+        """The nearest point to x for which x ± t·direction is inside."""
+        return x
+
+
+@dataclass(eq=False)
+class Box(Bounds):
+    """lower ≤ x ≤ upper. Each bound is a number that its parameter's dtype can hold."""
 
     lower: Tensor
     upper: Tensor
-    count: int
+    count: int = 0
 
     @cached_property
     def entries(self) -> Tensor:
@@ -29,22 +76,46 @@ class Box(Record):
         bounded = self.lower.isfinite() | self.upper.isfinite()
         return bounded.cpu().nonzero()[:, 0].to(bounded.device)
 
-    def project(self, x: Tensor) -> Tensor:
-        """The nearest point inside. Even a NaN is moved there."""
-        return torch.fmin(torch.fmax(x, self.lower), self.upper)
-
     def free(self, x: Tensor, g: Tensor) -> Tensor:
         """Which entries are strictly inside, or have a gradient that leads inside."""
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
 
-    def touches(self, x: Tensor) -> Tensor:
-        """Which entries are on a bound."""
-        return (x <= self.lower) | (x >= self.upper)
+    def equals(self, other: Bounds, space: Space) -> bool:
+        return isinstance(other, Box) and not space.any(
+            (self.lower != other.lower) | (self.upper != other.upper)
+        )
 
-    def inward(self, x: Tensor, direction: Tensor) -> Tensor:
-        """`direction` without the entries that would leave the box at once."""
-        return direction * self.free(x, direction.neg())
+    def project(self, x: Tensor) -> Tensor:
+        return torch.fmin(torch.fmax(x, self.lower), self.upper)
 
-    def has_room(self, x: Tensor, distance: Tensor) -> Tensor:
-        """Which entries can move that far in both directions."""
-        return (x - distance >= self.lower) & (x + distance <= self.upper)
+    def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+        return self.free(x, g), ((x <= self.lower) | (x >= self.upper)).sum(dtype=x.dtype)
+
+    def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+        """Bertsekas's two-metric projection.
+
+        An entry takes the `diagonal` step alone if that would take it to a bound. Mixed with the
+        others, it would stop at the bound and leave them with a direction that may go uphill.
+        """
+        alone = diagonal(point.g, -size)
+        clear = point.restrict(self.free(point.x + alone, point.g))
+        direction = torch.where(clear, step(point.g * clear, -size), alone)
+        return direction * self.free(point.x, direction.neg())
+
+    def descend(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+        return self.project(point.x + self.direction(point, size, step, diagonal))
+
+    def distance_ahead(self, point: Point, space: Space) -> float:
+        corner = self.lower.where(point.g > 0, self.upper)
+        return space.norm((corner - point.x).where(point.projected != 0, 0))
+
+    def movable(self, point: Point, vector: Tensor, room: float) -> Tensor:
+        return vector * ((point.projected == point.g) & (self.upper - self.lower >= room))
+
+    def with_room(self, x: Tensor, direction: Tensor, t: float) -> Tensor:
+        distance = direction.abs().mul_(t)
+        return direction * ((x - distance >= self.lower) & (x + distance <= self.upper))
+
+    def interior(self, x: Tensor, direction: Tensor, t: float) -> Tensor:
+        room = direction.abs().mul_(t)
+        return x.clamp(self.lower + room, self.upper - room)

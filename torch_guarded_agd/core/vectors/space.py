@@ -21,9 +21,11 @@ _RESCALE = 2.0**70
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
 
-_CPU_BLOCK, _DEVICE_BLOCK = 2**20, 2**24
-"""Longer vectors are taken in blocks of these sizes. A CPU adds term by term, and so loses digits,
-and a GPU's matrix routines may count entries in 32 bits."""
+_CPU_BLOCK = 2**20
+"""A CPU takes longer vectors in blocks, since it adds term by term and so loses digits."""
+
+_DEVICE_BLOCK = 2**24
+"""So does a GPU, whose matrix routines may count entries in 32 bits."""
 
 
 def along(x: Tensor, direction: Tensor, t: float, out: Tensor | None = None) -> Tensor:

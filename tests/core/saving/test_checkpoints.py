@@ -22,14 +22,14 @@ from tests.released import interface
 from tests.released.record import holder, records_in
 from tests.released.samples import SAMPLES
 from torch_guarded_agd import Report, Status, minimize
-from torch_guarded_agd.core.optim.checkpoint import unseal
-from torch_guarded_agd.core.optim.migration import FORMAT, migrate
 from torch_guarded_agd.core.record import decode
+from torch_guarded_agd.core.saving.checkpoint import FORMAT, migrate, unseal
 
 ENTRIES = {entry.name: entry for entry in REGISTRY}
 FOLDER = Path(__file__).parents[2] / "checkpoints"
 
 MEASURED_AFRESH = ("sensitivity", "lopsided", "measured_iteration")  # By each check of an ending.
+IN_THE_RUN = ("grad_noise", "measured_norm")
 IN_ALPHA = (
     "M",
     "least_M",
@@ -69,6 +69,14 @@ def holds(now, then):
         then = then | {"mark": then["mark"]["f"]}  # Of that point, only the loss is still used.
     if isinstance(then, dict) and "owed" in then:  # The guard's round is now in a race.
         now = now | {"audit": now["audit"] and now["audit"]["round"]}
+    if isinstance(then, dict) and "retreated" in then:  # A check under way begins again.
+        again = ("check", "checked_grad") if then["check"] else ()
+        then = {key: then[key] for key in then.keys() - {"moved", "retreated", *again}}
+    if isinstance(then, dict) and then.get("@type") == "Run":
+        now = now | {"rounding": now["rounding"] | {key: now[key] for key in IN_THE_RUN}}
+        now |= {"box": now["bounds"] if now["bounds"]["@type"] == "Box" else None}
+    if isinstance(then, dict) and then.get("@type") == "Geometry" and not then["units"]:
+        return now == {"@type": "Geometry"}
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
         return all(
@@ -220,7 +228,12 @@ def test_every_released_record_migrates_to_one_of_todays(file):
     samples = {record["@type"]: record for record in records_in(opened(states))}
     today, number = interface.records(), int(file.parent.name.removeprefix("format-"))
     for name, fields in json.loads(file.read_text("utf-8"))["records"].items():
-        migrated = migrate(samples.get(name, {"@type": name, **dict.fromkeys(fields)}), number)
+        if name == "Check":  # The monitor's migration drops it.
+            continue
+        if name == "Rounding":  # The run's migration takes two of its fields.
+            migrated = migrate(samples["Run"], number)["rounding"]
+        else:
+            migrated = migrate(samples.get(name, {"@type": name, **dict.fromkeys(fields)}), number)
         assert migrated.keys() - {"@type"} == set(today[migrated["@type"]]), name
 
 

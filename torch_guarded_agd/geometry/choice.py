@@ -10,10 +10,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ..record import Record
-
-PLAIN, UNITS, FACTORS = range(3)
-"""The kinds: the identity; a diagonal; factors for matrices, and that diagonal for the rest."""
+from ..core.geometry import FACTORS, PLAIN, UNITS
+from ..core.record import Record
 
 _PRICE = (0.0, 1.0, 1.2)
 """How much lower than the identity's a kind's score must be, for it to be used."""
@@ -21,27 +19,37 @@ _PRICE = (0.0, 1.0, 1.2)
 _LOYALTY = 0.5
 """What the kind in use has off its price, so that the choice does not flip back and forth."""
 
-_MEMORY, _CLIP = 0.15, 6.0
-"""The weight of the latest pair in a score, and the largest score that one pair can give."""
+_MEMORY = 0.15
+"""The weight of the latest pair in a score."""
+
+_CLIP = 6.0
+"""The largest score that one pair can give."""
 
 _WIDE_SPREAD = 1e3
 """Units that differ by more than this are used unless they score badly. The identity can score
 well then, since its steps move only the stiffest parameters."""
 
-_NARROW_SPREAD, _LEAP = 1e2, 10.0
-"""Units that differ by less than the first are all of a size. If their spread then grows by the
-second, they are still being found."""
+_NARROW_SPREAD = 1e2
+"""Units that differ by less than this are all of a size."""
 
-_EARLY, _GLANCE = 40, 5
-"""After this many steps the kinds that are not in use are measured only once in so many, which
-saves most of their cost."""
+_LEAP = 10.0
+"""Units whose spread grows by this factor are still being found."""
+
+_EARLY = 40
+"""For this many steps, every kind is measured at each step."""
+
+_GLANCE = 5
+"""Later, the kinds that are not in use are measured once in so many, to save their cost."""
 
 _PRIOR_CREDIT = 3.0
 """The head start of units that were guessed from the starting values."""
 
-_TRIAL, _TRIAL_GROWTH = 160, 4
-"""Factors score well only on steps that they have helped to make. So they get a trial, with the
-best possible score, at this step and then ever more rarely. Earlier trials slow easy problems."""
+_TRIAL = 160
+"""Factors score well only on steps that they have helped to make. So at this step they get a
+trial, with the best possible score. Earlier trials slow easy problems."""
+
+_TRIAL_GROWTH = 4
+"""Each later trial comes this many times as late."""
 
 
 @dataclass(eq=False)

@@ -11,19 +11,23 @@ That suits options, but would write the run once for each tensor. torch reads ba
 of the first name, so the group lists the run for that name alone. In any other loop it is listed
 each time, which costs space and loses nothing.
 
-The run cannot move to the first tensor's `state`: checkpoints of format 1 have no key there, and
-`load` refuses a checkpoint that lacks a key of the new optimizer.
+No plainer layout opens the released checkpoints. `load` refuses one that lacks a key of the new
+optimizer, and those of format 2 have the run under the first name alone.
 """
 
 from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
-from torch.utils._pytree import MappingKey, register_pytree_node
-
 from .checkpoint import KEY
+
+
+def first_group(values: dict[str, Any]) -> dict[str, Any]:
+    """`values` as such a group; or as they are, if this torch could not look into one."""
+    return SavedGroup(values) if _tell_torch() else values
 
 
 class SavedGroup(dict[str, Any]):
@@ -65,10 +69,18 @@ class _Names(list[str]):
         return list, (self[:],)
 
 
-# torch looks for tensors only in the containers that it knows, as `full_state_dict=True` does.
-register_pytree_node(
-    SavedGroup,
-    lambda group: (list(group.values()), list(group)),
-    lambda values, keys: dict(zip(keys, values, strict=True)),
-    flatten_with_keys_fn=lambda group: ([(MappingKey(k), group[k]) for k in group], list(group)),
-)
+@cache
+def _tell_torch() -> bool:
+    """`full_state_dict=True` looks for tensors only in containers that a private registry knows."""
+    try:
+        from torch.utils._pytree import MappingKey, register_pytree_node
+
+        register_pytree_node(
+            SavedGroup,
+            lambda group: (list(group.values()), list(group)),
+            lambda values, keys: dict(zip(keys, values, strict=True)),
+            flatten_with_keys_fn=lambda g: ([(MappingKey(k), g[k]) for k in g], list(g)),
+        )
+    except (ImportError, TypeError):
+        return False
+    return True

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..vectors.point import Point
-from ..vectors.space import Space
+from ..core.vectors.point import Point
+from ..core.vectors.space import Space
 
 _CHANCE = 1.2
 """The variance of log|x| that a normal random start has by chance."""

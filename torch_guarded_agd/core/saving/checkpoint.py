@@ -2,7 +2,7 @@
 
 It sits in `param_groups[0]["run"]`, where torch neither casts tensors nor splits strings:
 
-    {"shard 0 of 1": ({"format": 2, "optimizer": ..., "sizes": [...], "driver": ...},)}
+    {"shard 0 of 1": ({"format": 3, "optimizer": ..., "sizes": [...], "driver": ...},)}
 
 In a `state_dict` it is *sealed*: "driver" gives way to JSON text, a list of the tensors that the
 text refers to, and a checksum.
@@ -16,30 +16,29 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..record import decode, encode, map_tensors
+from ..record import Record, decode, encode, map_tensors
 from ..vectors.ranks import shard_of
-from .driver import Driver
-from .integrity import check_format_1, check_types, checksum
-from .migration import FORMAT, migrate
+from . import changes, format_1, format_2
+from .integrity import check_types, checksum
+
+_CHANGES = [format_1.CHANGES, format_2.CHANGES]
+"""What turns each released format into the next."""
+
+FORMAT = len(_CHANGES) + 1
+"""The format that this version writes."""
 
 KEY = "run"
 _TENSOR_KEY = "@tensor"
+_Root = TypeVar("_Root", bound=Record)
 
 
-class Unpacked(NamedTuple):
-    """A run, and for each group the options that are newer than format 1."""
-
-    driver: Driver | None
-    new_options: list[dict[str, Any]]
-
-
-def pack(name: str, params: Sequence[Tensor], driver: Driver | None) -> dict[str, Any]:
+def pack(name: str, params: Sequence[Tensor], driver: Record | None) -> dict[str, Any]:
     """The state of optimizer `name` as plain data that shares its tensors."""
     content = {"format": FORMAT, "optimizer": name, "sizes": _sizes(params)}
     return {_shard_key(params): (content | {"driver": encode(driver)},)}
@@ -72,8 +71,20 @@ def unseal(content: dict[str, Any]) -> dict[str, Any]:
     return content | body
 
 
-def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Unpacked:
-    """A copy of a state on the parameters' device; ValueError if it is damaged or does not fit."""
+def migrate(plain: Any, saved_format: int) -> Any:
+    """Encoded records of `saved_format` in the current format. `plain` is left as it is."""
+    for step in _CHANGES[saved_format - 1 :]:
+        plain = changes.apply(step, plain)
+    return plain
+
+
+def unpack(
+    name: str, params: Sequence[Tensor], packed: Any, kind: type[_Root]
+) -> tuple[_Root | None, list[dict[str, Any]]]:
+    """A copy of the run on the parameters' device, and the options that `seal` was given.
+
+    Raises ValueError if the state is damaged or does not fit.
+    """
     if not isinstance(packed, dict):
         raise ValueError(
             f"This state was not saved by {name}, nor by any optimizer of torch_guarded_agd. Load "
@@ -89,7 +100,8 @@ def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Unpacked:
     try:
         (content,) = packed[key]
         if not (misfit := _misfit(name, params, content)):
-            return _read(content if "driver" in content else unseal(content), _device(params))
+            content = content if "driver" in content else unseal(content)
+            return _read(content, _device(params), kind), content.get("new_options", [])
     except (AttributeError, LookupError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError(
             f"This state is damaged: {error!r}. Load an earlier one, or only the model's state."
@@ -97,15 +109,14 @@ def unpack(name: str, params: Sequence[Tensor], packed: Any) -> Unpacked:
     raise ValueError(misfit)
 
 
-def _read(content: dict[str, Any], device: torch.device) -> Unpacked:
-    plain = content["driver"]
-    if content["format"] == 1 and plain is not None:
-        check_format_1(plain, plain["run"]["best"]["x"])
-    driver = decode(migrate(plain, content["format"]), device)
-    if not isinstance(driver, Driver | None):
+def _read(content: dict[str, Any], device: torch.device, kind: type[_Root]) -> _Root | None:
+    if content["format"] == 1:
+        format_1.check(content["driver"])
+    root = decode(migrate(content["driver"], content["format"]), device)
+    if not (root is None or isinstance(root, kind)):
         raise ValueError("it holds no run")
-    check_types(driver)
-    return Unpacked(driver, content.get("new_options", []))
+    check_types(root)
+    return root
 
 
 def _misfit(name: str, params: Sequence[Tensor], content: dict[str, Any]) -> str:

@@ -64,7 +64,7 @@ def assert_refused_or_correct(make, start, state, harmless=()):
             untouched.load_state_dict(damaged)
         except ValueError:
             refused += 1
-            assert untouched._driver is None, path
+            assert untouched._keeper.driver is None, path
         else:
             assert outcome(untouched) == expected, str(path)
             untouched = make([leaf(start)])

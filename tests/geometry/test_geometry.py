@@ -20,11 +20,11 @@ from tests.helpers import (
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.evaluation.oracle import Stuck
-from torch_guarded_agd.core.geometry.blocks import is_network
-from torch_guarded_agd.core.geometry.choice import FACTORS, PLAIN, UNITS
-from torch_guarded_agd.core.geometry.geometry import Geometry
+from torch_guarded_agd.core.geometry import FACTORS, PLAIN, UNITS
 from torch_guarded_agd.core.optim.opening import standalone_run
 from torch_guarded_agd.core.vectors.point import Point
+from torch_guarded_agd.geometry.blocks import is_network
+from torch_guarded_agd.geometry.learned import LearnedGeometry
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.steps import QuasiNewton
 
@@ -45,7 +45,7 @@ PAIRS = {
 
 
 def kind_of(optimizer):
-    return optimizer._driver.run.geometry.kind
+    return optimizer._keeper.driver.run.geometry.kind
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
@@ -53,7 +53,7 @@ def kind_of(optimizer):
 def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, history):
     params, generator = [leaf(torch.ones(s), dtype) for s in SHAPES], torch.Generator()
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
-        space, geometry = run.space, Geometry.learning(run.space, 1.0, None)
+        space, geometry = run.space, LearnedGeometry.start(run.space, 1.0, None)
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for name in (name for name, times in history for _ in range(times)):
             s, y = PAIRS[name](*torch.randn(2, SIZE, generator=generator, dtype=dtype))
@@ -74,9 +74,9 @@ def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, hist
 def test_small_batches_of_matrices_give_the_same_P(block, sizes):
     params, roots = [leaf(torch.ones(5, 4)) for _ in range(5)], []
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
-        space, geometries = run.space, [Geometry.learning(run.space, 1.0, None)]
+        space, geometries = run.space, [LearnedGeometry.start(run.space, 1.0, None)]
         space.block = block
-        geometries.append(Geometry.learning(space, 1.0, None))
+        geometries.append(LearnedGeometry.start(space, 1.0, None))
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for geometry in geometries:
             generator = torch.Generator().manual_seed(0)
@@ -246,9 +246,9 @@ def test_resampled_data_keeps_the_geometry(make):
     network = small_network()
     optimizer = make(network.params)
     iterate(optimizer, network.loss, 20)
-    geometry = optimizer._driver.run.geometry
+    geometry = optimizer._keeper.driver.run.geometry
     before = minimize(optimizer, lambda: 1.1 * network.loss(), max_evals=1).loss
-    assert optimizer._driver.run.geometry is geometry
+    assert optimizer._keeper.driver.run.geometry is geometry
     assert iterate(optimizer, lambda: 1.1 * network.loss(), 10).loss < before
 
 

@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_map_only, tree_map_with_path
 from tests.helpers import iterate, small_network, tensors_in
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton
 from torch_guarded_agd.classic import NonlinearCG
+from torch_guarded_agd.core.saving import flattening
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 each = pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, NonlinearCG])
@@ -130,3 +131,14 @@ def test_torch_finds_the_tensors_in_the_group():
     assert {tensor.device.type for tensor in tensors_in(moved)} == {"meta"}
     paths = tree_map_with_path(lambda path, _: path, saved)
     assert paths["param_groups"][0]["max_iter"][-1].key == "max_iter"
+
+
+def test_a_torch_without_that_registry_gets_a_plain_group(monkeypatch):
+    monkeypatch.delattr("torch.utils._pytree.register_pytree_node")
+    monkeypatch.setattr(flattening, "_tell_torch", flattening._tell_torch.__wrapped__)
+    model, source, loss = build(GuardedAGD)
+    iterate(source, loss, 3)
+    saved, optimizer = source.state_dict(), GuardedAGD(model.parameters())
+    assert type(saved["param_groups"][0]) is dict
+    optimizer.load_state_dict(saved)
+    assert optimizer.report == source.report

@@ -6,17 +6,17 @@ It is learned from the pairs of a step s and its gradient change y, so it costs 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..record import Record
-from ..vectors.point import Point, Secant
-from ..vectors.space import Space
+from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
+from ..core.vectors.point import Point, Secant
+from ..core.vectors.space import Space
 from .blocks import as_matrix, batches, block_sizes, is_network
-from .choice import FACTORS, PLAIN, UNITS, Choice
+from .choice import Choice
 from .factors import Factors, Sample
 from .prior import guess_units
 from .units import Units
@@ -30,13 +30,17 @@ _SHORTEST = 1e3
 _LEAST_SHARE = 0.3
 """The steps have left an entry out if it has less than this much of an even share of them."""
 
-_DAMPING = (1e-4, 0.03)
-"""The least and the most damping of the factors. The most suits networks: their curvature changes
-quickly, so few pairs count. On a quadratic all pairs agree, and damping only hides structure."""
+_LEAST_DAMPING = 1e-4
+"""That of the factors on a quadratic, where all pairs agree and damping only hides structure."""
 
-_DAMPING_GAIN, _DAMPING_MEMORY = 1e3, 0.1
-"""A step asks for a damping of the first times its relative distance from a parabola, and has the
-second as its weight."""
+_MOST_DAMPING = 0.03
+"""This suits networks. Their curvature changes quickly, so few pairs count."""
+
+_DAMPING_GAIN = 1e3
+"""A step asks for a damping of this many times its relative distance from a parabola."""
+
+_DAMPING_MEMORY = 0.1
+"""The weight of the latest step in the damping."""
 
 
 class Reading(NamedTuple):
@@ -55,16 +59,16 @@ class Reading(NamedTuple):
 
 
 @dataclass(eq=False)
-class Geometry(Record):
-    """P, of the kind that `choice` names. With no `units` it stays the identity."""
+class LearnedGeometry(Geometry):
+    """P, of the kind that `choice` names."""
 
-    units: Units | None = None
-    factors: list[Factors] = field(default_factory=list)
-    choice: Choice = field(default_factory=Choice)
-    damping: float = _DAMPING[1]
+    units: Units
+    factors: list[Factors]
+    choice: Choice
+    damping: float = _MOST_DAMPING
 
     @classmethod
-    def learning(cls, space: Space, step_size: float, start: Point | None) -> Geometry:
+    def start(cls, space: Space, step_size: float, start: Point | None) -> LearnedGeometry:
         """Ready to learn, with `step_size` as a guess at the inverse curvature.
 
         It is the identity, unless the values at `start` show their units.
@@ -89,31 +93,22 @@ class Geometry(Record):
 
     @property
     def kind(self) -> int:
-        """`PLAIN`, `UNITS` or `FACTORS`."""
         return self.choice.kind
 
-    def first_step(self, plain_step: float) -> float:
-        """A first step size along −Pg. A learned P has the scale of the inverse Hessian."""
-        return plain_step if self.kind == PLAIN else 1.0
-
-    def unit_lengths(self, like: Tensor, plain_step: float) -> Tensor:
-        """For each entry, about how far it moves for a change of 1 in the loss at a minimum."""
-        learned = self.learned_units()
-        return torch.full_like(like, plain_step**0.5) if learned is None else learned
+    @property
+    def settled_steps(self) -> float:
+        return self.choice.settled_steps
 
     def learned_units(self) -> Tensor | None:
-        """Those lengths if they are in use, and else None."""
-        return None if self.kind == PLAIN or self.units is None else self.units.p.sqrt()
+        return None if self.kind == PLAIN else self.units.p.sqrt()
 
-    def diagonal(self, vector: Tensor) -> Tensor:
-        """`apply` with the units in place of the factors, so that no entries mix."""
-        return vector.clone() if self.kind == PLAIN or self.units is None else self.units.p * vector
+    def diagonal(self, vector: Tensor, scale: float = 1.0) -> Tensor:
+        return vector * scale if self.kind == PLAIN else _scaled(self.units.p * vector, scale)
 
-    def apply(self, space: Space, vector: Tensor) -> Tensor:
-        """P·vector, as a new vector."""
+    def apply(self, space: Space, vector: Tensor, scale: float = 1.0) -> Tensor:
+        if self.kind != FACTORS or not self.factors:
+            return self.diagonal(vector, scale)
         diagonal = self.diagonal(vector)
-        if self.kind != FACTORS or self.units is None or not self.factors:
-            return diagonal
         # The factors mix entries. Those whose gradient never changes, as under a mask, stay out.
         live = self.units.changes.sign()
         work = vector * live
@@ -122,12 +117,11 @@ class Geometry(Record):
             images = factors.apply(factors.stack(given)).flatten(1)
             for member, image in zip(factors.members, images.unbind(), strict=True):
                 pieces[member] = image
-        return diagonal.lerp_(torch.cat(pieces, out=work), live)
+        return _scaled(diagonal.lerp_(torch.cat(pieces, out=work), live), scale)
 
     def root(self, space: Space) -> Tensor:
-        """A dense R with RᵀR = P, for a small model. It may have more rows than columns."""
-        if self.kind == PLAIN or self.units is None:
-            return torch.eye(space.dimension, dtype=space.dtype, device=space.device)
+        if self.kind == PLAIN:
+            return super().root(space)
         diagonal = self.units.p.sqrt()
         if self.kind == UNITS:
             return diagonal.diag()
@@ -140,9 +134,8 @@ class Geometry(Record):
         return torch.cat([torch.block_diag(*blocks).mul_(live), dead])
 
     def read(self, space: Space, step: Tensor, change: Tensor) -> Reading | None:
-        """Measure a pair, for the oracle to fetch with its own numbers. This changes nothing."""
         measured = self.choice.measured
-        if measured == PLAIN or self.units is None:
+        if measured == PLAIN:
             return None
         p, inverse = self.units.p, self.units.p.reciprocal()
         sums = [p.sum(), inverse.sum()]
@@ -159,28 +152,17 @@ class Geometry(Record):
         return Reading(sums, steps, changes, samples)
 
     def lengths(self, step: Secant, kind: int | None = None) -> tuple[float, float]:
-        """√(sᵀP⁻¹s) and √(yᵀPy), for the kind in use unless another is given."""
         kind = self.kind if kind is None else kind
         if kind == PLAIN:
             return step.length, step.grad_change
         s, y = step.sums[2 * kind : 2 * kind + 2]
         return math.sqrt(abs(s)), math.sqrt(abs(y))
 
-    def curvature(self, step: Secant) -> float:
-        """A lower bound for the gradient's Lipschitz constant in this geometry; 0 if unknown."""
-        s, y = self.lengths(step)
-        return y / s if s and y / s < math.inf else 0.0
-
-    def plain_step(self, step: Secant, size: float) -> float:
-        """The step size along −g that is as bold as `size` along −Pg; 0 if `step` does not tell."""
-        lipschitz = step.gradient_lipschitz
-        return size * (self.curvature(step) / lipschitz) if lipschitz else 0.0
-
     def learn(self, space: Space, step: Secant) -> None:
         """Score the kinds on a step that was probed with this geometry, and learn from it."""
         reading, limits = step.reading, torch.finfo(space.dtype)
         self.choice.steps += 1
-        if self.units is None or reading is None:
+        if reading is None:
             return
         lengths = [self.lengths(step, kind) for kind in range(len(step.sums) // 2)]
         floor = max(abs(step.bend), abs(step.start_slope) / _SHORTEST)
@@ -190,7 +172,7 @@ class Geometry(Record):
         weights = [1 / max(floor, s * y / _HEAVIEST) for s, y in lengths]
         _learn_units(space, self.units, step, reading, weights[UNITS])
         cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
-        wanted = min(max(_DAMPING_GAIN * cubic_part, _DAMPING[0]), _DAMPING[1])
+        wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, sample in zip(self.factors, reading.samples, strict=False):
             factors.learn(sample, weights[FACTORS], self.damping)
@@ -199,14 +181,16 @@ class Geometry(Record):
 def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:
     """Learn block by block, so that the many passes over a block find it in the cache."""
     start, end, eps = step.start, step.end, torch.finfo(space.dtype).eps
-    before = units.p if start.free is None else units.p.clone()
-    vectors = end.x, reading.steps, reading.changes, units.p, units.steps, units.changes
-    for x, steps, changes, p, all_steps, all_changes in space.blocks(*vectors):
+    vectors = [end.x, reading.steps, reading.changes, units.p, units.steps, units.changes]
+    if start.free is not None and end.free is not None:
+        vectors.append(start.free & end.free)  # An entry that a bound has stopped shows nothing.
+    for x, steps, changes, p, all_steps, all_changes, *free in space.blocks(*vectors):
         # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
         # entry whose unit is too small to move it would get a smaller unit still.
         steps.addcdiv_(changes.sign().mul_(x).mul_(eps / 2).square_(), p)
         part = Units(p, all_steps, all_changes, units.lowest, units.highest)
-        part.learn(steps, changes, weight, _LEAST_SHARE / space.dimension)
-    if start.free is not None and end.free is not None:
-        # An entry that a bound has stopped shows nothing about its unit.
-        units.p = torch.where(start.free & end.free, units.p, before)
+        part.learn(steps, changes, weight, _LEAST_SHARE / space.dimension, *free)
+
+
+def _scaled(vector: Tensor, scale: float) -> Tensor:
+    return vector if scale == 1 else vector.mul_(scale)

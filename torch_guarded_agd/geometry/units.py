@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..record import Record
+from ..core.record import Record
 
 _DECAY = 0.9
 """The weight that a pair keeps with each later one. Curvature changes within tens of steps."""
@@ -52,10 +52,18 @@ class Units(Record):
         p = p.clamp(lowest, highest)
         return cls(p, torch.zeros_like(p), torch.zeros_like(p), lowest, highest)
 
-    def learn(self, steps: Tensor, changes: Tensor, weight: float, least_share: float) -> None:
+    def learn(
+        self,
+        steps: Tensor,
+        changes: Tensor,
+        weight: float,
+        least_share: float,
+        only: Tensor | None = None,
+    ) -> None:
         """Take in one pair as s²/p and p·y², which this overwrites. `weight` is about 1/sᵀy.
 
-        An entry counts as left out if its share of the pairs is below `least_share`.
+        An entry counts as left out if its share of the pairs is below `least_share`. If a mask
+        `only` is given, p stays as it is elsewhere.
         """
         p, limits = self.p, torch.finfo(self.p.dtype)
         largest = (1 - _DECAY) / (2 * limits.eps)  # So that neither sum can overflow.
@@ -66,4 +74,6 @@ class Units(Record):
         boosted = felt.reciprocal().mul_(least_share**2).clamp_(min=moved)
         boosted.clamp_(max=moved.mul_(_BOOST**2))
         ratio = boosted.add_(limits.tiny).div_(felt).sqrt_().clamp_(1 / _MOST_CHANGE, _MOST_CHANGE)
+        if only is not None:
+            ratio.masked_fill_(~only, 1.0)
         p.mul_(ratio.nan_to_num_(1.0)).clamp_(self.lowest, self.highest)

@@ -20,9 +20,11 @@ two sides take at most `_VECTORS` times the matrix's memory."""
 
 _VECTORS = 2 * 3 * _ASPECT
 
-_SMALL_BLOCKS, _SMALL_BYTES = (128, 64, 32, 16, 8), 1_000_000
-"""Narrow matrices get blocks of the first of these sizes at which all factors fit into `_VECTORS`
-vectors, or into this many bytes."""
+_SMALL_BLOCKS = (128, 64, 32, 16, 8)
+"""Narrow matrices get the largest of these blocks at which all factors fit into `_VECTORS`."""
+
+_SMALL_BYTES = 1_000_000
+"""The factors may always take this much memory."""
 
 
 def as_matrix(shape: Sequence[int]) -> Shape | None:

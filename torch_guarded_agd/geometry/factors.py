@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..record import Record
+from ..core.record import Record
 from .units import Units
 
 _DECAY = 0.95
@@ -26,8 +26,11 @@ _FLOOR = 1e-6
 _FIRST_FLOOR = 3.0
 """The floor starts here and falls as 1/pairs², so that a factor starts near the identity."""
 
-_EARLY, _REFRESH = 8, 3
-"""After this many pairs, the factors are decomposed only once in so many."""
+_EARLY = 8
+"""For this many pairs, the factors are decomposed after each."""
+
+_REFRESH = 3
+"""Later, they are decomposed once in so many pairs."""
 
 _LEAST_SHARE = 3e-4
 """The steps have left a matrix out if it has less than this share of them."""

@@ -1,0 +1,64 @@
+"""What an optimizer keeps from one step to the next."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..report import Report
+from ..saving import checkpoint
+from ..saving.snapshot import Snapshots
+from .accumulation import AccumulationWatch
+from .driver import Driver
+
+
+@dataclass(eq=False)
+class Keeper:
+    """The run, and notes about the closure that are no part of a saved state.
+
+    Attributes:
+        name: The optimizer's, for messages and saved states.
+        false_starts: Closure calls made while there was no run to count them.
+        grad_buffers: The code of a closure that refills the memory of `.grad`, and that memory.
+    """
+
+    name: str
+    driver: Driver | None = None
+    warned: frozenset[str] = frozenset()
+    false_starts: int = 0
+    grad_buffers: tuple[object, list[Tensor | None]] | None = None
+    watch: AccumulationWatch = field(default_factory=AccumulationWatch)
+    snapshots: Snapshots = field(default_factory=Snapshots)
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self.driver is not None and self.driver.done
+
+    @property
+    def report(self) -> Report:
+        """Where the run stands."""
+        return self.driver.run.report() if self.driver else Report(evaluations=self.false_starts)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Warn, unless this optimizer has done so on this topic."""
+        if topic not in self.warned:
+            self.warned |= {topic}
+            warnings.warn(message, UserWarning, stacklevel=3)
+
+    def pack(self, params: Sequence[Tensor]) -> dict[str, Any]:
+        """The run as plain data that shares its tensors."""
+        return checkpoint.pack(self.name, params, self.driver)
+
+    def seal(self, params: Sequence[Tensor], new_options: Sequence[Any] = ()) -> dict[str, Any]:
+        """The run as a `state_dict` holds it."""
+        in_step = self.driver is not None and self.driver.run.is_attached
+        return checkpoint.seal(self.snapshots.take(self.pack(params), not in_step), new_options)
+
+    def unpack(self, params: Sequence[Tensor], packed: Any) -> tuple[Driver | None, list[Any]]:
+        """A copy of a packed or sealed run, and its `new_options`. This changes nothing."""
+        return checkpoint.unpack(self.name, params, packed, Driver)

@@ -1,0 +1,184 @@
+"""One `step` or `minimize`: open, iterate, close."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ..evaluation.closure import Caller, Closure, check_closure
+from ..evaluation.oracle import Oracle, OutOfBudget, Tally
+from ..geometry import Geometry
+from ..options import DEFAULT_RETRY_ON
+from ..run import Method, Run
+from ..vectors.flat import FlatView
+from ..vectors.point import Point
+from ..vectors.ranks import GroupOption
+from .bounds import bounds_of
+from .driver import Driver, Setup
+from .keeper import Keeper
+
+
+@dataclass
+class Plan:
+    """What an optimizer asks of a session, as read from its groups just before.
+
+    Attributes:
+        start: Makes the method, ready to iterate from `run.best`. It must not evaluate anything.
+        geometry: Makes its geometry, given the point that it starts at, if it starts anew.
+        options: Those that the method is started with. If one changes, it starts again.
+        on_show: Called whenever the parameters have been set to the best point.
+    """
+
+    groups: Sequence[Mapping[str, Any]]
+    start: Callable[[Run], Method]
+    geometry: Callable[[Run, Point | None], Geometry]
+    options: dict[str, Any]
+    tol: float | None
+    retry_on: tuple[type[BaseException], ...] = DEFAULT_RETRY_ON
+    process_group: GroupOption = None
+    maximize: bool = False
+    on_show: Callable[[], None] = lambda: None
+
+
+def params_of(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
+    """The parameters of all groups."""
+    return [param for group in groups for param in group["params"]]
+
+
+@contextmanager
+def open_session(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Iterator[Session]:
+    """Lend the parameters to the run for `budget` calls, and put them right whatever happens."""
+    check_closure(closure, keeper.name)
+    with torch.inference_mode(False), torch.no_grad():
+        oracle = _new_oracle(keeper, plan, closure, budget)
+        with oracle.precision.for_a_step():
+            session = Session(keeper, plan, oracle)
+            buffers = oracle.flat.grad_buffers
+            keeper.grad_buffers = (_code(closure), buffers) if buffers else None
+            try:
+                with suppress(OutOfBudget):
+                    session.driver.prepare(plan.tol)
+                yield session
+            except BaseException:
+                if not oracle.waiting:  # The interrupt came while the method changed its state.
+                    session.driver.setup = None
+                raise
+            finally:
+                session.close()
+    if oracle.closure_moves:
+        keeper.warn_once(
+            "clamp",
+            "The closure changes the parameters in place, which hides the true slope. To keep "
+            "them in a range, remove that and pass lower and upper to GuardedQuasiNewton.",
+        )
+
+
+class Session:
+    """A run that has the closure. Making one evaluates where the parameters stand.
+
+    Attributes:
+        first_loss: What the closure returned there.
+    """
+
+    def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle) -> None:
+        self._keeper, self._plan, self._oracle = keeper, plan, oracle
+        with self._inside_bounds():
+            self.driver, self.first_loss = self._open()
+        self.run = self.driver.run
+
+    def iterate(self) -> None:
+        """One iteration. It raises `OutOfBudget` if it needs one call too many."""
+        self.driver.iterate()
+
+    def show(self) -> None:
+        """Put the best point into the parameters, and its gradient into `.grad`."""
+        flat, best = self._oracle.flat, self.run.best
+        flat.write(best.x)
+        flat.write_grads(self._oracle.signed(best.g), self.run.reached)
+        self._keeper.watch.leave(flat)
+        self._plan.on_show()
+
+    def close(self) -> None:
+        """Give the parameters back."""
+        self._oracle.remember()
+        self.show()
+        self.run.detach()
+
+    def _open(self) -> tuple[Driver, Any]:
+        keeper, oracle = self._keeper, self._oracle
+        layout = oracle.flat.layout + (" bounded" if oracle.bounds.count else "")
+        setup = Setup(layout, self._plan.options)
+        if keeper.driver is None:
+            try:
+                keeper.driver, first_loss = Driver.begin(oracle, setup, self._start)
+            finally:
+                keeper.false_starts = oracle.tally.calls
+            return keeper.driver, first_loss
+        run, foreign = keeper.driver.run, keeper.watch.foreign_gradient(oracle.flat)
+        before = run.best
+        first_loss = keeper.driver.reopen(oracle, setup, self._start)
+        if type(run.geometry) is Geometry:  # It may have been saved before there was another.
+            run.geometry = self._plan.geometry(run, None)
+        if run.best is before:
+            keeper.watch.check(run, foreign if foreign is None else oracle.signed(foreign))
+        return keeper.driver, first_loss
+
+    def _start(self, run: Run) -> Method:
+        run.geometry = self._plan.geometry(run, run.best)
+        return self._plan.start(run)
+
+    @contextmanager
+    def _inside_bounds(self) -> Iterator[None]:
+        """Project the parameters, and undo that if no step can start from there."""
+        flat, bounds = self._oracle.flat, self._oracle.bounds
+        if not bounds.count:
+            yield
+            return
+        x = flat.read()
+        inside = torch.where(x.isnan(), x, bounds.project(x))
+        if self._oracle.space.any((inside - x).abs() > flat.eps * x.abs()):
+            self._keeper.warn_once(
+                "outside",
+                "Some parameters are outside lower and upper, and are moved to the nearest bound.",
+            )
+        flat.write(inside)
+        try:
+            yield
+        except BaseException:
+            flat.write(x)
+            raise
+
+
+def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
+    params = params_of(plan.groups)
+    if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
+        keeper.false_starts, budget = keeper.false_starts + 1, budget - 1
+        with torch.enable_grad():
+            closure()
+    flat = FlatView(params, _names(plan.groups))
+    if keeper.grad_buffers and keeper.grad_buffers[0] is _code(closure):
+        flat.grad_buffers = keeper.grad_buffers[1]
+    lent = keeper.snapshots.recall()
+    if keeper.driver and (lent or keeper.driver.run.best.x.device != flat.device):
+        keeper.driver, _ = keeper.unpack(params, keeper.pack(params))
+    tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
+    oracle = Oracle(Caller(closure, flat, plan.process_group, plan.retry_on), tally, budget)
+    oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
+    return oracle
+
+
+def _names(groups: Sequence[Mapping[str, Any]]) -> dict[int, str]:
+    """The names that the parameters were given, by their `id`."""
+    named = (zip(group["params"], group.get("param_names", ()), strict=False) for group in groups)
+    return {id(param): name for pairs in named for param, name in pairs}
+
+
+def _code(closure: Closure) -> object:
+    """The same for closures that one `def` has made."""
+    return getattr(closure, "__code__", type(closure))

@@ -1,0 +1,29 @@
+"""Format 2, of release 0.2: what turns it into format 3."""
+
+from __future__ import annotations
+
+from .changes import Change, Saved, record, without
+
+
+def _run(run: Saved) -> Saved:
+    rounding, noise = run["rounding"], ("grad_noise", "measured_norm")
+    return without(run, "box") | {
+        "bounds": run["box"] or record("Bounds"),
+        "rounding": without(rounding, *noise),
+        **{key: rounding[key] for key in noise},
+    }
+
+
+def _monitor(monitor: Saved) -> Saved:
+    """A check that was under way begins again. It holds only what it has measured itself."""
+    again = {"check": None, "checked_grad": -1.0} if monitor["check"] else {}
+    return without(monitor, "moved", "retreated") | again
+
+
+def _geometry(geometry: Saved) -> Saved:
+    if geometry["units"] is None:
+        return record("Geometry")
+    return geometry | record("LearnedGeometry")
+
+
+CHANGES: list[Change] = [("Geometry", _geometry), ("Run", _run), ("Monitor", _monitor)]

@@ -1,0 +1,48 @@
+"""torch's options as a plan for the method of `GuardedQuasiNewton`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..core.optim.session import Plan, params_of
+from ..core.run import Method, Run
+from ..core.vectors.capacity import room
+from ..guarded.base import geometry_for
+from ..guarded.guard import Guard
+from ..guarded.ledger import Ledger
+from ..quasi_newton.steps import QuasiNewton
+from .options import Options
+from .torch_state import take_pairs
+
+_GEOMETRY_PAIRS = 8
+"""The geometry takes the memory of this many pairs, so a shorter history goes without it."""
+
+_MEMORY_SHARE = 0.25
+"""torch allocates pairs as they come, so scripts get away with a huge history_size. Here they are
+allocated at once, and so get at most this share of the memory."""
+
+
+def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any]) -> Plan:
+    """A new run takes the pairs in `torch_state`, which is empty unless one has been loaded."""
+    options = Options.of(groups)
+    vectors = 2 * options.history_size
+
+    def start(run: Run) -> Method:
+        space, run.entrywise = run.space, True
+        fits = _MEMORY_SHARE * room(space.device) / (space.dimension * space.dtype.itemsize)
+        guess = run.first_step(None) * (options.lr or 1.0)
+        cheap = QuasiNewton.start(run, int(min(vectors, max(fits, 2))), run.first_step(guess))
+        take_pairs(run, cheap, torch_state, params_of(groups))
+        return Guard(cheap, Ledger.start(run), "regenerate")
+
+    fixed = {"history_size": vectors, "precondition": options.history_size >= _GEOMETRY_PAIRS}
+    tol = options.tolerance_grad if options.tolerance_grad > 0 else None
+    return Plan(
+        groups,
+        start,
+        lambda run, x: geometry_for(run, fixed, x),
+        fixed,
+        tol,
+        maximize=bool(options.maximize),
+    )
