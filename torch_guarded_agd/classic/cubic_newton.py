@@ -35,7 +35,7 @@ class CubicSteps(ModelSteps):
         super().iterate(run)
 
     @property
-    def step_size(self) -> float:
+    def shown_lr(self) -> float:
         return 1 / (self.M or 1.0)
 
     def _radius(self, multiplier: float) -> float:

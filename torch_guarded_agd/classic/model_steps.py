@@ -20,6 +20,7 @@ from ..search.lanczos import Lanczos
 from ..search.model import QuadraticModel
 from ..search.second_order import SecondOrder
 from ..search.subspace import MOST_VECTORS
+from .hessian_method import HessianMethod
 
 _ACCEPT = 0.1
 """A step is taken if it gives this share of the fall that the model promised."""
@@ -32,7 +33,7 @@ _TIGHT = 1e-3
 
 
 @dataclass(eq=False)
-class ModelSteps(Method):
+class ModelSteps(HessianMethod):
     """Minimise a local model, try the step, and adjust how far the model is trusted.
 
     The hard case needs the lowest eigenvector. That is found for every step if L₂ is given or the
@@ -54,6 +55,7 @@ class ModelSteps(Method):
             self.model = self.model or self._model_at(run, x)
             self.trial, self.promised = self.model.minimise(run, self._radius)
         step = run.oracle.probe(x.x + self.trial, x)
+        self._note_curvature(run, step)
         length, self.trial = run.space.norm(self.trial), None
         promised = self.promised + self._penalty(length)
         if step.length == 0 or not promised < 0:

@@ -17,6 +17,7 @@ from ..core.run import Method, Run
 from ..search.backtracking import Backtracking
 from ..search.hessian import Hessian
 from ..search.second_order import SecondOrder
+from .hessian_method import HessianMethod
 
 MAX_DIMENSION = 4096
 """The most parameters for a dense Hessian: 128 MB a copy, and some seconds to factorise."""
@@ -93,7 +94,7 @@ class DenseHessian(Record):
 
 
 @dataclass(eq=False)
-class DenseNewton(Method):
+class DenseNewton(HessianMethod):
     damping: float
     dense: DenseHessian | None = None
     direction: Tensor | None = None
@@ -109,11 +110,12 @@ class DenseNewton(Method):
             self.dense, self.search = None, Backtracking.newton()
         step, _ = self.search.step(run, run.best, self.direction)
         self.t, self.direction, self.search = self.search.t, None, None
+        self._note_curvature(run, step)
         run.descend(step)
 
     def resumed(self, run: Run) -> Method:
-        return DenseNewton(self.damping)
+        return DenseNewton(self.damping, plain_step=self.plain_step)
 
     @property
-    def step_size(self) -> float:
+    def shown_lr(self) -> float:
         return self.t

@@ -16,6 +16,7 @@ from ..search.backtracking import Backtracking
 from ..search.conjugate_gradient import ConjugateGradient, forcing_term
 from ..search.curvature_step import CurvatureStep
 from ..search.second_order import SecondOrder
+from .hessian_method import HessianMethod
 
 
 class NewtonCG(FullBatchOptimizer):
@@ -56,7 +57,7 @@ class NewtonCG(FullBatchOptimizer):
 
 
 @dataclass(eq=False)
-class TruncatedNewton(Method):
+class TruncatedNewton(HessianMethod):
     """`reach` is the first length of a curvature step when L₂ is unknown."""
 
     epsilon: float
@@ -73,6 +74,7 @@ class TruncatedNewton(Method):
             self._plan(run)
         if self.turn is not None:
             step, self.turn = self.turn.take(run), None
+            self._note_curvature(run, step)
             if step is not None and run.offer(step):
                 self.reach = 4 * step.length
                 return
@@ -81,13 +83,14 @@ class TruncatedNewton(Method):
         assert self.search is not None
         step, _ = self.search.step(run, run.best, self.direction)
         self.t, self.direction, self.search = self.search.t, None, None
+        self._note_curvature(run, step)
         run.descend(step)
 
     def resumed(self, run: Run) -> Method:
-        return TruncatedNewton(self.epsilon, self.L2, self.reach)
+        return TruncatedNewton(self.epsilon, self.L2, self.reach, plain_step=self.plain_step)
 
     @property
-    def step_size(self) -> float:
+    def shown_lr(self) -> float:
         return self.t
 
     def _plan(self, run: Run) -> None:

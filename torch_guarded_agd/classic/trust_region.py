@@ -79,7 +79,7 @@ class TrustSteps(ModelSteps):
         )
 
     @property
-    def step_size(self) -> float:
+    def shown_lr(self) -> float:
         return self.radius
 
     def _radius(self, multiplier: float) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .changes import Change, Saved, record, without
+from .changes import Change, Saved, add, record, without
 
 
 def _run(run: Saved) -> Saved:
@@ -26,4 +26,11 @@ def _geometry(geometry: Saved) -> Saved:
     return geometry | record("LearnedGeometry")
 
 
-CHANGES: list[Change] = [("Geometry", _geometry), ("Run", _run), ("Monitor", _monitor)]
+_HESSIAN_METHODS = ("DenseNewton", "TruncatedNewton", "ModelSteps", "CubicSteps", "TrustSteps")
+
+CHANGES: list[Change] = [
+    ("Geometry", _geometry),
+    ("Run", _run),
+    ("Monitor", _monitor),
+    *(add(name, plain_step=0.0) for name in _HESSIAN_METHODS),
+]
