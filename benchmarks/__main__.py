@@ -12,11 +12,13 @@ from pathlib import Path
 
 from . import (
     ablation,
+    answers,
     bounds,
     cutest,
     device_costs,
     drop_in,
     easy_fits,
+    geometry_cost,
     long_run,
     meter,
     methods,
@@ -33,6 +35,7 @@ from . import (
 from .solvers import BASELINE
 
 _TABLES: dict[str, Callable[[bool, int], str]] = {
+    "geometry": geometry_cost.run,
     "overhead": lambda quick, _: tables.overhead(overhead.run(quick)),
     "long-run": long_run.run,
     "endings": truth.run,
@@ -46,7 +49,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
 }
 """The parts that make one table each, and nothing else."""
 
-_PARTS = ("wide", "suite", "cutest", "nist", *_TABLES)
+_PARTS = ("answers", "wide", "suite", "cutest", "nist", *_TABLES)
 
 
 def _arguments() -> argparse.Namespace:
@@ -75,6 +78,10 @@ def main() -> None:
             pages.fill(args.docs, part, text)
             pages.copy_plots(out, args.docs)
 
+    if "answers" in args.only:
+        errors = answers.run(quick, workers)
+        answers.plot(errors, out / "answers.png")
+        publish("answers", answers.summary(errors))
     networks, seven, collection = [], [], []
     if "wide" in args.only:
         networks = wide.run(quick, workers)

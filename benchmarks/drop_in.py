@@ -15,19 +15,12 @@ import torch
 
 from torch_guarded_agd import LBFGS
 
+from .cole_hopf import burgers_solution
 from .meter import in_fresh_processes
 from .tables import table
 
 _VISCOSITY, _ADAM_STEPS, _CALLS = 0.01 / math.pi, 15_000, 5000
 _CLASSES = {"torch.optim.LBFGS": torch.optim.LBFGS, "LBFGS": LBFGS}
-
-
-def _solution(points: Any) -> Any:
-    """The Cole-Hopf formula, by Gauss-Hermite quadrature."""
-    nodes, weights = np.polynomial.hermite.hermgauss(200)
-    shifted = np.pi * (points[:, :1] - np.sqrt(4 * _VISCOSITY * points[:, 1:]) * nodes)
-    density = weights * np.exp(-np.cos(shifted) / (2 * np.pi * _VISCOSITY))
-    return -(np.sin(shifted) * density).sum(1) / density.sum(1)
 
 
 def _model(dde: Any) -> Any:
@@ -76,7 +69,7 @@ def measure(seed: int, shortening: int) -> list[list[object]]:
         start = copy.deepcopy(model.net.state_dict())
         grid = np.stack(np.meshgrid(np.linspace(-1, 1, 256), np.linspace(0, 0.99, 100)), -1)
         points = grid.reshape(-1, 2)
-        truth = _solution(points)
+        truth = burgers_solution(points, _VISCOSITY)
         for name, make in _CLASSES.items():
             model.net.load_state_dict(start)
             model.compile("L-BFGS")

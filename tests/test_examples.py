@@ -64,6 +64,12 @@ def test_the_demo_gives_torchs_lbfgs_as_many_calls(script):
     assert "RUNNING" not in ours
 
 
+def test_noisy_fit(script, tmp_path):
+    plain, validated = script("examples/noisy_fit.py", "--calls", 400).split("validate, ")
+    assert figure("true error", validated) < figure("true error", plain) / 1.5
+    assert (tmp_path / "out" / "noisy_fit.png").exists()
+
+
 def test_deblur(script):
     output = script("examples/deblur.py", "--calls", 150)
     assert figure("Newton: loss", output) == pytest.approx(figure("B: loss", output), rel=1e-3)

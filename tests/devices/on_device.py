@@ -163,6 +163,22 @@ def test_waits_a_call_with_uploads_and_one_more_with_bounds(make, most):
 
 
 @over(GUARDED)
+def test_terms_weight_decay_and_validation(make):
+    def fit(device):
+        x, y = leaf(START, device=device), leaf(START, device=device)
+        report = minimize(
+            make([{"params": [x], "weight_decay": "auto"}, {"params": [y], "weight_decay": 0.1}]),
+            lambda: (bowl(x) + bowl(y), {"x": x[0], "host": 2.0}),
+            validate=lambda: bowl(2 * x),
+            max_evals=12,
+        )
+        assert report.terms == {"x": x[0].item(), "host": 2.0}
+        return x
+
+    assert_same(fit(DEVICE), fit("cpu"))
+
+
+@over(GUARDED)
 def test_bounds_move_with_the_parameters(make):
     x = leaf([0.0, 0.0])
     optimizer = make([x], upper=torch.tensor([0.5, 2.0]), second_order=True)

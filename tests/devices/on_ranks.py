@@ -293,6 +293,21 @@ def raises_before_the_buffers():
         return str(error)
 
 
+def validated(wrapper):
+    """The ranks differ in their terms, their validation errors and their clocks."""
+    model, rank = wrapped(wrapper), dist.get_rank()
+    optimizer, loss = GuardedQuasiNewton(model.parameters(), weight_decay=0.1), local_closure(model)
+    report = minimize(
+        optimizer,
+        lambda: (loss(), {"rank": rank}),
+        validate=lambda: (optimizer.report.iterations - 2 - 4 * rank) ** 2,
+        patience=3,
+    )
+    result = outcome(model, optimizer)
+    timed = minimize(optimizer, loss, max_time=1e-9 if rank else 1e9)
+    return result | {"validated": report, "timed": timed}
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     store = f"file://{folder / 'store'}"
@@ -303,6 +318,7 @@ def main(rank, folder):
         scenarios += [(plain, wrapper, method) for method in METHODS]
         scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
         scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
+        scenarios += [(validated, wrapper)]
         scenarios += [(checkpointed, wrapper, keys, folder) for keys in ("nested", "flat")]
         scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
     if FSDP_RUNS:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -98,6 +99,17 @@ def test_fsdp_state_is_sharded_like_the_parameters(job):
 def test_a_failure_on_one_rank_backs_both_off(job, wrapper, kind):
     expected = alone(GuardedQuasiNewton, lambda model: faulty(model, slice(None), kind), 10)
     assert_matches(agreed(job, "one_rank_fails", wrapper, kind), expected)
+
+
+@both_wrappers
+def test_ranks_validate_and_keep_time_alike(job, wrapper):
+    result = agreed(job, "validated", wrapper)
+    report, timed = result["validated"], result["timed"]
+    assert (report.iterations, report.validation_error, report.terms) == (7, 4, {"rank": 0.5})
+    assert (timed.iterations, timed.status.name) == (8, "BUDGET")
+    expected = alone(partial(GuardedQuasiNewton, weight_decay=0.1), whole_batch, 4)
+    assert result["loss"] == pytest.approx(expected["loss"], rel=1e-6)
+    assert torch.allclose(result["x"], expected["x"], rtol=0, atol=1e-6)
 
 
 @both_wrappers

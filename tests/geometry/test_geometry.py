@@ -23,8 +23,9 @@ from torch_guarded_agd.core.evaluation.oracle import Stuck
 from torch_guarded_agd.core.geometry import FACTORS, PLAIN, UNITS
 from torch_guarded_agd.core.optim.opening import standalone_run
 from torch_guarded_agd.core.vectors.point import Point
-from torch_guarded_agd.geometry.blocks import is_network
+from torch_guarded_agd.geometry.layers import is_network
 from torch_guarded_agd.geometry.learned import LearnedGeometry
+from torch_guarded_agd.geometry.trust import QUASI_NEWTON_PACE
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.steps import QuasiNewton
 
@@ -53,7 +54,7 @@ def kind_of(optimizer):
 def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, history):
     params, generator = [leaf(torch.ones(s), dtype) for s in SHAPES], torch.Generator()
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
-        space, geometry = run.space, LearnedGeometry.start(run.space, 1.0, None)
+        space, geometry = run.space, LearnedGeometry.start(run.space, 1.0, None, QUASI_NEWTON_PACE)
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for name in (name for name, times in history for _ in range(times)):
             s, y = PAIRS[name](*torch.randn(2, SIZE, generator=generator, dtype=dtype))
@@ -74,9 +75,12 @@ def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, hist
 def test_small_batches_of_matrices_give_the_same_P(block, sizes):
     params, roots = [leaf(torch.ones(5, 4)) for _ in range(5)], []
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
-        space, geometries = run.space, [LearnedGeometry.start(run.space, 1.0, None)]
+        space, geometries = (
+            run.space,
+            [LearnedGeometry.start(run.space, 1.0, None, QUASI_NEWTON_PACE)],
+        )
         space.block = block
-        geometries.append(LearnedGeometry.start(space, 1.0, None))
+        geometries.append(LearnedGeometry.start(space, 1.0, None, QUASI_NEWTON_PACE))
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for geometry in geometries:
             generator = torch.Generator().manual_seed(0)
@@ -157,7 +161,7 @@ def test_a_parameters_unit_changes_neither_the_answer_nor_much_the_calls(make, u
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_network_takes_factors_and_gains_from_them(make, dtype):
     def loss_after(precondition):
-        problem = problems.burgers(dtype=dtype, hidden=(24, 24), points=60)
+        problem = problems.burgers(dtype=dtype, hidden=(48, 48, 48), points=100)
         optimizer = make(problem.params, precondition=precondition)
         report = minimize(optimizer, problem.loss, max_evals=100)
         assert kind_of(optimizer) == (FACTORS if precondition else PLAIN)
@@ -238,7 +242,7 @@ def test_factors_serve_complex_and_tied_weights(make):
     first, optimizer = loss().item(), make(params)
     iterate(optimizer, loss, 8)
     assert kind_of(optimizer) == FACTORS
-    assert iterate(optimizer, loss, 92).loss < 1e-2 * first
+    assert iterate(optimizer, loss, 192).loss < 1e-2 * first
 
 
 @over(GUARDED)

@@ -40,8 +40,20 @@ def books(smallest=2.0, fall=0.0):
 )
 def test_a_cycle_fails_falls_or_halves(run, smallest, fall, alpha):
     ledger = books(smallest, fall)
-    ledger.close_audit(run, run.best, converged=False)
+    ledger.close_audit(run, run.best, "guilty")
     assert (ledger.alpha, ledger.G, ledger.L, ledger.fall) == (alpha, smallest, 25.0, 0.0)
+
+
+def test_an_audit_that_meets_a_bound_leaves_alpha_as_it_is():
+    x = leaf([2.0])
+    optimizer = GuardedAGD([x], lower=1.99)
+    with optimizer._open(lambda: x @ x / 2, math.inf) as session:
+        audit = Audit.start(session.run, ledger := books(), "regenerate")
+        while (result := audit.advance(session.run)) is None:
+            pass
+        result.grad_norm = ledger.G
+        ledger.close_audit(session.run, result, audit.round.agd.verdict)
+    assert (audit.round.agd.verdict, ledger.alpha) == ("bound", 0.5)
 
 
 def test_a_window_lasts_four_times_the_root_of_L_over_alpha():
@@ -54,7 +66,7 @@ def test_a_window_lasts_four_times_the_root_of_L_over_alpha():
 
 def test_L_is_never_below_alpha(run):
     ledger = Ledger(G=2.0, smallest=2.0, L=1.0, alpha=0.5)
-    ledger.close_audit(run, run.best, converged=False)
+    ledger.close_audit(run, run.best, "guilty")
     assert ledger.L == ledger.alpha == 8.0
 
 

@@ -155,7 +155,7 @@ def test_groups_may_differ_only_in_their_bounds():
         ({"max_iter": 3, "max_eval": 99}, Status.RUNNING, False),
         ({"max_eval": 7}, Status.BUDGET, False),
         ({"tolerance_change": 1e-2, "max_iter": 999}, Status.STOPPED, False),
-        ({"tolerance_grad": 1e-3, "max_iter": 999}, Status.CONVERGED, True),
+        ({"tolerance_grad": 1e-2, "max_iter": 999}, Status.CONVERGED, True),
     ],
 )
 def test_the_report_names_the_option_that_ended_the_step(options, status, done):

@@ -31,6 +31,11 @@ class Geometry(Record):
         """For how many steps P has been roughly right."""
         return math.inf
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether P changes so slowly that a scale which suits one step suits the next."""
+        return True
+
     def learned_units(self) -> Tensor | None:
         """For each entry, about how far it moves for a change of 1 in the loss, if known."""
         return None
@@ -47,7 +52,7 @@ class Geometry(Record):
         """A dense R with RᵀR = P, for a small model. It may have more rows than columns."""
         return torch.eye(space.dimension, dtype=space.dtype, device=space.device)
 
-    def read(self, space: Space, step: Tensor, change: Tensor) -> Any:
+    def read(self, space: Space, end: Tensor, step: Tensor, change: Tensor) -> Any:
         """Measure a pair without a change. The oracle fetches the result's `sums` with its own."""
 
     def lengths(self, step: Secant) -> tuple[float, float]:

@@ -66,6 +66,12 @@ FRACTION = Rule("a number between 0 and 1", lambda value: _is_number(value) and 
 FLAG = Rule("True or False", lambda value: isinstance(value, bool))
 SEED = at_least(0)
 
+AUTO = "auto"
+WEIGHT_DECAY = Rule(
+    f"{NON_NEGATIVE.text}, or {AUTO!r}",
+    lambda value: value == AUTO if isinstance(value, str) else NON_NEGATIVE.holds(value),
+)
+
 COMMON_RULES = {"tol": NON_NEGATIVE.or_none(), "max_iter": at_least(1), "lr": POSITIVE.or_none()}
 
 _BOUNDS = "Only GuardedQuasiNewton, GuardedAGD with its default steps, and LBFGS take bounds."
@@ -77,7 +83,7 @@ FOREIGN = {
     "max_eval": "Use minimize(optimizer, closure, max_evals=...).",
     "max_evals": "Use minimize(optimizer, closure, max_evals=...).",
     "history_size": "Use GuardedQuasiNewton(params, history_size=...).",
-    "weight_decay": "Add the penalty to the loss in the closure.",
+    "weight_decay": "Add the penalty to the loss in the closure, or use GuardedQuasiNewton.",
     "lower": _BOUNDS,
     "upper": _BOUNDS,
     "maximize": "Return the negated objective from the closure.",

@@ -5,8 +5,8 @@ from __future__ import annotations
 import enum
 import math
 import textwrap
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 Event = Literal["restart", "witness", "curvature_step", "audit"]
 
@@ -25,9 +25,9 @@ class Status(enum.Enum):
     UNBOUNDED = enum.auto()
     """The loss kept falling to the edge of the dtype's range."""
     BUDGET = enum.auto()
-    """`minimize` spent `max_evals`. The run can go on."""
+    """`minimize` spent `max_evals` or `max_time`. The run can go on."""
     STOPPED = enum.auto()
-    """`minimize`'s callback asked to stop. The run can go on."""
+    """`minimize`'s callback asked to stop, or validation did. The run can go on."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Report:
     Attributes:
         status: Whether and why the run ended.
         message: The evidence for `status`, and what to do about it.
-        loss: The loss at the parameters; NaN before the first step.
+        loss: The loss at the parameters, with any weight decay; NaN before the first step.
         grad_norm: The Euclidean norm of the gradient there. With bounds, the entries that only
             push against one are left out.
         iterations: Completed iterations.
@@ -51,6 +51,9 @@ class Report:
         events: What happened in the latest iteration: any of "restart", "witness",
             "curvature_step" and "audit".
         active_bounds: How many entries of the parameters are on a bound.
+        terms: Those that the closure returned beside the loss, at the parameters.
+        validation_error: The lowest that `validate` has returned in the latest `minimize`.
+        weight_decay: The one that "auto" has chosen.
     """
 
     status: Status = Status.RUNNING
@@ -67,6 +70,12 @@ class Report:
     lowest_curvature: float | None = None
     events: tuple[Event, ...] = ()
     active_bounds: int = 0
+    terms: dict[str, float] = field(default_factory=dict, hash=False)
+    validation_error: float | None = None
+    weight_decay: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"terms": {}} | state)  # Older pickles have none.
 
     def __str__(self) -> str:
         counts = f"{self.iterations} iterations, {self.evaluations} closure calls"
@@ -77,6 +86,10 @@ class Report:
             f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
             f"  {counts}",
         ]
+        if self.terms:
+            lines.insert(2, "  " + ", ".join(f"{k} {value:.4g}" for k, value in self.terms.items()))
+        if self.weight_decay is not None:
+            lines.append(f"  chosen weight_decay: {self.weight_decay:.3g}")
         if self.active_bounds:
             lines.append(f"  active bounds: {self.active_bounds}")
         if self.witnesses_found:

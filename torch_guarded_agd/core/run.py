@@ -40,6 +40,9 @@ class Run(Record):
         geometry: The P that the method steps in; the identity if it has no `precondition`.
         entrywise: Whether `tol` bounds each entry of the gradient, and not its norm.
         grad_noise, measured_norm: The gradient's error, and ‖x‖ where a witness had it measured.
+        is_stale: The loss is known to have changed since `best` was evaluated.
+        decay: What weight_decay="auto" stands for; None without that.
+        validation_error: The lowest in the latest `minimize`; None without `validate`.
     """
 
     best: Point
@@ -66,6 +69,9 @@ class Run(Record):
     entrywise: bool = False
     grad_noise: float = 0.0
     measured_norm: float = -1.0
+    is_stale: bool = False
+    decay: float | None = None
+    validation_error: float | None = None
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
@@ -159,6 +165,9 @@ class Run(Record):
             self.lowest_curvature,
             tuple(self.events),
             self.best.active,
+            dict(self.best.terms or {}),
+            self.validation_error,
+            self.decay,
         )
 
 

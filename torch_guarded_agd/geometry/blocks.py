@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 Shape = tuple[int, int]
 
-_FEWEST_ENTRIES = 16
+FEWEST_ENTRIES = 16
 """A smaller tensor has too few entries to show a structure."""
 
 _LARGEST_BLOCK = 256
@@ -30,22 +29,9 @@ _SMALL_BYTES = 1_000_000
 def as_matrix(shape: Sequence[int]) -> Shape | None:
     """A tensor as its first side by all the others; None if it is too small, or is a vector."""
     sides = [side for side in shape if side != 1]
-    if len(sides) < 2 or math.prod(sides) < _FEWEST_ENTRIES:
+    if len(sides) < 2 or math.prod(sides) < FEWEST_ENTRIES:
         return None
     return sides[0], math.prod(sides[1:])
-
-
-def is_network(shapes: Sequence[Sequence[int]]) -> bool:
-    """Whether tensors of these shapes look like layers: three matrices, or two that chain and more.
-
-    Factors help nearly every network from the first step. They do not help an image or a linear
-    model, and they lead a low-rank fit from a small start into poor minima.
-    """
-    weights = [shape for shape in shapes if len(shape) > 1]
-    chained = any(a[0] == b[1] or a[1] == b[0] for a, b in pairwise(weights))
-    return sum(as_matrix(shape) is not None for shape in shapes) > 2 or (
-        chained and len(shapes) > 2
-    )
 
 
 def block_sizes(shapes: Sequence[Shape], entries: int, itemsize: int) -> dict[Shape, Shape]:

@@ -29,6 +29,9 @@ _WIDE_SPREAD = 1e3
 """Units that differ by more than this are used unless they score badly. The identity can score
 well then, since its steps move only the stiffest parameters."""
 
+_WIDE_CREDIT = 3.0
+"""The most that such units have off their price. On a grid they can be wide apart and wrong."""
+
 _NARROW_SPREAD = 1e2
 """Units that differ by less than this are all of a size."""
 
@@ -90,10 +93,6 @@ class Choice(Record):
         """Start with the units, and keep them until they have had time to score."""
         self.kind, self.scores[UNITS] = UNITS, -_PRIOR_CREDIT
 
-    def trust_factors(self) -> None:
-        """Give the factors their first trial at once."""
-        self.next_trial = 0
-
     def update(self, lengths: Sequence[tuple[float, float]], spread: float) -> None:
         """Choose again, given √(sᵀP⁻¹s) and √(yᵀPy) of a pair for each measured kind."""
         if len(lengths) > FACTORS and self.steps >= self.next_trial:
@@ -106,7 +105,7 @@ class Choice(Record):
                 self.scores[kind] += _MEMORY * (score - self.scores[kind])
         costs = [self.scores[kind] + _PRICE[kind] for kind in range(len(lengths))]
         costs[self.kind] -= _LOYALTY
-        costs[PLAIN] += math.log(max(spread / _WIDE_SPREAD, 1.0))
+        costs[PLAIN] += min(math.log(max(spread / _WIDE_SPREAD, 1.0)), _WIDE_CREDIT)
         self.kind, self.spread = costs.index(min(costs)), spread
         if self.kind == UNITS and spread > _LEAP * self.leap_spread:
             self.leap_spread, self.leap_step = spread, self.steps

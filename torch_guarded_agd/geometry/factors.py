@@ -153,7 +153,7 @@ class Factors(Record):
         steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
         return Sample(steps.sum((1, 2)), (AY * YB).sum((1, 2)), Y, AY, YB)
 
-    def learn(self, sample: Sample, weight: float, damping: float) -> None:
+    def learn(self, sample: Sample, weight: float, damping: float, floor: float) -> None:
         """Take in a pair. For the factors all pairs count the same, so none can dominate."""
         Y = sample.Y / sample.changes.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
         self.rows.learn(sample.YB, Y)
@@ -161,8 +161,9 @@ class Factors(Record):
         self.units.learn(sample.steps, sample.changes, weight, _LEAST_SHARE)
         self.pairs += 1
         if self.pairs < _EARLY or self.pairs % _REFRESH == 0:
+            floor = max(floor, _FIRST_FLOOR / self.pairs**2, _FLOOR)
             for side in (self.rows, self.columns):
-                side.refresh(len(self.members), damping, max(_FIRST_FLOOR / self.pairs**2, _FLOOR))
+                side.refresh(len(self.members), damping, floor)
 
     def roots(self) -> list[Tensor]:
         """For each matrix, a dense R with RᵀR = P."""

@@ -15,10 +15,12 @@ from torch import Tensor
 from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
 from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import Space
-from .blocks import as_matrix, batches, block_sizes, is_network
+from .blocks import as_matrix, batches, block_sizes
 from .choice import Choice
 from .factors import Factors, Sample
+from .layers import is_network, layer_spans
 from .prior import guess_units
+from .trust import Pace, Trust
 from .units import Units
 
 _HEAVIEST = 100.0
@@ -48,6 +50,7 @@ class Reading(NamedTuple):
 
     Attributes:
         sums: Σp and Σ1/p, then sᵀP⁻¹s and yᵀPy for each measured kind but the identity.
+            With a `Trust`, its `square` comes last.
         steps, changes: s²/p and p·y², entry by entry.
         samples: One for each of the factors, if they were measured.
     """
@@ -60,15 +63,18 @@ class Reading(NamedTuple):
 
 @dataclass(eq=False)
 class LearnedGeometry(Geometry):
-    """P, of the kind that `choice` names."""
+    """P, of the kind that `choice` names. A network has the richest, within its `trust`."""
 
     units: Units
     factors: list[Factors]
     choice: Choice
     damping: float = _MOST_DAMPING
+    trust: Trust | None = None
 
     @classmethod
-    def start(cls, space: Space, step_size: float, start: Point | None) -> LearnedGeometry:
+    def start(
+        cls, space: Space, step_size: float, start: Point | None, pace: Pace
+    ) -> LearnedGeometry:
         """Ready to learn, with `step_size` as a guess at the inverse curvature.
 
         It is the identity, unless the values at `start` show their units.
@@ -84,7 +90,8 @@ class LearnedGeometry(Geometry):
                 factors.append(Factors.start(members, shape, blocks, units(len(members))))
         choice = Choice(FACTORS if space.ranks.any(bool(factors), space.device) else UNITS)
         if space.ranks.any(is_network(space.shapes), space.device):
-            choice.trust_factors()
+            choice.kind, trust = choice.richest, Trust(layer_spans(space.shapes), pace)
+            return cls(units(sum(space.sizes)), factors, choice, trust=trust)
         guess = guess_units(space, start) if start and choice.richest == UNITS else None
         if guess is None:
             return cls(units(sum(space.sizes)), factors, choice)
@@ -98,6 +105,10 @@ class LearnedGeometry(Geometry):
     @property
     def settled_steps(self) -> float:
         return self.choice.settled_steps
+
+    @property
+    def is_steady(self) -> bool:
+        return self.trust is not None or self.kind == PLAIN
 
     def learned_units(self) -> Tensor | None:
         return None if self.kind == PLAIN else self.units.p.sqrt()
@@ -133,7 +144,7 @@ class LearnedGeometry(Geometry):
         dead = diagonal.diag().index_select(0, (1 - live).cpu().nonzero()[:, 0].to(space.device))
         return torch.cat([torch.block_diag(*blocks).mul_(live), dead])
 
-    def read(self, space: Space, step: Tensor, change: Tensor) -> Reading | None:
+    def read(self, space: Space, end: Tensor, step: Tensor, change: Tensor) -> Reading | None:
         measured = self.choice.measured
         if measured == PLAIN:
             return None
@@ -141,15 +152,16 @@ class LearnedGeometry(Geometry):
         sums = [p.sum(), inverse.sum()]
         steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
         sums += [steps.sum(), changes.sum()]
+        last = [self.trust.square(end)] if self.trust else []
         if measured == UNITS:
-            return Reading(sums, steps, changes, [])
+            return Reading(sums + last, steps, changes, [])
         S, Y = space.split(step), space.split(change)
         samples = [factors.sample(factors.stack(S), factors.stack(Y)) for factors in self.factors]
         covered = {member for factors in self.factors for member in factors.members}
         for j, entries in enumerate((steps, changes)):
             others = [piece for i, piece in enumerate(space.split(entries)) if i not in covered]
             sums.append(torch.cat([*others, *(sample[j] for sample in samples)]).sum())
-        return Reading(sums, steps, changes, samples)
+        return Reading(sums + last, steps, changes, samples)
 
     def lengths(self, step: Secant, kind: int | None = None) -> tuple[float, float]:
         kind = self.kind if kind is None else kind
@@ -168,14 +180,19 @@ class LearnedGeometry(Geometry):
         floor = max(abs(step.bend), abs(step.start_slope) / _SHORTEST)
         if not (floor > limits.tiny and all(s + y < math.inf for s, y in lengths)):
             return
-        self.choice.update(lengths, step.sums[0] * step.sums[1] / space.dimension**2)
+        if trust := self.trust:
+            trust.update(self.choice.steps, step.sums[-1])
+        else:
+            self.choice.update(lengths, step.sums[0] * step.sums[1] / space.dimension**2)
         weights = [1 / max(floor, s * y / _HEAVIEST) for s, y in lengths]
         _learn_units(space, self.units, step, reading, weights[UNITS])
         cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
         wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, sample in zip(self.factors, reading.samples, strict=False):
-            factors.learn(sample, weights[FACTORS], self.damping)
+            factors.learn(sample, weights[FACTORS], self.damping, trust.floor if trust else 0.0)
+        if trust:
+            trust.limit(self.units.p, [factors.units.p for factors in self.factors])
 
 
 def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:

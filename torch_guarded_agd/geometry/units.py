@@ -70,10 +70,11 @@ class Units(Record):
         self.steps.mul_(_DECAY).addcmul_(steps.mul_(weight).clamp_(max=largest), p)
         self.changes.mul_(_DECAY).addcdiv_(changes.mul_(weight).clamp_(max=largest), p)
         moved = torch.div(self.steps, p, out=steps)
-        felt = torch.mul(self.changes, p, out=changes).add_(limits.tiny)
+        felt = torch.mul(self.changes, p, out=changes)
+        unknown = felt == 0  # Where the loss has been a straight line, nothing shows a unit.
+        felt.add_(limits.tiny)
         boosted = felt.reciprocal().mul_(least_share**2).clamp_(min=moved)
         boosted.clamp_(max=moved.mul_(_BOOST**2))
         ratio = boosted.add_(limits.tiny).div_(felt).sqrt_().clamp_(1 / _MOST_CHANGE, _MOST_CHANGE)
-        if only is not None:
-            ratio.masked_fill_(~only, 1.0)
+        ratio.masked_fill_(unknown if only is None else unknown | ~only, 1.0)
         p.mul_(ratio.nan_to_num_(1.0)).clamp_(self.lowest, self.highest)

@@ -142,7 +142,7 @@ class Guard(Method):
         if self.ledger.enter_fall(run):
             self.cheap = self.cheap.resumed(run)
         if result is not None:
-            self.ledger.close_audit(run, result, audit.round.agd.verdict == "converged")
+            self.ledger.close_audit(run, result, audit.round.agd.verdict)
             head_start = _HEAD_START * audit.calls if audit.is_ahead(run) else 0.0
             self.audit, self.credit = None, min(self.credit, 0.0) + head_start
 

@@ -80,13 +80,16 @@ class Ledger(Record):
         """Whether G has halved, or the loss has fallen by enough."""
         return self._has_halved or self.fall * self.alpha > _RATE * self.G * self.G
 
-    def close_audit(self, run: Run, result: Point, converged: bool) -> None:
-        """A round that ends unpaid without converging shows, by Lemma 2, that α < 2√(L₂G)."""
+    def close_audit(self, run: Run, result: Point, verdict: str) -> None:
+        """A round that ends unpaid shows, by Lemma 2, that α < 2√(L₂G).
+
+        Unless it converged: then it has paid in its own units. One that met a bound shows nothing.
+        """
         self.smallest = min(self.smallest, result.grad_norm)
-        if converged or self.is_paid:
+        if verdict == "converged" or self.is_paid:
             self.close_paid(run)
         else:
-            self._open_window(_LAXER * self.alpha)
+            self._open_window(self.alpha * (1 if verdict == "bound" else _LAXER))
 
     def close_paid(self, run: Run) -> None:
         """Open the next window, which is longer and asks for more unless G has halved."""

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ..core.geometry import Geometry
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
 from ..core.run import Method, Run
+from ..core.vectors.point import Point
 from ..core.vectors.ranks import GroupOption
 from ..paper.practical import PracticalRounds
 from ..paper.rounds import Theory
 from ..paper.trajectory import MEMORY
 from ..paper.until_guilty import CERTIFY_EVERY
 from ..search.second_order import SecondOrder
-from .base import GuardedOptimizer
+from .base import GuardedOptimizer, geometry_for
 from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
@@ -45,6 +47,8 @@ class GuardedAGD(GuardedOptimizer):
             that geometry where it helps. False works on the raw parameters, in less memory.
         lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
             They may differ between groups. The closure is never called outside them.
+        weight_decay: Adds weight_decay/2·‖x‖² to the loss, and may differ between groups. With
+            "auto", `minimize` chooses it by `validate`.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -71,6 +75,7 @@ class GuardedAGD(GuardedOptimizer):
         precondition: bool = True,
         lower: Bound = None,
         upper: Bound = None,
+        weight_decay: float | str = 0,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -85,6 +90,7 @@ class GuardedAGD(GuardedOptimizer):
             precondition=precondition,
             lower=lower,
             upper=upper,
+            weight_decay=weight_decay,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,
@@ -145,6 +151,9 @@ class GuardedAGD(GuardedOptimizer):
             params, L1=L1, L2=L2, L3=L3, tol=tol, certify_every=certify_every, **options
         )
 
+    def _geometry(self, run: Run, options: Mapping[str, Any], start: Point | None) -> Geometry:
+        return geometry_for(run, options, start, for_momentum=True)
+
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         method = self._first_order(run, options)
         if not options["second_order"]:
@@ -163,7 +172,7 @@ class GuardedAGD(GuardedOptimizer):
 class _Published(GuardedAGD):
     """The paper's own variants, which work on the raw parameters and have no bounds."""
 
-    _TAKES_BOUNDS: ClassVar[bool] = False
+    _PER_GROUP: ClassVar[tuple[str, ...]] = ("weight_decay",)
 
     def __init__(
         self, params: Params, *, memory: str = "regenerate", second_order: bool = False, **more: Any

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.closure import Closure, as_step, check_closure
-from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds
+from ..core.optim.bounds import Bound
+from ..core.optim.group import NEW_OPTIONS, Group
 from ..core.optim.groups import Params
 from ..core.optim.keeper import Keeper
+from ..core.optim.per_group import PER_GROUP, checked_per_group
 from ..core.optim.session import Session, open_session
 from ..core.report import Report
 from ..core.saving import checkpoint
@@ -24,6 +26,9 @@ from .torch_state import TORCH_KEYS, check_torch_state
 
 _FEWEST_CALLS = 2
 """One where the parameters stand, and one trial. torch's line search makes both at any max_eval."""
+
+_FOREIGN_KEYS = {"betas", "momentum", "eps", "foreach"}
+"""Each optimizer of torch that has a weight decay has one of these options too."""
 
 _COUNTERS = ("n_iter", "func_evals", "short_steps")
 
@@ -42,7 +47,7 @@ class LBFGS(torch.optim.LBFGS):
         history_size: Curvature pairs to keep, at two vectors each.
         line_search_fn: None or "strong_wolfe". Steps are safeguarded either way.
         maximize: Maximise what the closure returns.
-        lower, upper: Bounds, as for `GuardedQuasiNewton`.
+        lower, upper, weight_decay: As for `GuardedQuasiNewton`.
 
     Example:
         >>> x = torch.zeros(2, requires_grad=True)
@@ -68,6 +73,7 @@ class LBFGS(torch.optim.LBFGS):
         maximize: bool = False,
         lower: Bound = None,
         upper: Bound = None,
+        weight_decay: float | str = 0,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -83,15 +89,16 @@ class LBFGS(torch.optim.LBFGS):
         self._keeper = Keeper("LBFGS")
         if max_eval is None and max_iter < torch.inf:
             defaults["max_eval"] = max_iter * 5 // 4
-        torch.optim.Optimizer.__init__(self, params, defaults | {"lower": lower, "upper": upper})
+        per_group = {"lower": lower, "upper": upper, "weight_decay": weight_decay}
+        torch.optim.Optimizer.__init__(self, params, defaults | per_group)
         Options.of(self.param_groups)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters. Groups may differ only in `lower` and `upper`."""
+        """Add parameters. Groups may differ only in bounds and `weight_decay`."""
         given = {key: value for key, value in param_group.items() if key != checkpoint.KEY}
-        super().add_param_group(given)
+        super().add_param_group(self._own_decay(given))
         group = self.param_groups.pop()
-        self.param_groups.append(group | checked_bounds(group, len(self.param_groups)))
+        self.param_groups.append(_listed(group | checked_per_group(group, len(self.param_groups))))
 
     @as_step
     def step(self, closure: Closure) -> Any:
@@ -116,6 +123,10 @@ class LBFGS(torch.optim.LBFGS):
         """Where the run stands, and which option ended the last step."""
         report = self._keeper.report if self._has_run else Report()
         return replace(report, loss=-report.loss) if self.param_groups[0]["maximize"] else report
+
+    def loss_changed(self) -> None:
+        """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""
+        self._keeper.loss_changed()
 
     def state_dict(self) -> dict[str, Any]:
         """torch's layout. The run is in the first parameter's state, beside the two counters."""
@@ -164,6 +175,10 @@ class LBFGS(torch.optim.LBFGS):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if "weight_decay" not in self.defaults:  # A pickle of release 0.2.
+            self.defaults["weight_decay"] = 0.0
+            self.param_groups = [self._own_decay(group) for group in self.param_groups]
+        self.param_groups = [_listed(group) for group in self.param_groups]
         if "_keeper" in vars(self):  # `load_state_dict` comes here too.
             return
         self._keeper = keeper = Keeper("LBFGS", warned=vars(self).pop("_warned", frozenset()))
@@ -198,24 +213,35 @@ class LBFGS(torch.optim.LBFGS):
             state.setdefault(key, 0)
         return state
 
+    @staticmethod
+    def _own_decay(group: dict[str, Any]) -> dict[str, Any]:
+        """A group that was Adam's or SGD's does not bring its weight decay along, as in torch."""
+        if not group.keys() & _FOREIGN_KEYS:
+            return group
+        return {k: value for k, value in group.items() if k not in {*_FOREIGN_KEYS, "weight_decay"}}
+
     def _loadable(self, saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Checked groups. torch's have no bounds, and older ones no `maximize`."""
         groups = []
         for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
-            group = {"maximize": False, **{key: own.get(key) for key in NO_BOUND}, **group}
-            groups.append(group | checked_bounds(group | {"params": own["params"]}, index))
+            group = {
+                "maximize": False,
+                **{key: own.get(key, NEW_OPTIONS[key]) for key in PER_GROUP},
+                **self._own_decay(group),
+            }
+            groups.append(group | checked_per_group(group | {"params": own["params"]}, index))
         Options.of(groups)
         return groups
 
     @contextmanager
-    def _open(self, closure: Closure, budget: float) -> Iterator[Session]:
+    def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
         """A session, with torch's counters kept."""
         if not self._has_run:
             self._keeper = Keeper("LBFGS")
         keeper, state, before = self._keeper, self._counters(), self._keeper.report
         plan = plan_of(self.param_groups, {key: state[key] for key in TORCH_KEYS if key in state})
         try:
-            with open_session(keeper, plan, closure, budget) as session:
+            with open_session(keeper, plan, closure, budget, validates) as session:
                 for key in TORCH_KEYS:
                     state.pop(key, None)
                 yield session
@@ -223,3 +249,7 @@ class LBFGS(torch.optim.LBFGS):
             # A step that has nothing left to do counts as one iteration: DeepXDE ends on that.
             state["n_iter"] += max(keeper.report.iterations - before.iterations, 1)
             state["func_evals"] += keeper.report.evaluations - before.evaluations
+
+
+def _listed(group: dict[str, Any]) -> Group:
+    return Group.of(group, {"weight_decay"})

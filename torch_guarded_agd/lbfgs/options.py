@@ -49,8 +49,8 @@ class Options(NamedTuple):
         for other in rest:
             if differing := [key for key in first if other[key] != first[key]]:
                 raise ValueError(
-                    "LBFGS doesn't support per-parameter options, except lower and upper, but the "
-                    f"groups differ in {', '.join(differing)}."
+                    "LBFGS doesn't support per-parameter options, except lower, upper and "
+                    f"weight_decay, but the groups differ in {', '.join(differing)}."
                 )
         del first["line_search_fn"]
         first["max_eval"] = math.inf if first["max_eval"] is None else first["max_eval"]

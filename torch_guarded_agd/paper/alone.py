@@ -75,7 +75,7 @@ def agd_until_guilty(
         agd = _UntilProven.start(Proximal(run.best, 0.0), tol, L, sigma, memory, certify_every)
         while not agd.verdict:
             agd.step(run)
-        if agd.verdict in ("rough", "outside"):
+        if agd.verdict in ("rough", "outside", "bound"):
             raise ValueError(
                 f"The loss is not L-smooth with L={L!r}: step {agd.t} fell short of the descent "
                 "that this promises, or could not be evaluated. Raise L."

@@ -46,7 +46,7 @@ class UntilGuilty(Record):
         epsilon: The tolerance ε on ‖∇f̂‖.
         verdict: Empty while AGD runs; then "converged" (line 9), "guilty" (line 6), or one of two
             endings that an L-smooth f̂ never has: "rough", if the gradient step from `last` fell
-            short, and "outside", if x_t could not be evaluated or met a bound.
+            short, "outside", if x_t could not be evaluated, and "bound", if it met one.
         last: The point that the verdict is about: y_t, w_t, or that step's start.
         pairs: The witnesses so far. Each (y_j, x_j) is scored when it is made, so only the pairs
             with w_t need the trajectory again.
@@ -100,7 +100,7 @@ class UntilGuilty(Record):
             path.advance(extrapolation.end, y)
             self._extrapolated(run, extrapolation)
         else:
-            self.verdict = verdict or "outside"
+            self.verdict = verdict or ("bound" if extrapolation.end.ok else "outside")
 
     def _certify_progress(self, run: Run, from_y0: Secant, _: Secant) -> tuple[str, Point]:
         """CERTIFY-PROGRESS and line 9: the verdict after this step, and its point."""
@@ -116,7 +116,7 @@ class UntilGuilty(Record):
             return "rough", y
         if descent.clipped:
             self.best.consider(run, to_z)
-            return "outside", y
+            return "bound", y
         psi = f_hat.square(space, to_z, self.sigma / 2) - f_hat.height(space, to_z)
         norm, raw_norm = f_hat.norms(space, uphill)
         if norm * norm > 2 * L * psi * math.exp(-t / math.sqrt(L / self.sigma)):

@@ -33,6 +33,8 @@ class GuardedQuasiNewton(GuardedOptimizer):
             that geometry where it helps. False works on the raw parameters, in less memory.
         lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
             They may differ between groups. The closure is never called outside them.
+        weight_decay: Adds weight_decay/2·‖x‖² to the loss, and may differ between groups. With
+            "auto", `minimize` chooses it by `validate`.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -62,6 +64,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         precondition: bool = True,
         lower: Bound = None,
         upper: Bound = None,
+        weight_decay: float | str = 0,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -76,6 +79,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
             precondition=precondition,
             lower=lower,
             upper=upper,
+            weight_decay=weight_decay,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,

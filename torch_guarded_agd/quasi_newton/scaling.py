@@ -33,10 +33,22 @@ class SelfScaling(Record):
     Attributes:
         shortness: A running mean of log b.
         bold: Whether to aim at `_BOLD_TARGET`.
+        growth: What `carried` has added up.
     """
 
     shortness: float = 0.0
     bold: bool = False
+    growth: float = 1.0
+
+    def carried(self, tau: float) -> float:
+        """The growth before this τ, for an H whose scale is set afresh with each step.
+
+        It is given back while the steps are too long.
+        """
+        excess = min(self.shortness - _BOLD_TARGET, 0.0)
+        before = max(self.growth * math.exp(_MEMORY * excess), 1.0)
+        self.growth = before / tau
+        return before
 
     def bfgs(self, b: float) -> float:
         """τ for a BFGS update."""

@@ -120,8 +120,10 @@ class QuasiNewton(CheapSteps):
         correction, tau = _correction(step), 1.0
         # A learned P changes with every step, so γ is set afresh. The identity stands still, and
         # self-scaling then does better, unless bounds keep changing which entries move.
-        if self.scaled and same_kind and kind == PLAIN and not step.clipped:
+        if self.scaled and same_kind and geometry.is_steady and not step.clipped:
             tau = self.scaling.bfgs(-t * step.start_slope / (correction * step.bend))
+            if kind != PLAIN:
+                pairs.gamma = self.scaling.carried(tau) * step.bend / y / y / correction
         else:
             pairs.gamma = step.bend / y / y / correction
             if geometry.kind == PLAIN and not step.clipped:

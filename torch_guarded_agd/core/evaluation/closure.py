@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,17 +13,10 @@ from torch import Tensor
 
 from ..vectors.flat import FlatView
 from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
+from .returned import TEMPLATE, loss_and_terms, whole
 from .wrappers import Wrappers
 
 Closure = Callable[[], Any]
-
-TEMPLATE = """
-    def closure():
-        optimizer.zero_grad()
-        loss = loss_fn(model(x), y)  # the full batch
-        loss.backward()
-        return loss
-"""
 
 
 class NoGradient(ValueError):
@@ -63,11 +55,13 @@ class Call:
     Attributes:
         returned: What the closure returned.
         loss: That as a detached scalar; NaN if the call failed.
+        terms: Those that came with the loss.
         error: The exception that failed it, if any.
     """
 
     returned: Any
     loss: Tensor
+    terms: dict[str, Tensor]
     error: BaseException | None = None
 
 
@@ -84,6 +78,7 @@ class Caller:
         self.closure, self.flat, self.retry_on = closure, flat, retry_on
         self.ranks = Ranks(group, *shard_of(flat.params), mesh_device(flat.params))
         self.wrappers, self._broadcasts = Wrappers(), 0
+        self._term_names: list[str] = []
         self.is_wrapped = self.ranks.size > 1 or self.ranks.mesh_device is not None
         """Whether DDP or FSDP2 may be taking part in the closure."""
         self.leaves_backward = False
@@ -109,9 +104,13 @@ class Caller:
     def _call(self, first: bool) -> Call:
         try:
             returned, error = self.forward(), None
-            loss = _as_scalar(returned)
+            loss, terms = loss_and_terms(returned)
         except self.retry_on as caught:
-            returned, error, loss = None, caught.with_traceback(None), _as_scalar(math.nan)
+            returned, error = None, caught.with_traceback(None)
+            loss, terms = _nan(), {}
+        if self.ranks.size > 1:  # All ranks must send the same terms, even after a failure.
+            self._term_names = sorted(terms) if first else self._term_names
+            terms = {name: terms.get(name, _nan()) for name in self._term_names}
 
         has_grads = self._has_grads()
         needs_backward = loss.requires_grad and not has_grads
@@ -122,15 +121,13 @@ class Caller:
         if needs_backward:
             error = self._backward(loss)
 
-        loss = loss.detach()
-        if hasattr(loss, "full_tensor"):
-            loss = loss.full_tensor()
+        loss = whole(loss)
         if error is None and not self._has_grads():
             if first and math.isfinite(loss.item()):
                 raise NoGradient(_UNREACHED)
         elif error is None:
-            return Call(returned, loss)
-        return Call(returned, _as_scalar(math.nan), error)
+            return Call(returned, loss, terms)
+        return Call(returned, _nan(), terms, error)
 
     def _has_grads(self) -> bool:
         return any(self.flat.reached())
@@ -172,25 +169,5 @@ _UNREACHED = (
 )
 
 
-def _as_scalar(returned: Any) -> Tensor:
-    if not isinstance(returned, Tensor):
-        if hasattr(returned, "__array__") and getattr(returned, "size", 0) == 1:  # NumPy's.
-            returned = returned.item()
-        if isinstance(returned, numbers.Real):
-            return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
-        what = "None" if returned is None else f"a {type(returned).__name__}"
-        raise TypeError(f"The closure returned {what}; it must return the loss. Write:\n{TEMPLATE}")
-    if returned.numel() != 1:
-        raise ValueError(
-            f"The closure returned a tensor of shape {tuple(returned.shape)}; the loss must be a "
-            "scalar. Return loss.mean() or loss.sum()."
-        )
-    if not returned.is_floating_point():
-        raise ValueError(
-            f"The closure returned a {returned.dtype} loss; it must be a real floating-point "
-            "scalar. For a complex residual r, return r.abs().square().sum()."
-        )
-    if returned.dim() == 0:
-        return returned
-    with torch.enable_grad():
-        return returned.reshape(())
+def _nan() -> Tensor:
+    return torch.tensor(math.nan, dtype=torch.float64, device="cpu")

@@ -17,7 +17,9 @@ from ..vectors.box import Bounds
 from ..vectors.point import Point, Secant, pair_between
 from ..vectors.space import Space
 from .closure import Call, Caller, NoGradient
+from .penalty import Penalty
 from .precision import Precision
+from .returned import loss_and_terms
 from .rounding import Rounding
 
 _RECALL = 3
@@ -74,13 +76,18 @@ class Oracle:
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
         self._limits_failures = False
-        self.precision = Precision()
+        self._decay: Tensor | float = 0.0
+        self.penalty, self.precision = Penalty(), Precision()
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
 
     def signed(self, value: Tensor) -> Tensor:
         """The closure's loss or gradient from the one that is minimised, or the reverse."""
         return value.neg() if self.maximize else value
+
+    def pull(self, x: Tensor) -> Tensor | None:
+        """The penalty's gradient at `x`; None if there is no penalty."""
+        return x * self._decay if isinstance(self._decay, Tensor) or self._decay else None
 
     def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
         """Evaluate where the parameters stand, with secants from `bases`. This must succeed."""
@@ -96,6 +103,8 @@ class Oracle:
             call = self._call(first=True)
             if not self.space.any(flat.gather(buffers) != 0):
                 raise
+        self._loss_eps = torch.finfo(call.loss.dtype).eps
+        self._decay = self.penalty.weights(self.space, flat.reached())
         point, secants = self._measure(x, call, bases)
         if not point.ok:
             raise ValueError(
@@ -104,11 +113,11 @@ class Oracle:
             ) from call.error
         return point, secants, call
 
-    def first_sight(self, point: Point, call: Call) -> Rounding:
+    def first_sight(self, point: Point) -> Rounding:
         """Take `point` for the first of a new objective, and return that one's rounding model."""
         (cast,) = self.space.ranks.highest([self._caller.wrappers.eps], self.space.device)
         eps = max(self.flat.eps, cast)
-        loss_eps = max(eps, torch.finfo(call.loss.dtype).eps)
+        loss_eps = max(eps, self._loss_eps)
         self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
         self.settle()
         return self.rounding
@@ -149,7 +158,7 @@ class Oracle:
     def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
         pairs = _secant_pairs(start, end)
-        reading, sums = self._read(geometry, pairs)
+        reading, sums = self._read(geometry, end, pairs)
         values = self.space.dots(*pairs, sums=sums)
         return self._secant(start, end, values[:4], reading, values[4:])
 
@@ -162,7 +171,7 @@ class Oracle:
         try:
             with self.outside():
                 self._spend()
-                loss = caller.forward()
+                loss, _ = loss_and_terms(caller.forward())
         except caller.retry_on:
             return None
         try:
@@ -172,7 +181,8 @@ class Oracle:
                 products = torch.autograd.grad(slope, flat.params, allow_unused=True)
         except RuntimeError:  # Some operation has no second derivative.
             return None
-        return flat.gather(products)
+        product, pull = flat.gather(products), self.pull(vector)
+        return product if pull is None else product.add_(pull)
 
     def settle(self) -> None:
         """Forget the evaluations of a finished piece of work."""
@@ -252,6 +262,9 @@ class Oracle:
         g = self.signed(flat.gather(flat.grads()))
         point = Point(flat.read(), math.nan, g, math.nan, math.nan)
         counts = {"moved": self.space.gap(point.x, x)}
+        if (pull := self.pull(point.x)) is not None:
+            counts["penalty"] = (pull * point.x).sum()
+            g += pull
         point.free, active = self.bounds.standing(point.x, point.g)
         if active is not None:
             counts["active"] = active
@@ -260,10 +273,14 @@ class Oracle:
         g = point.projected
         pairs = [(g, g), (point.x, point.x)]
         pairs += [pair for base in bases for pair in _secant_pairs(base, point)]
-        reading, sums = self._read(geometry, pairs[2:])
-        *dots, point.f = self._with_loss(pairs, [*counts.values(), *sums], self.signed(call.loss))
+        reading, sums = self._read(geometry, point, pairs[2:])
+        means = [self.signed(call.loss), *call.terms.values()]
+        values = self.space.dots(*pairs, sums=[*counts.values(), *sums], means=means)
+        dots, (loss, *terms) = values[: -len(means)], values[-len(means) :]
         counted = dict(zip(counts, dots[len(pairs) :], strict=False))
 
+        point.f = loss + counted.get("penalty", 0.0) / 2
+        point.terms = dict(zip(call.terms, terms, strict=True)) or None
         point.grad_norm, point.norm = math.sqrt(dots[0]), math.sqrt(dots[1])
         point.active = round(counted.get("active", 0))
         if counted["moved"] > 0:
@@ -284,22 +301,11 @@ class Oracle:
             secants[-1].clipped = counted.get("clipped", 0) > 0 or counted["moved"] > 0
         return point, secants
 
-    def _with_loss(
-        self, pairs: Sequence[tuple[Tensor, Tensor]], sums: Sequence[Tensor], loss: Tensor
-    ) -> list[float]:
-        """`Space.dots`, and then the loss."""
-        space = self.space
-        if loss.device == space.device:
-            return space.dots(*pairs, sums=sums, mean_of=loss)
-        if space.ranks.size > 1:
-            return space.dots(*pairs, sums=sums, mean_of=loss.to(space.dtype).to(space.device))
-        return [*space.dots(*pairs, sums=sums), loss.item()]
-
     def _read(
-        self, geometry: Geometry | None, pairs: Sequence[tuple[Tensor, Tensor]]
+        self, geometry: Geometry | None, end: Point, pairs: Sequence[tuple[Tensor, Tensor]]
     ) -> tuple[Any, Sequence[Tensor]]:
         """The geometry's reading of the secant with these `_secant_pairs`, and its sums."""
-        reading = geometry and geometry.read(self.space, step=pairs[0][0], change=pairs[3][0])
+        reading = geometry and geometry.read(self.space, end.x, pairs[0][0], pairs[3][0])
         return (reading, reading.sums) if reading else (None, ())
 
     def _secant(

@@ -31,8 +31,9 @@ class AccumulationWatch:
         """Compare that with the closure's gradient, when point and closure are both unchanged."""
         if self._warned or not run.space.ranks.any(foreign is not None, run.space.device):
             return
-        foreign = run.best.g if foreign is None else foreign
-        g = run.best.g
+        pull = run.oracle.pull(run.best.x)
+        g = run.best.g if pull is None else run.best.g - pull
+        foreign = g if foreign is None else foreign
         overlap, square, own = run.space.dots((foreign, g), (foreign, foreign), (g, g))
         if square and overlap < 0.99 * square**0.5 * own**0.5:
             self._warned = True

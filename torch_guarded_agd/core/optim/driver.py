@@ -16,6 +16,7 @@ from ..run import Method, Run
 from ..stopping.endings import Ending, plain_ending
 from ..stopping.monitor import Monitor, Verdict
 from ..stopping.repeatability import Repeatability, random_state
+from ..vectors.point import Point
 from .opening import begin_run
 
 Start = Callable[[Run], Method]
@@ -65,7 +66,7 @@ class Driver(Record):
     @property
     def done(self) -> bool:
         """Whether more iterations would achieve nothing."""
-        return Status[self.run.status] in _FINAL
+        return Status[self.run.status] in _FINAL and not self.run.is_stale
 
     @classmethod
     def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Any]:
@@ -86,17 +87,21 @@ class Driver(Record):
         reached = oracle.flat.reached()
         reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
         same_bounds = not reshaped and run.bounds.equals(oracle.bounds, run.space)
-        run.bounds = oracle.bounds
-        if same_bounds and self.repeatability.is_unchanged(run, drifts[0]):
-            self.setup = setup
-            return call.returned
-
-        run.rounding, run.measured_norm = oracle.first_sight(point, call), -1.0
-        run.best, run.lowest, run.reached, run.lowest_curvature = point, point.f, reached, None
-        self.method = start(run) if reshaped else self.method.resumed(run)
+        run.bounds, run.reached = oracle.bounds, reached
+        if same_bounds and not run.is_stale and self.repeatability.is_unchanged(run, drifts[0]):
+            run.best.terms = point.terms
+        else:
+            self.start_over(point, start if reshaped else self.method.resumed)
         self.setup = setup
-        self._revive()
         return call.returned
+
+    def start_over(self, point: Point, start: Start) -> None:
+        """Take `point` for the first of a new objective."""
+        run = self.run
+        run.rounding, run.measured_norm = run.oracle.first_sight(point), -1.0
+        run.best, run.lowest, run.lowest_curvature, run.is_stale = point, point.f, None, False
+        self.method = start(run)
+        self._revive()
 
     def prepare(self, tol: float | None) -> None:
         """Take up the current `tol`, and end at once if the best point already meets it."""

@@ -11,6 +11,7 @@ NEW_OPTIONS = {
     "epsilon": None,
     "lower": None,
     "upper": None,
+    "weight_decay": 0.0,
 }
 """Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
 gets the value of the optimizer that loads it."""
@@ -27,7 +28,7 @@ class Group(dict[str, Any]):
     @classmethod
     def of(cls, values: Mapping[str, Any], new_options: set[str]) -> Group:
         """`values`, for an optimizer that has these of the new options."""
-        group = cls(values)
+        group = values if isinstance(values, cls) else cls(values)
         group.unset = {key: NEW_OPTIONS[key] for key in new_options}
         group.drop_unset()
         return group

@@ -13,9 +13,10 @@ from ..options import RetryOn, Rule, Rules
 from ..saving import checkpoint
 from ..vectors.flat import check_parameter
 from ..vectors.ranks import GroupOption
-from .bounds import NO_BOUND, checked_bounds
+from .bounds import NO_BOUND
 from .group import NEW_OPTIONS, Group
 from .keeper import Keeper
+from .per_group import checked_per_group
 from .session import params_of
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -35,8 +36,8 @@ class JointGroups(Optimizer):
     _RULES: ClassVar[Rules] = {}
     """The subclass's own options."""
 
-    _TAKES_BOUNDS: ClassVar[bool] = False
-    """Whether it has `lower` and `upper`, the only options that may differ between groups."""
+    _PER_GROUP: ClassVar[tuple[str, ...]] = ()
+    """Which it has of the options that may differ between groups."""
 
     def __init__(
         self,
@@ -53,10 +54,10 @@ class JointGroups(Optimizer):
         self._process_group = options.PROCESS_GROUP.check("process_group", process_group)
         self._keeper = Keeper(self._name())
         self._built = False
-        bounds = {key: own.pop(key, None) for key in self._bound_names()}
+        per_group = {key: own.pop(key, NEW_OPTIONS[key]) for key in self._PER_GROUP}
         common = {"tol": tol, "max_iter": max_iter, "lr": lr}
-        super().__init__(params, self._checked(common | own) | bounds)
-        self.defaults |= checked_bounds({"params": [], **bounds}, 0) if bounds else {}
+        super().__init__(params, self._checked(common | own) | per_group)
+        self.defaults |= checked_per_group({"params": [], **per_group}, 0, self._PER_GROUP)
         if not self._params():
             raise ValueError("The optimizer got no parameters: every group is empty.")
         first = self.param_groups[0]
@@ -70,7 +71,7 @@ class JointGroups(Optimizer):
         """Add parameters, at any time. Their options must be those of the other groups."""
         given = {key: param_group[key] for key in self._rules() if key in param_group}
         given = self._checked(given)
-        self._refuse(param_group, options.FOREIGN.keys() - {*given, *self._bound_names()})
+        self._refuse(param_group, options.FOREIGN.keys() - {*given, *self._PER_GROUP})
         for key in param_group.keys() & {"retry_on", "process_group"}:
             raise ValueError(f"{key} cannot be set for one group: pass it to {self._name()}.")
         if self._built:
@@ -81,8 +82,7 @@ class JointGroups(Optimizer):
         names = group.get("param_names", range(len(group["params"])))
         for name, param in zip(names, group["params"], strict=True):
             check_parameter(param, f"{name} of group {len(self.param_groups)}")
-        if self._TAKES_BOUNDS:
-            group |= checked_bounds(group, len(self.param_groups))
+        group |= checked_per_group(group, len(self.param_groups), self._PER_GROUP)
         if self.param_groups:
             first = self._options() if self._built else self.param_groups[0]
             self._check_same(first, group, len(self.param_groups))
@@ -103,17 +103,18 @@ class JointGroups(Optimizer):
     def _rules(self) -> dict[str, Rule]:
         return {**options.COMMON_RULES, **self._RULES}
 
-    def _bound_names(self) -> list[str]:
-        return list(NO_BOUND) if self._TAKES_BOUNDS else []
-
     def _new_options(self) -> set[str]:
-        return {*self._rules(), *self._bound_names()} & NEW_OPTIONS.keys()
+        return {*self._rules(), *self._PER_GROUP} & NEW_OPTIONS.keys()
 
-    def _bounded_groups(self) -> list[dict[str, Any]]:
-        """The groups to read bounds from. One that was written into any other group is refused."""
-        for group in self.param_groups if not self._TAKES_BOUNDS else ():
-            self._refuse(group, [key for key in NO_BOUND if group.get(key) is not None])
-        return self.param_groups
+    def _checked_groups(self) -> list[dict[str, Any]]:
+        """The groups, with the options that this class takes. A bound that it cannot is refused."""
+        for group in self.param_groups:
+            foreign = [key for key in NO_BOUND if key not in self._PER_GROUP]
+            self._refuse(group, [k for k in foreign if group.get(k) is not None])
+        return [
+            {key: group[key] for key in ("params", "param_names", *self._PER_GROUP) if key in group}
+            for group in self.param_groups
+        ]
 
     def _params(self) -> list[Tensor]:
         return params_of(self.param_groups)
@@ -145,9 +146,7 @@ class JointGroups(Optimizer):
 
     def _refuse(self, values: Mapping[str, Any], unknown: Container[str]) -> None:
         if given := {key: value for key, value in values.items() if key in unknown}:
-            raise options.unknown_options(
-                self._name(), given, [*self._rules(), *self._bound_names()]
-            )
+            raise options.unknown_options(self._name(), given, [*self._rules(), *self._PER_GROUP])
 
     def _check_same(self, first: Mapping[str, Any], other: Mapping[str, Any], index: int) -> None:
         for key in self._rules():

@@ -44,6 +44,11 @@ class Keeper:
         """Where the run stands."""
         return self.driver.run.report() if self.driver else Report(evaluations=self.false_starts)
 
+    def loss_changed(self) -> None:
+        """Have the best point evaluated again before the next iteration."""
+        if self.driver is not None:
+            self.driver.run.is_stale = True
+
     def warn_once(self, topic: str, message: str) -> None:
         """Warn, unless this optimizer has done so on this topic."""
         if topic not in self.warned:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import sys
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-import torch
 from torch.optim import Optimizer
 
 from .. import options
 from ..evaluation.closure import Closure
 from ..evaluation.oracle import OutOfBudget
 from ..report import Report, Status
-from ..run import Run
+from .decay_search import DecaySearch
+from .progress import progress_bar
 from .session import Session
+from .validation import Validation
 
+_VALIDATE = options.Rule("a function that returns the error on held-out data", callable).or_none()
 _CALLBACK = options.Rule("a function of the report", callable).or_none()
 
 
@@ -27,21 +29,33 @@ def minimize(
     max_evals: int = 10_000,
     callback: Callable[[Report], object] | None = None,
     progress: bool | None = None,
+    validate: Callable[[], object] | None = None,
+    patience: int | None = None,
+    max_time: float | None = None,
 ) -> Report:
     """Iterate until the run ends or the budget is spent, and return the report.
 
     The iterates are those of a `step` loop, without its repeated evaluation at each step's start.
-    After `BUDGET` or `STOPPED`, another call goes on exactly where this one left off.
+    After `BUDGET` or `STOPPED`, another call goes on exactly where this one left off, unless
+    `validate` has moved the parameters back.
 
     Args:
         optimizer: An optimizer of this package, bare or wrapped by Accelerate or Lightning.
         closure: Returns the full-batch loss. Calling `backward` in it is optional.
         max_evals: The most closure calls to make now. The first is where the parameters stand.
         callback: Gets the report after each iteration, while the parameters hold its point.
-            Returning a true value, or raising StopIteration, stops the run.
+            Returning a true value, or raising StopIteration, stops the run. If it changes the
+            loss, it should call `optimizer.loss_changed()`.
         progress: Whether to draw a bar. None draws one on a terminal or in a notebook.
+        validate: Returns the error on held-out data. It is called at each new point, and the
+            parameters end at its lowest value.
+        patience: Stop after this many iterations without a lower validation error. None waits for
+            100, or for as many as it took to reach the lowest. It does not cut short the search
+            of weight_decay="auto".
+        max_time: Stop at the end of the iteration in which this many seconds have passed.
 
     Example:
+        >>> import torch
         >>> from torch_guarded_agd import GuardedAGD
         >>> x = torch.zeros(2, requires_grad=True)
         >>> minimize(GuardedAGD([x]), lambda: (x - 3).cosh().sum()).status.name
@@ -50,29 +64,53 @@ def minimize(
     max_evals = options.at_least(1).check("max_evals", max_evals)
     _CALLBACK.check("callback", callback)
     options.FLAG.or_none().check("progress", progress)
-    owner = _unwrap(optimizer)
-    grad_enabled, spent = torch.is_grad_enabled(), owner.report.evaluations
-    with owner._open(closure, max_evals) as session:
+    _VALIDATE.check("validate", validate)
+    patience = options.at_least(1).or_none().check("patience", patience)
+    max_time = options.POSITIVE.or_none().check("max_time", max_time)
+    if patience is not None and validate is None:
+        raise ValueError(f"patience={patience} needs validate, whose error it waits for.")
+    owner, began = _unwrap(optimizer), time.monotonic()
+    spent = owner.report.evaluations
+
+    with owner._open(closure, max_evals, validate is not None) as session:
         driver, run = session.driver, session.run
-        bar = _bar(run, max_evals, progress)
-        try:
-            while not driver.done:
-                session.iterate()
-                if bar is not None:
-                    _draw(bar, run, spent)
-                if callback is not None:
-                    session.show()
-                    with run.oracle.outside(), torch.set_grad_enabled(grad_enabled):
-                        stop = _asks_to_stop(callback, owner.report)
-                    if stop and not driver.done:
-                        driver.set_status(Status.STOPPED, "The callback asked to stop.")
+        validation = Validation(session, validate, patience) if validate else None
+        search = DecaySearch(session, validation) if validation and run.decay is not None else None
+
+        def reason_to_stop() -> tuple[Status, str] | None:
+            if callback is not None:
+                with session.users_turn():
+                    if _asks_to_stop(callback, owner.report):
+                        return Status.STOPPED, "The callback asked to stop."
+            if search and not search.is_over:
+                search.advance()
+            elif validation and (verdict := validation.verdict()):
+                return Status.STOPPED, verdict
+            if max_time and run.space.ranks.any(time.monotonic() - began > max_time, device):
+                return Status.BUDGET, driver.monitor.budget_message(run, seconds)
+            return None
+
+        device, seconds = run.space.device, f"max_time={max_time} seconds"
+        with progress_bar(run, spent, max_evals, progress) as draw:
+            try:
+                if search:
+                    search.advance()
+                while not driver.done:
+                    session.iterate()
+                    if validation:
+                        validation.observe()
+                    draw()
+                    if reason := reason_to_stop():
+                        session.refresh()
+                        if not driver.done:
+                            driver.set_status(*reason)
                         break
-        except OutOfBudget:
-            driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, max_evals))
-        finally:
-            if bar is not None:
-                _draw(bar, run, spent)
-                bar.close()
+            except OutOfBudget:
+                calls = f"max_evals={max_evals} closure calls"
+                driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, calls))
+            finally:
+                if validation:
+                    validation.finish()
     return owner.report
 
 
@@ -90,7 +128,9 @@ class _Owner(Protocol):
     @property
     def report(self) -> Report: ...
 
-    def _open(self, closure: Closure, budget: float) -> AbstractContextManager[Session]: ...
+    def _open(
+        self, closure: Closure, budget: float, validates: bool
+    ) -> AbstractContextManager[Session]: ...
 
 
 def _unwrap(optimizer: Optimizer) -> _Owner:
@@ -103,19 +143,3 @@ def _unwrap(optimizer: Optimizer) -> _Owner:
             "Try GuardedQuasiNewton(params)."
         )
     return inner
-
-
-def _bar(run: Run, total: int, progress: bool | None) -> Any:
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not progress or run.space.ranks.rank != 0:
-        return None
-    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
-
-    return tqdm(total=total, unit="call")
-
-
-def _draw(bar: Any, run: Run, spent: int) -> None:
-    best = run.best
-    bar.set_postfix_str(f"loss={best.f:.6g} |g|={best.grad_norm:.2g}", refresh=False)
-    bar.update(run.tally.calls - spent - bar.n)

@@ -22,7 +22,7 @@ def begin_run(oracle: Oracle) -> tuple[Run, Call]:
     """A new run from where the parameters stand."""
     point, _, call = oracle.open()
     _check_replicas(oracle, point)
-    run = Run(point, point.f, oracle.first_sight(point, call), oracle.tally, oracle.flat.reached())
+    run = Run(point, point.f, oracle.first_sight(point), oracle.tally, oracle.flat.reached())
     run.bounds = oracle.bounds
     run.attach(oracle)
     return run, call

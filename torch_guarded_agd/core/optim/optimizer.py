@@ -54,6 +54,10 @@ class FullBatchOptimizer(SavedGroups):
         """Where the run stands, and why it ended if it has."""
         return self._keeper.report
 
+    def loss_changed(self) -> None:
+        """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""
+        self._keeper.loss_changed()
+
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         """The method, ready to iterate from `run.best`. This must not evaluate anything."""
         raise NotImplementedError
@@ -62,12 +66,12 @@ class FullBatchOptimizer(SavedGroups):
         return Geometry()
 
     @contextmanager
-    def _open(self, closure: Closure, budget: float) -> Iterator[Session]:
+    def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
         options = self._options()
         self._warn_of_scheduler()
         self._take_unsaved_options()
         plan = Plan(
-            self._bounded_groups(),
+            self._checked_groups(),
             lambda run: self._start(run, options),
             lambda run, start: self._geometry(run, options, start),
             {key: value for key, value in options.items() if key not in ("tol", "max_iter")},
@@ -77,7 +81,7 @@ class FullBatchOptimizer(SavedGroups):
             on_show=self._show_step_size,
         )
         try:
-            with open_session(self._keeper, plan, closure, budget) as session:
+            with open_session(self._keeper, plan, closure, budget, validates) as session:
                 yield session
         finally:
             self._pack()

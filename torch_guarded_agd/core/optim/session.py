@@ -14,7 +14,7 @@ from torch.nn.parameter import is_lazy
 from ..evaluation.closure import Caller, Closure, check_closure
 from ..evaluation.oracle import Oracle, OutOfBudget, Tally
 from ..geometry import Geometry
-from ..options import DEFAULT_RETRY_ON
+from ..options import AUTO, DEFAULT_RETRY_ON
 from ..run import Method, Run
 from ..vectors.flat import FlatView
 from ..vectors.point import Point
@@ -22,6 +22,7 @@ from ..vectors.ranks import GroupOption
 from .bounds import bounds_of
 from .driver import Driver, Setup
 from .keeper import Keeper
+from .per_group import penalty_of
 
 
 @dataclass
@@ -52,13 +53,21 @@ def params_of(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
 
 
 @contextmanager
-def open_session(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Iterator[Session]:
+def open_session(
+    keeper: Keeper, plan: Plan, closure: Closure, budget: float, validates: bool = False
+) -> Iterator[Session]:
     """Lend the parameters to the run for `budget` calls, and put them right whatever happens."""
     check_closure(closure, keeper.name)
+    if not validates and any(group.get("weight_decay") == AUTO for group in plan.groups):
+        raise ValueError(
+            'weight_decay="auto" needs held-out data: call minimize(optimizer, closure, '
+            "validate=...). Otherwise give a number, such as the weight_decay of an earlier report."
+        )
+    grad_enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.no_grad():
         oracle = _new_oracle(keeper, plan, closure, budget)
         with oracle.precision.for_a_step():
-            session = Session(keeper, plan, oracle)
+            session = Session(keeper, plan, oracle, grad_enabled)
             buffers = oracle.flat.grad_buffers
             keeper.grad_buffers = (_code(closure), buffers) if buffers else None
             try:
@@ -86,15 +95,46 @@ class Session:
         first_loss: What the closure returned there.
     """
 
-    def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle) -> None:
+    def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle, grad_enabled: bool) -> None:
         self._keeper, self._plan, self._oracle = keeper, plan, oracle
+        self._grad_enabled = grad_enabled
+        layout = oracle.flat.layout + (" bounded" if oracle.bounds.count else "")
+        self._setup = Setup(layout, plan.options)
         with self._inside_bounds():
             self.driver, self.first_loss = self._open()
         self.run = self.driver.run
+        self.run.decay = oracle.penalty.chosen if AUTO in oracle.penalty.rates else None
+        self.run.validation_error = None
 
     def iterate(self) -> None:
         """One iteration. It raises `OutOfBudget` if it needs one call too many."""
-        self.driver.iterate()
+        self.refresh()
+        if not self.driver.done:
+            self.driver.iterate()
+
+    def refresh(self) -> None:
+        """Evaluate the best point again if the loss has changed, and go on from there."""
+        if self.run.is_stale:
+            self._oracle.flat.write(self.run.best.x)
+            self.driver.reopen(self._oracle, self._setup, self._start)
+            self.driver.prepare(self._plan.tol)
+
+    def choose_decay(self, decay: float) -> None:
+        """Say what weight_decay="auto" stands for from now on."""
+        self.run.decay = self._oracle.penalty.chosen = decay
+        self.run.is_stale = True
+
+    def go_back(self, point: Point, decay: float | None) -> None:
+        """Make an earlier point the best, with the `decay` that it was evaluated with."""
+        self.run.decay = decay
+        self.driver.start_over(point, self.driver.method.resumed)
+
+    @contextmanager
+    def users_turn(self) -> Iterator[None]:
+        """Around the user's code other than the closure. The parameters hold the best point."""
+        self.show()
+        with self._oracle.outside(), torch.set_grad_enabled(self._grad_enabled):
+            yield
 
     def show(self) -> None:
         """Put the best point into the parameters, and its gradient into `.grad`."""
@@ -111,9 +151,7 @@ class Session:
         self.run.detach()
 
     def _open(self) -> tuple[Driver, Any]:
-        keeper, oracle = self._keeper, self._oracle
-        layout = oracle.flat.layout + (" bounded" if oracle.bounds.count else "")
-        setup = Setup(layout, self._plan.options)
+        keeper, oracle, setup = self._keeper, self._oracle, self._setup
         if keeper.driver is None:
             try:
                 keeper.driver, first_loss = Driver.begin(oracle, setup, self._start)
@@ -170,6 +208,8 @@ def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> 
     tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
     oracle = Oracle(Caller(closure, flat, plan.process_group, plan.retry_on), tally, budget)
     oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
+    oracle.penalty = penalty_of(plan.groups, flat)
+    oracle.penalty.chosen = (keeper.driver and keeper.driver.run.decay) or 0.0
     return oracle
 
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from ..saving import checkpoint
 from ..saving.flattening import first_group
-from .bounds import checked_bounds
 from .driver import Driver
 from .group import NEW_OPTIONS, Group
 from .groups import JointGroups
 from .keeper import Keeper
+from .per_group import checked_per_group
 
 
 class SavedGroups(JointGroups):
@@ -87,9 +87,7 @@ class SavedGroups(JointGroups):
         self._pack()
 
     def _listed(self, group: dict[str, Any]) -> Group:
-        group = group if isinstance(group, Group) else Group.of(group, self._new_options())
-        group.drop_unset()
-        return group
+        return Group.of(group, self._new_options())
 
     def _seal(self, saved: dict[str, Any]) -> dict[str, Any]:
         del saved["param_groups"][0][checkpoint.KEY]
@@ -110,8 +108,7 @@ class SavedGroups(JointGroups):
             missing = {*self._rules(), "lr_option", "lr_shown", "params"} - group.keys()
             if missing:
                 raise ValueError(f"This state is damaged: group {index} lacks {sorted(missing)}.")
-            if self._TAKES_BOUNDS:
-                group |= checked_bounds(group | {"params": own["params"]}, index)
+            group |= checked_per_group(group | {"params": own["params"]}, index, self._PER_GROUP)
             groups.append(group)
         self._options(groups)
         return groups

@@ -23,7 +23,7 @@ def _monitor(monitor: Saved) -> Saved:
 def _geometry(geometry: Saved) -> Saved:
     if geometry["units"] is None:
         return record("Geometry")
-    return geometry | record("LearnedGeometry")
+    return geometry | record("LearnedGeometry", trust=None)
 
 
 _HESSIAN_METHODS = ("DenseNewton", "TruncatedNewton", "ModelSteps", "CubicSteps", "TrustSteps")
@@ -31,6 +31,9 @@ _HESSIAN_METHODS = ("DenseNewton", "TruncatedNewton", "ModelSteps", "CubicSteps"
 CHANGES: list[Change] = [
     ("Geometry", _geometry),
     ("Run", _run),
+    add("Run", is_stale=False, decay=None, validation_error=None),
+    add("Point", terms=None),
+    add("SelfScaling", growth=1.0),
     ("Monitor", _monitor),
     *(add(name, plain_step=0.0) for name in _HESSIAN_METHODS),
 ]

@@ -119,9 +119,9 @@ def random_closure(run: Run) -> Ending:
     )
 
 
-def out_of_budget(run: Run, max_evals: int, recent_fall: tuple[float, int] | None) -> str:
+def out_of_budget(run: Run, budget: str, recent_fall: tuple[float, int] | None) -> str:
     """The message at the end of `minimize`'s budget."""
-    message = f"All max_evals={max_evals} closure calls are spent. "
+    message = f"All {budget} are spent. "
     if recent_fall:
         message += "The loss was still falling: by {:.3g} in the last {} iterations.".format(
             *recent_fall

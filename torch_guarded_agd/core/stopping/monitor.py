@@ -106,11 +106,11 @@ class Monitor(Record):
         self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
         return verdict
 
-    def budget_message(self, run: Run, max_evals: int) -> str:
-        """For a run that `minimize` has cut short."""
+    def budget_message(self, run: Run, budget: str) -> str:
+        """For a run that `minimize` has cut short. `budget` names what is spent."""
         falling = run.iterations - self.fell <= self._window(run) and self.fell >= self.born
         recent = self.trend.recent_fall(run, self._age(run)) if falling else None
-        return endings.out_of_budget(run, max_evals, recent)
+        return endings.out_of_budget(run, budget, recent)
 
     def _glance(self, run: Run) -> Verdict | None:
         """A verdict that needs no check."""
@@ -145,6 +145,8 @@ class Monitor(Record):
         if endings.has_converged(run, check):
             return Verdict(ending, "down")
         repeatability.test(run, run.best)
+        if run.is_stale:
+            return Verdict()
         if repeatability.random:
             return Verdict(endings.random_closure(run), "down")
         if stuck or misled or self._has_waited(run, check, ending, overdue, method):

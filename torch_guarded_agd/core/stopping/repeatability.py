@@ -62,7 +62,13 @@ class Repeatability(Record):
         again = run.oracle.repeat(point)
         if not again.end.ok:
             return
-        self.tested, self.random = True, run.rounding.is_random(again)
+        differs = run.rounding.is_random(again)
+        if differs and point is run.best and not self.random and run.iterations:
+            # The user may have changed the loss since then. Two calls in a row tell.
+            point, again = again.end, run.oracle.repeat(again.end)
+            differs = not again.end.ok or run.rounding.is_random(again)
+            run.is_stale = not differs
+        self.tested, self.random = True, differs
         if self.random and not self.warned:
             self.warned = True
             warnings.warn(

@@ -30,6 +30,7 @@ class Point(Record):
         grad_norm: The norm of `projected`.
         free: With bounds, which entries are not held at one by their gradient.
         active: How many entries are on a bound.
+        terms: Those that the closure returned beside the loss.
     """
 
     x: Tensor
@@ -39,6 +40,7 @@ class Point(Record):
     norm: float
     free: Tensor | None = None
     active: int = 0
+    terms: dict[str, float] | None = None
 
     @property
     def ok(self) -> bool:
@@ -62,7 +64,7 @@ class Point(Record):
         """
         free = None if self.free is None else self.free.detach()
         x, g = self.x.detach(), self.g.detach()
-        return Point(x, self.f, g, self.grad_norm, self.norm, free, self.active)
+        return Point(x, self.f, g, self.grad_norm, self.norm, free, self.active, self.terms)
 
 
 def pair_between(

@@ -57,12 +57,19 @@ class Space:
         self,
         *pairs: tuple[Tensor, Tensor],
         sums: Sequence[Tensor] = (),
-        mean_of: Tensor | None = None,
+        means: Sequence[Tensor] = (),
     ) -> list[float]:
-        """Inner products, sums over the shards, and a mean over the ranks, in one read."""
-        extra = list(sums)
-        if mean_of is not None:
-            extra.append(mean_of / self.ranks.shards if self.ranks.shards > 1 else mean_of)
+        """Inner products, sums over the shards, and means over the ranks, in one read.
+
+        The scalars in `means` may be on any device.
+        """
+        if self.ranks.size == 1 and any(mean.device != self.device for mean in means):
+            near = [mean for mean in means if mean.device == self.device]
+            values = self.dots(*pairs, sums=sums, means=near) if pairs or sums or near else []
+            read = iter(values[len(pairs) + len(sums) :])
+            own = [next(read) if mean.device == self.device else float(mean) for mean in means]
+            return values[: len(pairs) + len(sums)] + own
+        extra = [*sums, *map(self._share, means)]
         values = self._read([self._dot(a, b) for a, b in pairs] + extra)
         if self.dtype == torch.float64:
             return values
@@ -166,6 +173,12 @@ class Space:
             if not used:
                 piece.zero_()
         return vector.to(self.device)
+
+    def _share(self, mean: Tensor) -> Tensor:
+        """This shard's part of a mean, on the device."""
+        if mean.device != self.device or not mean.is_floating_point():
+            mean = mean.to(self.dtype).to(self.device)
+        return mean / self.ranks.shards if self.ranks.shards > 1 else mean
 
     def _read(self, scalars: list[Tensor]) -> list[float]:
         stacked = torch.stack(scalars)

@@ -1,0 +1,91 @@
+"""Following the error on held-out data, and ending at its lowest value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..evaluation.returned import as_number, describe
+from ..report import Status
+from ..vectors.point import Point
+from .session import Session
+
+_PATIENCE = 100
+"""By default a run waits this many iterations for a lower error, or as long again as it took to
+reach the lowest. Networks cross plateaus of about that length."""
+
+
+class Seen(NamedTuple):
+    """A validated point, with the iteration and the chosen weight decay at that time."""
+
+    error: float
+    point: Point
+    iteration: int
+    decay: float | None
+
+
+class Validation:
+    """Calls `validate` at each new best point, starting where the parameters stand."""
+
+    def __init__(
+        self, session: Session, validate: Callable[[], object], patience: int | None
+    ) -> None:
+        self._session, self._validate, self._patience = session, validate, patience
+        self.first = self.latest = self.lowest = self._look()
+        self._waiting_since, self._not_numbers = self.first.iteration, 0
+        if math.isnan(self.first.error):
+            raise ValueError(
+                "validate returned nan where the parameters stand. Check the held-out data. The "
+                "parameters are untouched."
+            )
+        session.run.validation_error = self.first.error
+
+    def observe(self) -> None:
+        """Validate the best point, if it has moved."""
+        run = self._session.run
+        if run.best.x is self.latest.point.x:
+            return
+        self.latest = self._look()
+        self._not_numbers += math.isnan(self.latest.error)
+        if self.latest.error < self.lowest.error:
+            self._waiting_since = run.iterations
+        if self.latest.error <= self.lowest.error:  # Of equals, the one with the lower loss.
+            self.lowest, run.validation_error = self.latest, self.latest.error
+
+    def verdict(self) -> str:
+        """Why to stop, if patience has run out."""
+        waited = self._session.run.iterations - self._waiting_since
+        default = max(_PATIENCE, self._waiting_since - self.first.iteration)
+        if waited < (self._patience or default):
+            return ""
+        return f"The validation error has not improved for {waited} iterations."
+
+    def finish(self) -> None:
+        """Move the run to the lowest validation error, and say so in its message."""
+        driver, run, lowest = self._session.driver, self._session.run, self.lowest
+        status, message = Status[run.status], run.message
+        if lowest.point.x is not run.best.x or lowest.decay != run.decay:
+            if driver.done:  # That ending is not true of the point that the parameters will hold.
+                message = f"Training ended as {status.name}, but not at the best model."
+                status = Status.STOPPED
+            self._session.go_back(lowest.point, lowest.decay)
+        message += (
+            f" The parameters are those of iteration {lowest.iteration}, with the lowest "
+            f"validation error, {lowest.error:.4g}."
+        )
+        if self._not_numbers:
+            message += f" At {self._not_numbers} points validate returned nan."
+        driver.set_status(status, message.strip())
+
+    def _look(self) -> Seen:
+        run = self._session.run
+        with self._session.users_turn():
+            returned = self._validate()
+        if (error := as_number(returned)) is None:
+            raise TypeError(
+                f"validate returned {describe(returned)}; it must return one real number, the "
+                "error on held-out data."
+            )
+        (mean,) = run.space.dots(means=[error])
+        return Seen(mean, run.best, run.iterations, run.decay)
