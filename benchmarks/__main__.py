@@ -82,6 +82,7 @@ def main() -> None:
         errors = answers.run(quick, workers)
         answers.plot(errors, out / "answers.png")
         publish("answers", answers.summary(errors))
+        publish("errors", answers.headline(errors))
     networks, seven, collection = [], [], []
     if "wide" in args.only:
         networks = wide.run(quick, workers)

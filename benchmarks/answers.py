@@ -152,6 +152,18 @@ def summary(answers: Answers) -> str:
     )
 
 
+def headline(answers: Answers) -> str:
+    """`GuardedQuasiNewton` over torch, for the README."""
+
+    def row(name: str) -> list[str]:
+        base = median(answer.best for answer in answers[name, BASELINE])
+        ours = (QUASI_NEWTON, f"{QUASI_NEWTON}, auto")
+        return [name, *(f"{median(a.best for a in answers[name, s]) / base:.2f}" for s in ours)]
+
+    header = ["True error over torch's best", "Best along the run", 'With `validate` and `"auto"`']
+    return table(header, map(row, PROBLEMS))
+
+
 def plot(answers: Answers, path: Path) -> None:
     """The first seed. A star is where a run with validation ended."""
     figure = Figure(figsize=(15, 6), layout="constrained")
