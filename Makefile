@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench bench-quick
+.PHONY: demo test test-slow test-endings lint bench bench-quick
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py --calls 1000
@@ -12,6 +12,10 @@ test: .venv/test.installed
 
 test-slow: .venv/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow
+
+# Random problems from a fresh seed, each judged by an independent solver.
+test-endings: .venv/test.installed
+	$(BIN)/python -m tests.core.stopping.random_problems 5000
 
 lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/ruff check .

@@ -99,10 +99,14 @@ def test_a_kink_is_named_and_never_taken_for_convergence(make, dtype):
 
     x = leaf(START, dtype)
     start = f(x).item()
-    report = minimize(make([x], tol=1e-6), lambda: f(x), max_evals=1500)
+    report = minimize(
+        make([x], tol=1e-6), lambda: f(x), max_evals=5000 if make in GUARDED else 1500
+    )
     assert report.loss == f(x).item() < start / 2
     assert report.status is not Status.CONVERGED
-    if make in GUARDED or report.status is not Status.BUDGET:  # The others may creep on and on.
+    if make.name in ("GradientDescent-fixed", "HeavyBall"):  # Their steps jump over the kinks.
+        assert "not suit this loss" in report.message
+    elif make in GUARDED or report.status is not Status.BUDGET:  # The others may creep on and on.
         assert "not smooth" in report.message
 
 

@@ -64,6 +64,7 @@ POSITIVE = Rule("a finite number above 0", lambda value: _is_number(value) and v
 NON_NEGATIVE = Rule("a finite number of at least 0", lambda value: _is_number(value) and value >= 0)
 FRACTION = Rule("a number between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
 FLAG = Rule("True or False", lambda value: isinstance(value, bool))
+MAX_STEP = POSITIVE.or_none()
 SEED = at_least(0)
 
 AUTO = "auto"
@@ -84,6 +85,7 @@ FOREIGN = {
     "max_evals": "Use minimize(optimizer, closure, max_evals=...).",
     "history_size": "Use GuardedQuasiNewton(params, history_size=...).",
     "weight_decay": "Add the penalty to the loss in the closure, or use GuardedQuasiNewton.",
+    "max_step": "Only the guarded optimizers and LBFGS take it.",
     "lower": _BOUNDS,
     "upper": _BOUNDS,
     "maximize": "Return the negated objective from the closure.",

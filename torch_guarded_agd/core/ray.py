@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -18,7 +19,8 @@ def at_edge(run: Run, point: Point) -> bool:
     rounding = run.rounding
     far, deep = (1e50, -1e100) if rounding.eps < EPS32 else (1e15, -1e30)
     fell = point.f < -2 * abs(rounding.start_loss)
-    return fell and (point.f < deep or point.norm > max(far, 2 * rounding.start_norm))
+    is_out = fell and (point.f < deep or point.norm > max(far, 2 * rounding.start_norm))
+    return is_out and run.bounds.distance_ahead(point, run.space) == math.inf
 
 
 @dataclass(eq=False)
@@ -39,7 +41,7 @@ class Ray(Record):
         """The lowest point reached."""
         while self.steps < self.limit and not (at_edge(run, self.tip) or run.meets_tol(self.tip)):
             step = run.oracle.probe(along(self.tip.x, self.direction, self.t), self.tip)
-            if not step.rise < 0 or step.end.f > self.tip.f:
+            if not step.rise < 0 or step.end.f > self.tip.f or step.is_stranded:
                 break
             self.tip, self.t, self.steps = step.end, self.t * self.growth, self.steps + 1
         return self.tip

@@ -20,7 +20,7 @@ _DRIFT = 4
 """Allowances by which steps accepted on their gradients may leave the lowest loss seen."""
 
 _FIRST_STEP = 0.01
-"""The first trial has length 1, or this share of ‖x‖. Longer ones land curve fits on plateaus."""
+"""The first trial has length 1, or this share of `Point.extent`. Longer ones land on plateaus."""
 
 _LR_RANGE = (1e-3, 1e2)
 """How far `lr` may move the first trial, so that a wild guess costs only a few calls."""
@@ -40,6 +40,7 @@ class Run(Record):
         geometry: The P that the method steps in; the identity if it has no `precondition`.
         entrywise: Whether `tol` bounds each entry of the gradient, and not its norm.
         grad_noise, measured_norm: The gradient's error, and ‖x‖ where a witness had it measured.
+        anchor: With `max_step`, the point at which the iteration began.
         is_stale: The loss is known to have changed since `best` was evaluated.
         decay: What weight_decay="auto" stands for; None without that.
         validation_error: The lowest in the latest `minimize`; None without `validate`.
@@ -69,6 +70,7 @@ class Run(Record):
     entrywise: bool = False
     grad_noise: float = 0.0
     measured_norm: float = -1.0
+    anchor: Tensor | None = None
     is_stale: bool = False
     decay: float | None = None
     validation_error: float | None = None
@@ -134,14 +136,14 @@ class Run(Record):
     def first_step(self, lr: float | None) -> float:
         """A first step size along −g: the user's guess, or one free of the loss's units."""
         best, slope = self.best, self.best.grad_norm or 1.0
-        usual = max(1.0, _FIRST_STEP * best.norm)
+        usual = max(1.0, _FIRST_STEP * best.extent)
         if usual < (far := self.bounds.distance_ahead(best, self.space)) < math.inf:
             usual = min(far, _LR_RANGE[1] * usual)
         # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
-        length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * usual))
+        length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * min(usual, best.extent or usual)))
         if lr is not None:
             length = min(max(lr * slope, _LR_RANGE[0] * length), _LR_RANGE[1] * usual)
-        return max(length, math.sqrt(self.rounding.eps) * best.norm) / slope
+        return max(length, math.sqrt(self.rounding.eps) * best.extent) / slope
 
     def gaussian(self, seed: int) -> Tensor:
         """The next standard normal vector. Store it before evaluating anything."""

@@ -91,8 +91,12 @@ class LearnedGeometry(Geometry):
         choice = Choice(FACTORS if space.ranks.any(bool(factors), space.device) else UNITS)
         if space.ranks.any(is_network(space.shapes), space.device):
             choice.kind, trust = choice.richest, Trust(layer_spans(space.shapes), pace)
-            return cls(units(sum(space.sizes)), factors, choice, trust=trust)
-        guess = guess_units(space, start) if start and choice.richest == UNITS else None
+            own = units(sum(space.sizes))
+            if start:  # Weights are of size 1 or less. What is far larger is in its own unit.
+                own.p.mul_(start.x.square().clamp_(min=1)).clamp_(max=own.highest)
+                trust.limit(own.p, [each.units.p for each in factors])
+            return cls(own, factors, choice, trust=trust)
+        guess = guess_units(space, start) if start else None
         if guess is None:
             return cls(units(sum(space.sizes)), factors, choice)
         choice.trust_units()

@@ -24,9 +24,9 @@ def guess_units(space: Space, start: Point) -> Tensor | None:
 
     None if the start says nothing about units. An entry that is 0 counts as 1.
     """
-    if not _shows_units(space, start):
-        return None
     sizes = torch.where(start.x != 0, start.x.abs(), 1)
+    if not _shows_units(space, sizes, start.g):
+        return None
     slope, (least, most) = space.norm(sizes * start.projected), _FIRST_CHANGE
     if not slope > 0:
         return None
@@ -34,14 +34,14 @@ def guess_units(space: Space, start: Point) -> Tensor | None:
     return sizes.mul_((length / slope) ** 0.5).square_()
 
 
-def _shows_units(space: Space, start: Point) -> bool:
+def _shows_units(space: Space, sizes: Tensor, gradient: Tensor) -> bool:
     """A parameter in large units has a large value and a small gradient.
 
     A random start has no such link. So the test is the slope of log|g| against log|x|.
     """
-    known = (start.x != 0) & (start.g != 0)
-    one = known.to(start.x.dtype)
-    x, g = (torch.where(known, vector.abs(), 1).log_() for vector in (start.x, start.g))
+    known = gradient != 0
+    one = known.to(sizes.dtype)
+    x, g = (torch.where(known, vector.abs(), 1).log_() for vector in (sizes, gradient))
     n, sum_x, sum_g, xx, xg = space.dots((one, one), (x, one), (g, one), (x, x), (x, g))
     if n < 2:
         return False

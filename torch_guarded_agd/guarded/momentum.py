@@ -6,6 +6,7 @@ three jobs: estimate L, tell when to restart, and serve as a witness pair.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,6 +28,10 @@ _HEADROOM = 1.5
 
 _MAX_GROWTH = 4.0
 """The most that one step raises L, so that a single wild trial is soon forgotten."""
+
+_WILD = 1e6
+"""A step that goes uphill after promising this many times the loss raises L by far more. It comes
+after a plateau, where L can have fallen by a hundred powers of ten."""
 
 _DECAY = (0.005, 0.1)
 """The least and the most share by which L falls in a step that gives no reason to keep it."""
@@ -80,10 +85,13 @@ class Momentum(CheapSteps):
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
         y = run.bounds.descend(x, 1 / self.L, partial(geometry.apply, run.space), geometry.diagonal)
+        y = run.oracle.allowed(y) if run.oracle.max_step < math.inf else y
         ahead = y - self.y
         step = run.oracle.probe(along(y, ahead, momentum(1 / share + 2), out=ahead), x, geometry)
-        if not step.end.ok or step.overshoots:
-            self.L *= _MAX_GROWTH
+        scale = abs(x.f) + abs(run.rounding.start_loss - x.f)
+        excess = -step.start_slope / scale if scale and step.rise > 0 else 0.0
+        if not step.end.ok or step.overshoots or excess > _WILD:
+            self.L *= math.sqrt(excess) if _WILD < excess < math.inf else _MAX_GROWTH
             self._restart(run)
             return None
         if step.length == 0:  # Too short to change a digit.

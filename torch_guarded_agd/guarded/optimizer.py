@@ -9,7 +9,7 @@ from ..core.geometry import Geometry
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
-from ..core.options import DEFAULT_RETRY_ON, FLAG, POSITIVE, RetryOn, Rules
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, POSITIVE, RetryOn, Rules
 from ..core.run import Method, Run
 from ..core.vectors.point import Point
 from ..core.vectors.ranks import GroupOption
@@ -23,7 +23,7 @@ from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
 
-_SHARED_RULES = {"memory": MEMORY, "second_order": FLAG}
+_SHARED_RULES = {"memory": MEMORY, "second_order": FLAG, "max_step": MAX_STEP}
 _PUBLISHED_RULES = {**_SHARED_RULES, "certify_every": CERTIFY_EVERY}
 
 
@@ -49,6 +49,7 @@ class GuardedAGD(GuardedOptimizer):
             They may differ between groups. The closure is never called outside them.
         weight_decay: Adds weight_decay/2·‖x‖² to the loss, and may differ between groups. With
             "auto", `minimize` chooses it by `validate`.
+        max_step: No closure call moves an entry further than this from where its iteration began.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -76,6 +77,7 @@ class GuardedAGD(GuardedOptimizer):
         lower: Bound = None,
         upper: Bound = None,
         weight_decay: float | str = 0,
+        max_step: float | None = None,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -91,6 +93,7 @@ class GuardedAGD(GuardedOptimizer):
             lower=lower,
             upper=upper,
             weight_decay=weight_decay,
+            max_step=max_step,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,
@@ -175,9 +178,17 @@ class _Published(GuardedAGD):
     _PER_GROUP: ClassVar[tuple[str, ...]] = ("weight_decay",)
 
     def __init__(
-        self, params: Params, *, memory: str = "regenerate", second_order: bool = False, **more: Any
+        self,
+        params: Params,
+        *,
+        memory: str = "regenerate",
+        second_order: bool = False,
+        max_step: float | None = None,
+        **more: Any,
     ) -> None:
-        FullBatchOptimizer.__init__(self, params, memory=memory, second_order=second_order, **more)
+        FullBatchOptimizer.__init__(
+            self, params, memory=memory, second_order=second_order, max_step=max_step, **more
+        )
 
 
 class _PaperAGD(_Published):

@@ -30,6 +30,9 @@ _FEWEST_CALLS = 2
 _FOREIGN_KEYS = {"betas", "momentum", "eps", "foreach"}
 """Each optimizer of torch that has a weight decay has one of these options too."""
 
+_NEW = {"weight_decay", "max_step"}
+"""The options that a group lists only if they are set."""
+
 _COUNTERS = ("n_iter", "func_evals", "short_steps")
 
 
@@ -47,7 +50,7 @@ class LBFGS(torch.optim.LBFGS):
         history_size: Curvature pairs to keep, at two vectors each.
         line_search_fn: None or "strong_wolfe". Steps are safeguarded either way.
         maximize: Maximise what the closure returns.
-        lower, upper, weight_decay: As for `GuardedQuasiNewton`.
+        lower, upper, weight_decay, max_step: As for `GuardedQuasiNewton`.
 
     Example:
         >>> x = torch.zeros(2, requires_grad=True)
@@ -74,6 +77,7 @@ class LBFGS(torch.optim.LBFGS):
         lower: Bound = None,
         upper: Bound = None,
         weight_decay: float | str = 0,
+        max_step: float | None = None,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -84,6 +88,7 @@ class LBFGS(torch.optim.LBFGS):
             "history_size": history_size,
             "line_search_fn": line_search_fn,
             "maximize": maximize,
+            "max_step": max_step,
         }
         Options.of([defaults])
         self._keeper = Keeper("LBFGS")
@@ -176,7 +181,7 @@ class LBFGS(torch.optim.LBFGS):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "weight_decay" not in self.defaults:  # A pickle of release 0.2.
-            self.defaults["weight_decay"] = 0.0
+            self.defaults |= {key: NEW_OPTIONS[key] for key in _NEW}
             self.param_groups = [self._own_decay(group) for group in self.param_groups]
         self.param_groups = [_listed(group) for group in self.param_groups]
         if "_keeper" in vars(self):  # `load_state_dict` comes here too.
@@ -226,7 +231,7 @@ class LBFGS(torch.optim.LBFGS):
         for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
             group = {
                 "maximize": False,
-                **{key: own.get(key, NEW_OPTIONS[key]) for key in PER_GROUP},
+                **{key: own.get(key, NEW_OPTIONS[key]) for key in (*PER_GROUP, *_NEW)},
                 **self._own_decay(group),
             }
             groups.append(group | checked_per_group(group | {"params": own["params"]}, index))
@@ -252,4 +257,4 @@ class LBFGS(torch.optim.LBFGS):
 
 
 def _listed(group: dict[str, Any]) -> Group:
-    return Group.of(group, {"weight_decay"})
+    return Group.of(group, _NEW)

@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..core.options import NON_NEGATIVE, Rule, at_least
+from ..core.options import MAX_STEP, NON_NEGATIVE, Rule, at_least
 
 _LIMIT = Rule(
     "a number of at least 0", lambda value: isinstance(value, numbers.Real) and float(value) >= 0
@@ -23,6 +23,7 @@ _RULES = {
     "history_size": at_least(1).or_none(),
     "line_search_fn": Rule("'strong_wolfe'", lambda value: value == "strong_wolfe").or_none(),
     "maximize": Rule("True or False", lambda value: value in (True, False)),
+    "max_step": MAX_STEP,
 }
 
 _HISTORY = 100
@@ -39,11 +40,12 @@ class Options(NamedTuple):
     tolerance_change: float
     history_size: int
     maximize: bool
+    max_step: float | None
 
     @classmethod
     def of(cls, groups: Sequence[Mapping[str, Any]]) -> Options:
         """All groups must agree on them."""
-        for key in _RULES.keys() - groups[0].keys():
+        for key in _RULES.keys() - groups[0].keys() - {"max_step"}:
             raise ValueError(f"The first param group lacks the option {key} of LBFGS.")
         first, *rest = ({k: r.check(k, g.get(k)) for k, r in _RULES.items()} for g in groups)
         for other in rest:

@@ -45,4 +45,5 @@ def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any])
         fixed,
         tol,
         maximize=bool(options.maximize),
+        max_step=options.max_step,
     )

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
-from ..core.options import DEFAULT_RETRY_ON, FLAG, RetryOn, Rules, at_least
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least
 from ..core.run import Method, Run
 from ..core.vectors.ranks import GroupOption
 from ..guarded.base import GuardedOptimizer
@@ -35,6 +35,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
             They may differ between groups. The closure is never called outside them.
         weight_decay: Adds weight_decay/2·‖x‖² to the loss, and may differ between groups. With
             "auto", `minimize` chooses it by `validate`.
+        max_step: No closure call moves an entry further than this from where its iteration began.
         second_order: At a stationary point, look for negative curvature and go on along it.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -54,6 +55,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         "history_size": at_least(2).or_none(),
         "precondition": FLAG,
         "second_order": FLAG,
+        "max_step": MAX_STEP,
     }
 
     def __init__(
@@ -65,6 +67,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         lower: Bound = None,
         upper: Bound = None,
         weight_decay: float | str = 0,
+        max_step: float | None = None,
         second_order: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
@@ -80,6 +83,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
             lower=lower,
             upper=upper,
             weight_decay=weight_decay,
+            max_step=max_step,
             second_order=second_order,
             tol=tol,
             max_iter=max_iter,

@@ -80,4 +80,5 @@ def movable(run: Run, point: Point, vector: Tensor) -> Tensor:
 
 def _spacing(run: Run, point: Point) -> float:
     """With bounds it is shorter: a difference moved away from one has a first-order error."""
-    return run.rounding.eps ** (1 / 2 if run.bounds.count else 1 / 3) * (1 + point.norm)
+    spacing = run.rounding.eps ** (1 / 2 if run.bounds.count else 1 / 3) * (1 + point.norm)
+    return min(spacing, run.oracle.max_step / 4)

@@ -72,16 +72,22 @@ class WolfeSearch(Record):
 
         It has been measured by `geometry`, if one is given.
         """
+        longest = run.oracle.longest(self.direction)
         while self.trials < _MAX_TRIALS and not self._pinched():
+            self.t = min(self.t, longest)
             step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, geometry)
             if not step.end.ok or (step.clipped and step.length and step.start_slope >= 0):
                 self.high = Knot(self.t, math.inf, math.nan)
                 self.t = self._between(self.low, self.high)
             elif step.start_slope < 0:
-                if self._descends(step) and (self._flat(step) or at_edge(run, step.end)):
+                if self._descends(step) and (
+                    self._flat(step) or self.t == longest or at_edge(run, step.end)
+                ):
                     return step
                 self.t, self.trials = self._bracket(step), self.trials + 1
-            elif self.high is None:  # So short that rounding lost it, or turned it uphill.
+            elif (
+                self.high is None and self.t < longest
+            ):  # So short that rounding lost it, or turned it uphill.
                 self.t, self.trials = self.t * _GROWTH[1], self.trials + 1
             else:
                 break

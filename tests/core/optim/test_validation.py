@@ -159,3 +159,16 @@ def test_auto_beats_stopping_early_on_a_noisy_network():
         return minimize(optimizer, loss, validate=error, max_evals=500).validation_error
 
     assert error_with("auto") < error_with(0)
+
+
+def test_auto_undoes_a_penalty_that_only_harms():
+    x, decays = leaf(START), set()
+    report = minimize(
+        GuardedQuasiNewton([x], weight_decay="auto"),
+        lambda: bowl(x),
+        validate=lambda: bowl(x),
+        callback=lambda report: decays.add(report.weight_decay),
+    )
+    strongest = max(decays)
+    assert sorted(decays) == pytest.approx([0, *(strongest / 8**k for k in (3, 2, 1, 0))])
+    assert (report.weight_decay, report.loss) == (0, pytest.approx(0, abs=1e-20))

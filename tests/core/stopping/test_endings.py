@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from tests.helpers import F32, F64, START, Counted, bowl, evaluated, leaf, rosenbrock
 from tests.registry import ENDS, GUARDED, every, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
-from torch_guarded_agd.core.stopping import endings, monitor
+from torch_guarded_agd.core.stopping import check, monitor
 
 both_dtypes = pytest.mark.parametrize("dtype", [F32, F64])
 
@@ -61,7 +61,7 @@ def test_a_small_promise_does_not_repeat_a_check_at_the_same_point(monkeypatch):
         return start(run, step_size)
 
     monkeypatch.setattr(monitor, "start_check", recorded)
-    monkeypatch.setattr(endings, "has_converged", lambda run, check: False)
+    monkeypatch.setattr(check.Check, "has_converged", lambda check, run: False)
     p, loss = saturation(F32, 0)
     optimizer = GuardedAGD([p])
     minimize(optimizer, loss, callback=lambda report: report.iterations >= 19)
@@ -166,7 +166,8 @@ def test_the_probes_of_a_network_stay_near():
     report = minimize(optimizer := GuardedQuasiNewton(problem.params), logged)
     assert optimizer.done
     assert losses[-1] == report.loss < 1e-8
-    assert max(losses[-40:]) < 1e-5 * losses[0]
+    arrived = next(i for i, loss in enumerate(losses) if loss < 1e-8)
+    assert max(losses[arrived:]) < 1e-5 * losses[0]
 
 
 @over(GUARDED)
@@ -203,7 +204,7 @@ def adaptive_solution(rate, times, rtol):
 
 
 @over(GUARDED)
-def test_a_solvers_tolerance_is_not_blamed_on_clipping(make):
+def test_a_solvers_tolerance_is_named(make):
     times, rate = [0.5, 1.0, 1.5, 2.0], leaf(1.0)
     data = adaptive_solution(torch.tensor(2.0), times, 1e-2) + 0.05 * normal(4)
     report = minimize(
@@ -211,16 +212,17 @@ def test_a_solvers_tolerance_is_not_blamed_on_clipping(make):
     )
     assert rate.item() == pytest.approx(2, abs=0.3)
     assert report.status is Status.STALLED
-    assert "Most likely there is noise" in report.message
+    assert "solver's tolerance" in report.message
 
 
 @over(GUARDED)
-def test_noise_in_the_values_is_named_first(make):
+def test_noise_in_the_values_is_named(make):
     x = leaf(START)
     report = minimize(make([x]), lambda: 1 + bowl(x) + 1e-4 * (1e9 * x.detach()).sin().sum())
     assert bowl(x) < 1e-2
     assert report.status is Status.STALLED
-    assert "Most likely there is noise" in report.message
+    assert "There is noise" in report.message
+    assert "clipped" not in report.message
 
 
 @over(GUARDED)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..record import Record
-from ..vectors.box import Bounds
+from ..vectors.box import Bounds, Box
 from ..vectors.point import Point, Secant, pair_between
 from ..vectors.space import Space
 from .closure import Call, Caller, NoGradient
@@ -60,11 +60,13 @@ class Tally(Record):
 class Oracle:
     """Evaluates the loss for one `step` or `minimize`, within a budget of calls.
 
-    Every point is first projected into `bounds`, so no method can call the closure outside them.
+    Every point is first projected into `bounds` and cut to `max_step`, so no method can call the
+    closure beyond either.
     """
 
     rounding: Rounding
     bounds: Bounds = Bounds()
+    max_step: float = math.inf
     maximize: bool = False
     closure_moves: bool = False
     """Whether the closure has changed the parameters, as by clamping them."""
@@ -77,6 +79,7 @@ class Oracle:
         self._called_at: Tensor | None = None
         self._limits_failures = False
         self._decay: Tensor | float = 0.0
+        self._within_reach = Bounds()
         self.penalty, self.precision = Penalty(), Precision()
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
@@ -84,6 +87,28 @@ class Oracle:
     def signed(self, value: Tensor) -> Tensor:
         """The closure's loss or gradient from the one that is minimised, or the reverse."""
         return value.neg() if self.maximize else value
+
+    def tether(self, anchor: Tensor) -> None:
+        """From now on, no entry of a trial is further than `max_step` from `anchor`."""
+        eps = self.flat.eps  # Rounding a trial must not take it further either.
+        room = anchor.abs().mul_(-eps).add_(self.max_step * (1 - 2 * eps)).clamp_(min=0)
+        self._within_reach = Box(anchor - room, anchor + room)
+
+    def allowed(self, x: Tensor) -> Tensor:
+        """The nearest point at which the closure may be called."""
+        return self._within_reach.project(self.bounds.project(x))
+
+    def longest(self, direction: Tensor) -> float:
+        """The largest t, with a little to spare, for which `max_step` allows t·direction."""
+        if self.max_step == math.inf:
+            return math.inf
+        own = direction.abs().max().item() / self.max_step if direction.numel() else 0.0
+        (over,) = self.space.ranks.highest([own], self.space.device)
+        return 0.99 / over if 0 < over < math.inf else math.inf
+
+    def weigh(self, reached: Sequence[bool]) -> None:
+        """Take up `penalty` as it stands, for the parameters that the loss reaches."""
+        self._decay = self.penalty.weights(self.space, reached)
 
     def pull(self, x: Tensor) -> Tensor | None:
         """The penalty's gradient at `x`; None if there is no penalty."""
@@ -104,7 +129,7 @@ class Oracle:
             if not self.space.any(flat.gather(buffers) != 0):
                 raise
         self._loss_eps = torch.finfo(call.loss.dtype).eps
-        self._decay = self.penalty.weights(self.space, flat.reached())
+        self.weigh(flat.reached())
         point, secants = self._measure(x, call, bases)
         if not point.ok:
             raise ValueError(
@@ -118,7 +143,7 @@ class Oracle:
         (cast,) = self.space.ranks.highest([self._caller.wrappers.eps], self.space.device)
         eps = max(self.flat.eps, cast)
         loss_eps = max(eps, self._loss_eps)
-        self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm)
+        self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm, point.extent)
         self.settle()
         return self.rounding
 
@@ -157,10 +182,10 @@ class Oracle:
 
     def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
         """The secant between two known points, in one read."""
-        pairs = _secant_pairs(start, end)
+        pairs = self._secant_pairs(start, end)
         reading, sums = self._read(geometry, end, pairs)
         values = self.space.dots(*pairs, sums=sums)
-        return self._secant(start, end, values[:4], reading, values[4:])
+        return self._secant(start, end, values[: len(pairs)], reading, values[len(pairs) :])
 
     def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
         """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
@@ -226,7 +251,7 @@ class Oracle:
         if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
-        inside = self.bounds.project(x)
+        inside = self.allowed(x)
         clipped = None if inside is x else (inside != x).any()
         x = self.flat.write(inside)
         point = self._recalled(x)
@@ -272,7 +297,8 @@ class Oracle:
             counts["clipped"] = clipped.to(x.dtype)
         g = point.projected
         pairs = [(g, g), (point.x, point.x)]
-        pairs += [pair for base in bases for pair in _secant_pairs(base, point)]
+        counts["leverage"] = torch.linalg.vector_norm(g * point.x, 1)
+        pairs += [pair for base in bases for pair in self._secant_pairs(base, point)]
         reading, sums = self._read(geometry, point, pairs[2:])
         means = [self.signed(call.loss), *call.terms.values()]
         values = self.space.dots(*pairs, sums=[*counts.values(), *sums], means=means)
@@ -282,6 +308,10 @@ class Oracle:
         point.f = loss + counted.get("penalty", 0.0) / 2
         point.terms = dict(zip(call.terms, terms, strict=True)) or None
         point.grad_norm, point.norm = math.sqrt(dots[0]), math.sqrt(dots[1])
+        if point.grad_norm < (root := torch.finfo(g.dtype).tiny ** 0.5):  # Its square underflows.
+            point.grad_norm = self.space.norm(g / root) * root
+        typical = counted["leverage"] / (point.grad_norm or 1.0)
+        point.extent = min(point.norm, typical * math.sqrt(self.space.dimension))
         point.active = round(counted.get("active", 0))
         if counted["moved"] > 0:
             self.closure_moves = True
@@ -295,8 +325,9 @@ class Oracle:
             point.f = point.grad_norm = math.inf
         measured, secants = dots[len(pairs) + len(counts) :], []
         for i, base in enumerate(bases):
+            each = (len(pairs) - 2) // len(bases)
             secants.append(
-                self._secant(base, point, dots[2 + 4 * i : 6 + 4 * i], reading, measured)
+                self._secant(base, point, dots[2 + each * i :][:each], reading, measured)
             )
             secants[-1].clipped = counted.get("clipped", 0) > 0 or counted["moved"] > 0
         return point, secants
@@ -317,16 +348,17 @@ class Oracle:
         sums: Sequence[float],
     ) -> Secant:
         secant = Secant(start, end, math.sqrt(dots[0]), dots[1], dots[2], math.sqrt(dots[3]))
-        secant.reading, secant.sums = reading, sums
+        secant.stranded, secant.reading, secant.sums = sum(dots[4:]), reading, sums
         if start.ok and end.ok:
             self.rounding.observe(secant)
             secant.rise = self.rounding.rise(secant)
         return secant
 
-
-def _secant_pairs(start: Point, end: Point) -> list[tuple[Tensor, Tensor]]:
-    step, change = pair_between(start, end)
-    return [(step, step), (start.g, step), (change, step), (change, change)]
+    def _secant_pairs(self, start: Point, end: Point) -> list[tuple[Tensor, Tensor]]:
+        step, change = pair_between(start, end)
+        pairs = [(step, step), (start.g, step), (change, step), (change, change)]
+        stranded = self.bounds.stranded(start, end)
+        return pairs if stranded is None else [*pairs, (stranded, step)]
 
 
 def _failure(point: Point, call: Call) -> str:

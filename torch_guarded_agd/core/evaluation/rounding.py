@@ -42,7 +42,7 @@ class Rounding(Record):
     Attributes:
         eps: Machine epsilon of the coarsest parameter.
         loss_eps: The larger of that and the loss tensor's.
-        start_loss, start_grad, start_norm: f, ‖g‖ and ‖x‖ when this objective was first seen.
+        start_loss, start_grad, start_norm, start_extent: Those of this objective's first point.
         value_noise, noisy_loss: Errors seen in values beyond `loss_eps`, as from cancellation, and
             |f| where they were seen. They are taken to shrink as √f, like a sum of squares'.
         contradictions: Short steps on which values and gradients disagreed beyond any rounding.
@@ -56,6 +56,7 @@ class Rounding(Record):
     start_loss: float
     start_grad: float
     start_norm: float
+    start_extent: float
     value_noise: float = 0.0
     noisy_loss: float = 0.0
     contradictions: int = 0
@@ -81,7 +82,7 @@ class Rounding(Record):
 
     def allowance(self, point: Point) -> float:
         """The difference in loss near `point` that rounding explains."""
-        inputs = self.eps * point.grad_norm * point.norm
+        inputs = self.eps * point.grad_norm * point.extent
         return ULPS * self.loss_eps * abs(point.f) + inputs + self.seen(point)
 
     def seen(self, point: Point) -> float:
@@ -97,11 +98,21 @@ class Rounding(Record):
         """
         eps, fallen = self.fine_eps, abs(self.start_loss - point.f)
         size = min(abs(point.f), fallen)
-        if point.norm < math.sqrt(eps) * self.start_norm:
+        if point.extent < math.sqrt(eps) * self.start_extent:
             # An exponential has fallen by far more than says anything about the loss near 0.
-            shrunk = max(point.norm / self.start_norm, eps**2)
-            size = max(size, eps**2 * min(fallen, point.grad_norm * self.start_norm / shrunk**3))
+            shrunk = max(point.extent / self.start_extent, eps**2)
+            size = max(size, eps**2 * min(fallen, point.grad_norm * self.start_extent / shrunk**3))
         return (MARGIN * eps) ** 2 * (stiffness + size)
+
+    def lost_stiffness(self, point: Point) -> float:
+        """For parameters that have shrunk to about 0: the stiffness at their first size.
+
+        The closure may add them to numbers of that size.
+        """
+        if not 0 < point.extent < math.sqrt(self.fine_eps) * self.start_extent:
+            return 0.0
+        at_first_size = point.grad_norm / point.extent * self.start_extent * self.start_extent
+        return min(abs(self.start_loss - point.f), at_first_size)
 
     def resolution(self, point: Point, stiffness: float) -> float:
         """A fall in loss that the values cannot show, whatever the parameters' units.
@@ -147,12 +158,15 @@ class Rounding(Record):
     def contradicts(self, secant: Secant) -> bool:
         """Whether values and gradients disagree by more than any rounding."""
         start = secant.start
-        return secant.mismatch > max(self.allowance(start), self.worst_value_noise(start.f))
+        # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
+        stretch = start.extent / secant.length if secant.length else 0.0
+        terms = max(abs(start.f), secant.bend * stretch * stretch)
+        return secant.mismatch > max(self.allowance(start), self.worst_value_noise(terms))
 
     def observe(self, secant: Secant) -> None:
         """Learn from the gap between the values and the gradients along `secant`."""
         start, error = secant.start, secant.mismatch
-        if secant.length <= self.eps ** (1 / 3) * self.reach(start):
+        if secant.length <= self.eps ** (1 / 3) * max(start.extent, self.start_extent):
             self.short_error = max(self.short_error, error)
             if self.contradicts(secant):
                 self.contradictions += 1
@@ -160,7 +174,7 @@ class Rounding(Record):
                 self.value_noise, self.noisy_loss = 2 * error, abs(start.f)
         if secant.end.f != start.f:
             self.constant = False
-        elif start.f == self.start_loss and self.constant is None and self.contradicts(secant):
+        elif self.constant is None and secant.grad_change == 0 and self.contradicts(secant):
             self.constant = True
 
     def observe_repeat(self, again: Secant) -> None:

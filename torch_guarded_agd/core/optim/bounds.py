@@ -70,6 +70,12 @@ def _check_fit(option: str, bound: float | Tensor, name: str, param: Tensor) -> 
             f"{option} cannot apply to {name}, since complex numbers have no order. Put that "
             "parameter into a group without bounds."
         )
+    largest, values = torch.finfo(param.dtype).max, _whole(bound)
+    inner = values if option.startswith("lower") else -values
+    if ((inner > largest) & inner.isfinite()).any():
+        raise ValueError(
+            f"{option} is beyond the range of {param.dtype}, so {name} cannot meet it."
+        )
     shape = tuple(getattr(bound, "shape", ()))
     sides = zip(reversed(shape), reversed(param.shape), strict=False)
     if len(shape) > param.dim() or any(side not in (1, wanted) for side, wanted in sides):

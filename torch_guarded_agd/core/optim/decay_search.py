@@ -3,6 +3,9 @@
 The run starts with no penalty, and keeps to that for as long as the error falls. Then it goes on in
 stages. The first has a strong penalty, and each later one changes it by a factor. That factor turns
 round and shrinks whenever a stage is worse than the one before.
+
+A first stage that does not beat the point at which it began may have wrecked the model. So it is
+undone, and tried again with less.
 """
 
 from __future__ import annotations
@@ -10,10 +13,13 @@ from __future__ import annotations
 import math
 
 from .session import Session
-from .validation import Validation
+from .validation import Seen, Validation
 
 _FIRST_WAIT = 20
 """The penalty begins when the error has not improved for this many iterations."""
+
+_EARLIEST = 100
+"""It waits at least this long in all, since it could hold a network on its first plateau."""
 
 _STAGE = 40
 """Iterations in a stage. A network needs about so many to follow a change of the penalty."""
@@ -24,6 +30,12 @@ _SHARE = 0.15
 _STRONG = 30.0
 """The first penalty over the one that would just have stopped the run. Weights shrink quickly under
 a strong penalty, and very slowly under the right one."""
+
+_WEAKER = 8.0
+"""A first stage that is undone has its penalty divided by this."""
+
+_TRIES = 4
+"""After so many, the run goes on with no penalty."""
 
 _FIRST_FACTOR = 0.5
 """The penalty's change from the first stage to the second."""
@@ -42,35 +54,52 @@ class DecaySearch:
         self._session, self._validation = session, validation
         self._began, self._factor = session.run.iterations, _FIRST_FACTOR
         self._error = self._last_error = math.inf
-        self.is_over = False
+        self._origin: Seen | None = None
+        self._tries, self.is_over = 0, False
 
     def advance(self) -> None:
         """Look at the iteration that has just been validated."""
         session, validation = self._session, self._validation
         run, ended = session.run, session.driver.done
-        long = _SHARE * (run.iterations - validation.first.iteration)
+        age = run.iterations - validation.first.iteration
+        long = _SHARE * age
         if not run.decay:
-            if ended or run.iterations - validation.lowest.iteration >= max(_FIRST_WAIT, long):
-                self._begin_stage(_STRONG * self._balancing_decay())
+            waited = run.iterations - validation.lowest.iteration >= max(_FIRST_WAIT, long)
+            if ended or (waited and age >= _EARLIEST):
+                self._origin = validation.latest
+                self._begin_stage(self._first_decay())
             return
         done = (run.iterations - self._began) / max(_STAGE, long)
         if ended or done > 0.5:  # Single points scatter, so a stage counts by its second half.
             self._error = min(self._error, validation.latest.error)
         if ended or done >= 1:
-            if not self._error < self._last_error:
-                self._factor **= _TURN
-            self._error, self._last_error = math.inf, self._error
-            self._begin_stage(run.decay * self._factor)
+            error, self._error = self._error, math.inf
+            self._begin_stage(self._next_decay(run.decay, error))
 
-    def _balancing_decay(self) -> float:
-        """The λ whose pull λ‖x‖ equals the mean slope of the loss since the lowest error."""
-        run, seen = self._session.run, self._validation
+    def _next_decay(self, decay: float, error: float) -> float:
+        """After a stage that had this penalty and this error."""
+        if self._origin and not error < self._origin.error:
+            self._session.go_back(self._origin.point, self._origin.decay)
+            self._tries += 1
+            return decay / _WEAKER if self._tries < _TRIES else 0.0
+        if not error < self._last_error:
+            self._factor **= _TURN
+        self._origin, self._last_error = None, error
+        return decay * self._factor
+
+    def _first_decay(self) -> float:
+        """From the λ whose pull λ‖x‖ equals the mean slope of the loss since the lowest error.
+
+        The penalty is never more than all that the loss has fallen.
+        """
+        best, seen = self._session.run.best, self._validation
         for earlier in (seen.lowest.point, seen.first.point):
-            fall, distance = earlier.f - run.best.f, run.space.norm(run.best.x - earlier.x)
-            if fall > 0 and distance * run.best.norm > 0:
-                return fall / distance / run.best.norm
+            fall, distance = earlier.f - best.f, self._session.run.space.norm(best.x - earlier.x)
+            if fall > 0 and distance * best.norm > 0:
+                most = 2 * max(seen.first.point.f - best.f, fall) / best.norm
+                return min(_STRONG * fall / distance, most) / best.norm
         # The run began at a minimum, so only the curvature gives a scale.
-        return 1 / (_STRONG * self._session.driver.method.step_size)
+        return 1 / self._session.driver.method.step_size
 
     def _begin_stage(self, decay: float) -> None:
         self.is_over = abs(math.log(self._factor)) < math.log(_FINEST) or not 0 < decay < math.inf

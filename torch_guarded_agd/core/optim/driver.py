@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -124,7 +125,10 @@ class Driver(Record):
         """One iteration: the method moves, then the monitor reviews."""
         run = self.run
         if self.phase == "idle":
-            run.events, self.phase = [], "move"
+            run.events, run.anchor, self.phase = [], None, "move"
+        if run.oracle.max_step < math.inf:
+            run.anchor = run.best.x if run.anchor is None else run.anchor
+            run.oracle.tether(run.anchor)
         if self.phase == "move":
             with run.oracle.limiting_failures():
                 self.phase = self._escape(self.ending) if self.ending else self._move()
@@ -162,12 +166,13 @@ class Driver(Record):
             self.method = method.resumed(run)
 
     def _escape(self, ending: Ending) -> str:
+        run, method = self.run, self.method
         try:
-            escaped = self.method.escape(self.run)
+            escaped = self.monitor.leaves_bounds(run, method.step_size) or method.escape(run)
         except Stuck:
             escaped = False
         if escaped:
-            self.method = self.method.resumed(self.run)
+            self.method = method.resumed(run)
             self._revive()
             return "review"
         if escaped is not None:
@@ -179,7 +184,9 @@ class Driver(Record):
             return
         if ending.status == Status.STALLED.name:
             ending.message = f"{ending.message} {self.method.caveat}".strip()
-        if self.method.escapes and ending.status != Status.UNBOUNDED.name:
+        run = self.run
+        may_escape = self.method.escapes or run.bounds.inward(run.best, run.space) is not None
+        if may_escape and ending.status != Status.UNBOUNDED.name:
             self.ending = ending
         else:
             self.set_status(Status[ending.status], ending.message)

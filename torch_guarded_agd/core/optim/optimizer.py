@@ -15,6 +15,9 @@ from ..vectors.point import Point
 from .session import Plan, Session, open_session
 from .state import SavedGroups
 
+_LIVE = ("tol", "max_iter", "max_step")
+"""The options that can change without a restart of the method."""
+
 
 class FullBatchOptimizer(SavedGroups):
     """Base of all the optimizers. A subclass names its options and starts its `Method`.
@@ -74,10 +77,11 @@ class FullBatchOptimizer(SavedGroups):
             self._checked_groups(),
             lambda run: self._start(run, options),
             lambda run, start: self._geometry(run, options, start),
-            {key: value for key, value in options.items() if key not in ("tol", "max_iter")},
+            {key: value for key, value in options.items() if key not in _LIVE},
             options["tol"],
             self._retry_on,
             self._process_group,
+            max_step=options.get("max_step"),
             on_show=self._show_step_size,
         )
         try:

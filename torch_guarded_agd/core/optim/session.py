@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -44,6 +45,7 @@ class Plan:
     retry_on: tuple[type[BaseException], ...] = DEFAULT_RETRY_ON
     process_group: GroupOption = None
     maximize: bool = False
+    max_step: float | None = None
     on_show: Callable[[], None] = lambda: None
 
 
@@ -126,7 +128,8 @@ class Session:
 
     def go_back(self, point: Point, decay: float | None) -> None:
         """Make an earlier point the best, with the `decay` that it was evaluated with."""
-        self.run.decay = decay
+        self.run.decay, self._oracle.penalty.chosen = decay, decay or 0.0
+        self._oracle.weigh(self.run.reached)
         self.driver.start_over(point, self.driver.method.resumed)
 
     @contextmanager
@@ -208,7 +211,7 @@ def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> 
     tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
     oracle = Oracle(Caller(closure, flat, plan.process_group, plan.retry_on), tally, budget)
     oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
-    oracle.penalty = penalty_of(plan.groups, flat)
+    oracle.penalty, oracle.max_step = penalty_of(plan.groups, flat), plan.max_step or math.inf
     oracle.penalty.chosen = (keeper.driver and keeper.driver.run.decay) or 0.0
     return oracle
 

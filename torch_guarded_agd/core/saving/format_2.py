@@ -17,7 +17,9 @@ def _run(run: Saved) -> Saved:
 def _monitor(monitor: Saved) -> Saved:
     """A check that was under way begins again. It holds only what it has measured itself."""
     again = {"check": None, "checked_grad": -1.0} if monitor["check"] else {}
-    return without(monitor, "moved", "retreated") | again
+    return (
+        without(monitor, "moved", "retreated") | again | {"diagnosis": None, "looked_inward": False}
+    )
 
 
 def _geometry(geometry: Saved) -> Saved:
@@ -31,8 +33,9 @@ _HESSIAN_METHODS = ("DenseNewton", "TruncatedNewton", "ModelSteps", "CubicSteps"
 CHANGES: list[Change] = [
     ("Geometry", _geometry),
     ("Run", _run),
-    add("Run", is_stale=False, decay=None, validation_error=None),
-    add("Point", terms=None),
+    add("Run", anchor=None, is_stale=False, decay=None, validation_error=None),
+    ("Point", lambda point: point | {"terms": None, "extent": point["norm"]}),
+    ("Rounding", lambda rounding: rounding | {"start_extent": rounding["start_norm"]}),
     add("SelfScaling", growth=1.0),
     ("Monitor", _monitor),
     *(add(name, plain_step=0.0) for name in _HESSIAN_METHODS),

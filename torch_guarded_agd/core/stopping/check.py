@@ -1,7 +1,8 @@
 """The check before any ending: how far could the loss still fall?
 
 As in MINUIT, the answer is gᵀH⁻¹g/2, which no choice of units changes. H is measured afresh along
-conjugate directions, so the answer does not rest on what the method believes.
+conjugate directions, so the answer does not rest on what the method believes. Each direction's fall
+is held against the rounding of the entries that it moves, and of no others.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..evaluation.rounding import MARGIN
 from ..record import Record
 from ..run import Run
 from ..vectors.box import Box
@@ -25,24 +27,17 @@ _SIGNAL = 0.25
 
 
 @dataclass(eq=False)
-class Findings(Record):
-    """What a check has seen.
+class Fall(Record):
+    """By how much the loss could fall along one direction.
 
     Attributes:
-        unmodelled: A bound on the fall along the directions that no parabola fits.
-        stiffness: The largest curvature, per relative change of the parameters.
-        way_down: A lower point to go on from.
-        flat: The parameters on which the loss does not depend here.
-        worst, suspect: The largest fall of any direction, and the parameter that it moves.
+        stiffness: Rounding the parameters can fake a fall of eps² times this.
+        parameter: The one that the direction moves, if it is mostly one.
     """
 
-    unmodelled: float = 0.0
-    stiffness: float = 0.0
-    way_down: Point | None = None
-    flat: list[str] = field(default_factory=list)
-    worst: float = 0.0
-    suspect: str = ""
-    newton_steps: int = 0
+    amount: float
+    stiffness: float
+    parameter: str
 
 
 @dataclass(eq=False)
@@ -50,13 +45,13 @@ class Parabola(Record):
     """The loss along the directions so far.
 
     Attributes:
-        newton, residual, fall: The step to its minimum, the gradient there, and the fall to there.
+        newton, residual: The step to its minimum, and the gradient there.
         steps, changes, bends: s, y and sᵀy of the probes that later directions are conjugate to.
     """
 
     newton: Tensor
     residual: Tensor
-    fall: float = 0.0
+    falls: list[Fall] = field(default_factory=list)
     steps: list[Tensor] = field(default_factory=list)
     changes: list[Tensor] = field(default_factory=list)
     bends: list[float] = field(default_factory=list)
@@ -67,13 +62,12 @@ class Parabola(Record):
             vector = vector - s * (overlap / bend)
         return vector
 
-    def extend(self, run: Run, s: Tensor, y: Tensor, bend: float) -> float:
-        """Add a direction, and return the fall that it adds."""
+    def extend(self, run: Run, s: Tensor, y: Tensor, bend: float, like: Fall) -> None:
+        """Add a direction, and the fall along it."""
         self.steps, self.changes = [*self.steps, s], [*self.changes, y]
         self.bends, share = [*self.bends, bend], -run.space.dot(self.residual, s) / bend
         self.newton, self.residual = self.newton + s * share, self.residual + y * share
-        self.fall += (fall := share * bend * share / 2)
-        return fall
+        self.falls.append(Fall(share * bend * share / 2, like.stiffness, like.parameter))
 
 
 @dataclass(eq=False)
@@ -82,7 +76,12 @@ class Check(Record):
 
     Attributes:
         size: For each entry, |x|, or a small length in its own unit if x is near 0.
+        swing: How far each entry of the gradient moves when the parameters change by their `size`.
         t: The relative length of the next direction's first probe.
+        unmodelled: Bounds on the fall along the directions that no parabola fits.
+        stiffest: The largest curvature, per relative change of the parameters.
+        way_down: A lower point to go on from.
+        flat: The parameters on which the loss does not depend here.
         movable: With bounds, the entries that are probed.
     """
 
@@ -90,13 +89,18 @@ class Check(Record):
     """The directions left out may hold this many times the fall that was found."""
 
     size: Tensor
+    swing: Tensor
     t: float
     model: Parabola
-    found: Findings = field(default_factory=Findings)
+    unmodelled: list[Fall] = field(default_factory=list)
+    stiffest: float = 0.0
+    way_down: Point | None = None
+    flat: list[str] = field(default_factory=list)
+    movable: Tensor | None = None
     probe: Probe | None = None
     directions: int = 0
+    newton_steps: int = 0
     finished: bool = False
-    movable: Tensor | None = None
 
     def complete(self, run: Run, goes_on: bool) -> None:
         """Do the check. `goes_on` says whether a fall that only the gradients show is enough."""
@@ -110,15 +114,23 @@ class Check(Record):
         while not self.finished:
             self.finished = not self._try_newton(run, goes_on)
 
-    @property
-    def fall(self) -> float:
-        """The fall along the directions that were measured."""
-        return self.model.fall + self.found.unmodelled
+    def has_converged(self, run: Run) -> bool:
+        """Whether all that the loss could still fall is within rounding."""
+        falls = self.model.falls + self.unmodelled
+        return self.way_down is None and sum(self._weight(run, fall) for fall in falls) <= 1
 
-    def remaining(self, run: Run) -> float:
-        """The most by which the loss could still fall."""
-        fall = self.fall * self.UNSEEN
-        return min(fall, run.best.f) if run.best.f >= 0 and fall < math.inf else fall
+    def is_noisy(self, run: Run) -> bool:
+        """Whether the loss's values have shown errors far beyond those of their dtype."""
+        rounding, best = run.rounding, run.best
+        usual = rounding.resolution(best, self.stiffest) + rounding.loss_eps * abs(
+            rounding.start_loss
+        )
+        return rounding.seen(best) > MARGIN**2 * usual
+
+    def worst(self, run: Run) -> Fall:
+        """The fall that is furthest beyond its rounding."""
+        falls = self.model.falls + self.unmodelled
+        return max(falls, key=lambda fall: self._weight(run, fall), default=Fall(0.0, 0.0, ""))
 
     def _count(self, run: Run) -> int:
         """How many directions there are."""
@@ -128,15 +140,15 @@ class Check(Record):
         """The next direction, before it is made conjugate."""
         raise NotImplementedError
 
-    def _relative(self, run: Run, direction: Tensor) -> Tensor:
-        """A vector whose norm says by what share `direction` changes the parameters."""
+    def _length(self, run: Run, direction: Tensor) -> float:
+        """By what share `direction` changes the entries that it moves."""
         raise NotImplementedError
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> Probe | None:
         """Take in a probe that found no way down. Returns another, if the direction needs one."""
         raise NotImplementedError
 
-    def _has_more(self, run: Run, floor: float) -> bool:
+    def _has_more(self, run: Run) -> bool:
         """Whether the work that is left after a Newton step is the method's."""
         raise NotImplementedError
 
@@ -144,9 +156,22 @@ class Check(Record):
         """Prepare another Newton step from the new best point, if this kind can."""
         return False
 
+    def _weight(self, run: Run, fall: Fall) -> float:
+        """`fall` over what is negligible. A loss that has come to rest at 0 ends there."""
+        best, stiffness = run.best, min(fall.stiffness, self.stiffest)
+        at_zero = 0 <= best.f < run.rounding.fine_eps * run.rounding.start_loss
+        most = best.f if at_zero and fall.amount < math.inf else max(fall.amount, abs(best.f))
+        amount = min(fall.amount * self.UNSEEN, most)
+        rounding = MARGIN * run.rounding.resolution(best, stiffness)
+        rounding += run.rounding.floor(best, stiffness + run.rounding.lost_stiffness(best))
+        return amount / rounding if rounding and amount < math.inf else amount and math.inf
+
+    def _floor(self, run: Run, fall: Fall) -> float:
+        return run.rounding.floor(run.best, min(fall.stiffness, self.stiffest))
+
     def _noise(self, run: Run) -> float:
         """The change in the loss's value that rounding explains."""
-        return run.rounding.resolution(run.best, self.found.stiffness) + run.rounding.seen(run.best)
+        return run.rounding.resolution(run.best, self.stiffest) + run.rounding.seen(run.best)
 
     def _land(self, run: Run, box: Box, goes_on: bool) -> None:
         """Entries with no room for a probe are tried on their bounds, and then left out."""
@@ -157,8 +182,8 @@ class Check(Record):
         if (fall := run.space.dot(best.x - landed, best.g)) > 0:
             step = run.oracle.probe(landed, best)
             if step.rise < 0 and goes_on:
-                self.found.way_down, self.finished = step.end, True
-            self.found.unmodelled += fall if step.end.ok else math.inf
+                self.way_down, self.finished = step.end, True
+            self.unmodelled.append(Fall(fall if step.end.ok else math.inf, math.inf, ""))
         self.movable, self.model.residual = movable, self.model.residual * movable
 
     def _within(self, vector: Tensor) -> Tensor:
@@ -171,19 +196,19 @@ class Check(Record):
 
     def _probe(self, run: Run, direction: Tensor, t: float) -> Probe | None:
         """None if there is no direction left."""
-        relative = self._relative(run, direction)
-        square, slope = run.space.dots((relative, relative), (direction, run.best.g))
-        if not 0 < square < math.inf:
+        if not 0 < (length := self._length(run, direction)) < math.inf:
             return None
-        uphill = slope or run.space.dot(relative, run.best.x / self.size)  # If level, towards 0.
-        return Probe(direction / math.copysign(math.sqrt(square), -uphill), t)
+        direction = direction / length
+        level = direction / self.size, run.best.x / self.size  # If it is level, go towards 0.
+        slope, outwards = run.space.dots((direction, run.best.g), level)
+        return Probe(direction * -math.copysign(1.0, slope or outwards), t)
 
     def _measure(self, run: Run, probe: Probe, goes_on: bool) -> Probe | None:
         step = probe.bracket(run, self._noise(run))
         if not self._is_way_down(run, probe, goes_on):
             return self._take(run, probe, step)
         self._bound(run, probe)
-        self.found.way_down = self.found.way_down or probe.lowest
+        self.way_down = self.way_down or probe.lowest
         self.finished |= goes_on  # A last check goes on, to find the parameter to blame.
         return None
 
@@ -193,36 +218,43 @@ class Check(Record):
             return False
         step = run.oracle.secant(run.best, probe.lowest)
         far = probe.good > run.rounding.fine_eps**0.5 and probe.tries > 2
-        faint = far and -step.rise > run.rounding.floor(run.best, self.found.stiffness)
+        faint = far and -step.rise > self._floor(run, self._fall(run, probe, 0.0))
         return run.best.f - step.end.f > self._noise(run) or (goes_on and faint)
+
+    def _fall(self, run: Run, probe: Probe, amount: float) -> Fall:
+        swing = run.space.dot(probe.direction.abs(), self.swing)
+        return Fall(amount, swing, blamed(run, probe.direction / self.size))
 
     def _bound(self, run: Run, probe: Probe) -> None:
         """No parabola fits. If the loss is convex, it falls by no more than its slope promises."""
         slope = abs(run.space.dot(self.model.residual, probe.direction))
         reach = max(min(probe.too_long, 1.0), probe.good, self.t)
-        fall = math.inf if probe.failed else slope * reach
-        self.found.unmodelled, self.finished = self.found.unmodelled + fall, probe.failed
-        self._compare(run, probe, fall)
+        self.unmodelled.append(self._fall(run, probe, math.inf if probe.failed else slope * reach))
+        self.finished = probe.failed
 
     def _learn(self, run: Run, probe: Probe, step: Secant) -> None:
         s, y = step.end.x - step.start.x, self._within(step.end.g - step.start.g)
-        self.found.stiffness = max(self.found.stiffness, step.bend / probe.t / probe.t)
-        self._compare(run, probe, self.model.extend(run, s, y, step.bend))
+        curvature, fall = step.bend / probe.t / probe.t, self._fall(run, probe, 0.0)
+        fall.stiffness *= fall.stiffness / curvature
+        self.stiffest = max(self.stiffest, curvature)
+        self.model.extend(run, s, y, step.bend, fall)
 
-    def _compare(self, run: Run, probe: Probe, fall: float) -> None:
-        if fall > self.found.worst:
-            self.found.worst, self.found.suspect = fall, blamed(run, probe.direction / self.size)
+    def _left(self, run: Run) -> float:
+        """The parabola's fall, over what even the gradients cannot show."""
+        return sum(
+            fall.amount / (self._floor(run, fall) or math.ulp(0)) for fall in self.model.falls
+        )
 
     def _try_newton(self, run: Run, goes_on: bool) -> bool:
         """Returns whether to try another."""
-        best, floor = run.best, run.rounding.floor(run.best, self.found.stiffness)
-        if not self.model.fall > (0.0 if run.tol else floor / 100):
+        best = run.best
+        if not self._left(run) > (0.0 if run.tol else 1 / MARGIN):
             return False
         step = run.oracle.probe(best.x + self.model.newton, best)
         signal = step.rise < 0 and abs(step.end_slope) < -_SIGNAL * step.start_slope
-        self.found.newton_steps += 1
-        more = self._has_more(run, floor)
+        self.newton_steps += 1
+        more = self._has_more(run)
         if best.f - step.end.f > self._noise(run) or (signal and more and goes_on):
-            self.found.way_down = step.end
+            self.way_down = step.end
             return False
         return signal and run.offer(step) and not more and self._renew(run)

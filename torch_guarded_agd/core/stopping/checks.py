@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..evaluation.rounding import MARGIN
 from ..run import Run
 from ..vectors.point import Secant
 from .blame import blamed
@@ -23,11 +24,11 @@ _REFINEMENTS = 2
 _NEWTON_STEPS = 3
 """How many of them may finish a small model. If there is more to do, that is left to the method."""
 
-_IN_GEOMETRY = 6
+_IN_GEOMETRY = 4
 """A large model gets so many conjugate gradients in the geometry."""
 
-_IN_SIZES = 2
-"""So many more use the sizes of the parameters, in case the geometry has their units wrong."""
+_IN_SWINGS = 2
+"""So many more are scaled by `Check.swing`, in case the geometry has the units wrong."""
 
 
 def is_small(run: Run) -> bool:
@@ -35,17 +36,24 @@ def is_small(run: Run) -> bool:
     return run.space.dimension <= _SMALL
 
 
-def start_check(run: Run, step_size: float) -> Check:
-    """At the best point, given the method's `step_size`."""
-    best, rounding, eps = run.best, run.rounding, run.rounding.fine_eps
-    fallen = abs(rounding.start_loss - best.f) + abs(best.f) or best.grad_norm**2 * step_size
+def sizes(run: Run, step_size: float) -> Tensor:
+    """`Check.size`, given the method's `step_size`."""
+    best, rounding = run.best, run.rounding
+    fallen = abs(rounding.start_loss - best.f) + abs(best.f)
+    fallen = fallen or best.grad_norm * step_size * best.grad_norm or 1.0
     near_zero = run.geometry.unit_lengths(best.x, step_size) * math.sqrt(fallen)
-    size = torch.maximum(best.x.abs(), near_zero.mul_(25 * math.sqrt(eps)))
-    size.clamp_(min=torch.finfo(size.dtype).tiny)
+    near_zero = near_zero.fmin(fallen / best.g.abs())  # A method's step size may be far too large.
+    size = torch.maximum(best.x.abs(), near_zero.mul_(25 * math.sqrt(rounding.fine_eps)))
+    return size.clamp_(min=torch.finfo(size.dtype).tiny)
+
+
+def start_check(run: Run, step_size: float) -> Check:
+    """At the best point."""
+    size, g, eps = sizes(run, step_size), run.best.projected, run.rounding.fine_eps
     # A coordinate's probe may be long enough for precise differences. One along the gradient of
     # a large model meets its stiffest direction, where that would raise the loss visibly.
     kind, t = (AxisCheck, 4 * eps**0.5) if is_small(run) else (GradientCheck, eps**0.75)
-    return kind(size, max(t, 4 * rounding.eps), Parabola(torch.zeros_like(size), best.projected))
+    return kind(size, g.abs(), max(t, 4 * run.rounding.eps), Parabola(torch.zeros_like(g), g))
 
 
 @dataclass(eq=False)
@@ -61,8 +69,8 @@ class AxisCheck(Check):
         self.refinements = 0
         return run.space.axes(run.reached)[self.directions] * self.size
 
-    def _relative(self, run: Run, direction: Tensor) -> Tensor:
-        return direction / self.size
+    def _length(self, run: Run, direction: Tensor) -> float:
+        return run.space.norm(direction / self.size)
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> Probe | None:
         corrected = self._corrected(run, step) if step else None
@@ -71,11 +79,12 @@ class AxisCheck(Check):
             if again := self._probe(run, corrected, min(10 * probe.t, 0.1)):
                 return again
         elif step and corrected is None and not probe.flat:
+            self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
             self._learn(run, probe, step)
-        elif not probe.flat:
+        else:
             self._bound(run, probe)
         if probe.flat:
-            self.found.flat.append(blamed(run, run.space.axes(run.reached)[self.directions]))
+            self.flat.append(blamed(run, run.space.axes(run.reached)[self.directions]))
         return None
 
     def _corrected(self, run: Run, step: Secant) -> Tensor | None:
@@ -87,43 +96,51 @@ class AxisCheck(Check):
         swamped = sum(o / b * o for o, b in zip(overlaps, model.bends, strict=True)) > step.bend / 2
         return model.conjugate(step.end.x - step.start.x, overlaps) if swamped else None
 
-    def _has_more(self, run: Run, floor: float) -> bool:
-        return self.found.newton_steps > _NEWTON_STEPS
+    def _has_more(self, run: Run) -> bool:
+        return self.newton_steps > _NEWTON_STEPS
 
     def _renew(self, run: Run) -> bool:
         old = self.model
         self.model = Parabola(old.newton * 0, self._within(run.best.projected))
-        for pair in zip(old.steps, old.changes, old.bends, strict=True):
+        for pair in zip(old.steps, old.changes, old.bends, old.falls, strict=True):
             self.model.extend(run, *pair)
         return True
 
 
 @dataclass(eq=False)
 class GradientCheck(Check):
-    """A few conjugate gradients. Each needs only the one before it."""
+    """One direction that moves each entry by its size, and then a few conjugate gradients."""
 
     UNSEEN = 1e3
 
     def _count(self, run: Run) -> int:
-        return _IN_GEOMETRY + _IN_SIZES
+        return 1 + _IN_GEOMETRY + _IN_SWINGS
 
     def _source(self, run: Run) -> Tensor:
-        if self.directions < _IN_GEOMETRY:
-            return run.geometry.apply(run.space, self.model.residual / run.best.grad_norm)
-        return (self.model.residual * self.size).sign_() * self.size
+        residual = self.model.residual
+        if self.directions == 0:
+            return residual.sign() * self.size
+        if self.directions <= _IN_GEOMETRY:
+            return run.geometry.apply(run.space, residual / run.best.grad_norm)
+        return (residual / self.swing / self.swing).nan_to_num_(0.0, 0.0, 0.0)
 
-    def _relative(self, run: Run, direction: Tensor) -> Tensor:
-        if self.directions >= _IN_GEOMETRY:
-            return (direction / self.size).div_(math.sqrt(run.space.dimension))
-        units = run.geometry.unit_lengths(direction, 1.0)
-        return direction / units / run.space.norm(self.size / units)
+    def _length(self, run: Run, direction: Tensor) -> float:
+        weights = (direction * self.swing).abs_()
+        norm = run.space.norm(weights)
+        return norm and norm / (run.space.dot(weights / norm, self.swing * self.size) or math.nan)
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
-        if step and not probe.flat:
-            self.model.steps, self.model.changes, self.model.bends, self.t = [], [], [], probe.t
-            self._learn(run, probe, step)
-        elif not probe.flat:
-            self._bound(run, probe)
+        if not step or probe.flat:
+            return self._bound(run, probe)
+        if self.directions == 0:
+            self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
+        self.model.steps, self.model.changes, self.model.bends, self.t = [], [], [], probe.t
+        self._learn(run, probe, step)
+        if self.directions == 0:
+            effect = self.swing * run.best.x.abs()
+            unfelt = effect < run.rounding.resolution(run.best, 0.0)
+            flat = unfelt & (run.best.x.abs() == self.size) & (probe.direction != 0)
+            self.flat = [blamed(run, flat.to(effect), partly=True)] if run.space.any(flat) else []
 
-    def _has_more(self, run: Run, floor: float) -> bool:
-        return bool(run.tol) or self.model.fall > 100 * floor
+    def _has_more(self, run: Run) -> bool:
+        return bool(run.tol) or self._left(run) > MARGIN**2

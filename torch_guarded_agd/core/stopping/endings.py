@@ -1,4 +1,4 @@
-"""Why a run ended: each status with its evidence, the likeliest cause, and one remedy."""
+"""Why a run ended: each status with its evidence, and the remedy for a cause that was seen."""
 
 from __future__ import annotations
 
@@ -11,16 +11,19 @@ from ..record import Record
 from ..report import Status
 from ..run import Run
 from .check import Check
+from .diagnosis import Cause
 
-_WRONG_GRADIENT = (
-    "the gradient is not that of the returned loss (clipped, scaled by a GradScaler, or "
-    "parameters clamped inside the closure)"
-)
-_KINK = "the loss is not smooth here (ReLU, abs, max)"
-_NOISE = "there is noise in the closure, such as an adaptive solver's tolerance"
-
-_NEARLY_THERE = 1e-2
-"""A run whose gradient has fallen to this share of the first had a gradient that was right."""
+_CAUSES: dict[Cause, str] = {
+    "kink": "The loss is not smooth here (ReLU, abs, max): smooth it. For an L1 penalty, write "
+    "x = u - v with lower=0, and penalise u + v.",
+    "gradient": "The gradient is not that of the returned loss. If the closure computes weights "
+    "with .detach(), change them between steps instead. Otherwise the gradient is clipped, or "
+    "scaled by a GradScaler, or parameters are clamped, or a solver's tolerance is too loose.",
+    "noise": "There is noise in the closure, as from a solver's tolerance, cancellation or a "
+    "nearly singular matrix: the loss is off by about {noise:.1g}.",
+    None: "Here the loss is smooth and agrees with its gradient. It may be badly conditioned: "
+    "rescale the parameters, or start a new GuardedQuasiNewton.",
+}
 
 
 @dataclass(eq=False)
@@ -44,51 +47,50 @@ def plain_ending(run: Run) -> Ending | None:
     return _unbounded(run) if at_edge(run, best) else None
 
 
-def has_converged(run: Run, check: Check) -> bool:
-    """Whether all that the loss could still fall is within rounding."""
-    rounding, best = run.rounding, run.best
-    negligible = MARGIN * rounding.resolution(best, check.found.stiffness)
-    negligible += (MARGIN * rounding.fine_eps) ** 2 * (rounding.start_loss - best.f)
-    return check.found.way_down is None and check.remaining(run) <= negligible
+def converged(run: Run, check: Check) -> Ending:
+    """For a check that has found nothing but rounding."""
+    message = f"The loss cannot fall by more than rounding, and {_gradient(run)}.{_flat(check)}"
+    if check.is_noisy(run):
+        message += " " + _CAUSES["noise"].format(noise=run.rounding.seen(run.best))
+    return _at_the_answer(run, message)
 
 
-def after_check(run: Run, check: Check, since_call: int, step_size: float) -> Ending:
-    """Explain why there has been no progress since closure call `since_call`."""
-    best, rounding, tally = run.best, run.rounding, run.tally
-    gradient = f"the gradient norm is {best.grad_norm:.3g}"
-    if tally.minus_infinity_call > since_call and best.f < rounding.start_loss:
+def obstacle(run: Run, check: Check, since_call: int) -> Ending | None:
+    """What has kept the run from moving since closure call `since_call`, if that is plain."""
+    best, tally, worst = run.best, run.tally, check.worst(run)
+    if tally.minus_infinity_call > since_call and best.f < run.rounding.start_loss:
         return _unbounded(run)
-    if has_converged(run, check):
-        message = f"The loss cannot fall by more than rounding, and {gradient}."
-        if check.found.flat:
-            message += (
-                f" It no longer depends on {' or '.join(check.found.flat)}: that is redundant, "
-                "or on a plateau, or the infimum is not attained. Try another start, or a "
-                "regulariser."
-            )
-        return _at_the_answer(run, message)
-
-    where = f", mostly through {check.found.suspect}" if check.found.suspect else ""
-    if check.found.unmodelled == math.inf:
-        return Ending(
-            Status.STALLED.name,
-            f"Steps downhill fail, however short{where}: {tally.failure}. Yet {gradient}. If the "
-            "minimum lies on a constraint, give it as lower or upper, or reparametrise it away.",
+    if worst.amount == math.inf:
+        return _stalled(
+            f"Steps downhill fail, however short{_where(run, check)}: {tally.failure}. Yet "
+            f"{_gradient(run)}. If the minimum lies on a constraint, give it as lower or upper, or "
+            "reparametrise it away."
         )
-    if _is_hidden_by_rounding(run, check, step_size):
+    limit = run.oracle.max_step / MARGIN / run.rounding.eps
+    if limit < best.norm and run.space.any((best.x.abs() > limit) & (best.projected != 0)):
+        return _stalled(f"max_step is lost in the rounding of a parameter, yet {_gradient(run)}.")
+    return None
+
+
+def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: float) -> Ending:
+    """For a run that has stopped short of convergence."""
+    faint, where = cause == "rounding", _where(run, check)
+    why = _CAUSES["noise" if faint else cause].format(noise=noise)
+    if faint or (cause is None and is_blocked(run, check, step_size)):
         return Ending(
             Status.PRECISION_LIMIT.name,
             f"Rounding hides any further progress. The loss may still be able to fall{where}, and "
-            f"{gradient}. {_more_precision(run)} Less likely, {_NOISE}, or {_KINK}, or "
-            f"{_WRONG_GRADIENT}.",
+            f"{_gradient(run)}.{_flat(check)} {why + ' ' if faint else ''}{_more_precision(run)}",
         )
-    message = f"The method's steps no longer lower the loss, yet {gradient}{where}. {_causes(run)}"
-    return Ending(Status.STALLED.name, message)
+    return _stalled(
+        f"The method's steps no longer lower the loss, yet {_gradient(run)}{where}. {why}"
+    )
 
 
-def steps_are_lost(run: Run, step_size: float) -> bool:
-    """Whether the method's gradient step is too short for the parameters' dtype."""
-    return step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.norm
+def is_blocked(run: Run, check: Check, step_size: float) -> bool:
+    """Whether there is no way down, or the method's gradient step is too short for the dtype."""
+    lost = step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.extent
+    return check.way_down is None or lost
 
 
 def not_attained(run: Run) -> Ending:
@@ -112,10 +114,9 @@ def lost_in_cancellation(run: Run) -> Ending:
 
 def random_closure(run: Run) -> Ending:
     """For a closure that gives two answers at one point."""
-    return Ending(
-        Status.STALLED.name,
+    return _stalled(
         "The closure is random (dropout or sampling), which hides progress; the gradient norm is "
-        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps.",
+        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps."
     )
 
 
@@ -129,16 +130,17 @@ def out_of_budget(run: Run, budget: str, recent_fall: tuple[float, int] | None) 
     else:
         message += "The loss was not falling measurably."
     message += " Call minimize again to go on."
-    if _is_misled(run):
-        message += f" The loss and its gradient disagreed. {_causes(run)}"
+    if run.rounding.contradictions or run.oracle.closure_moves:
+        message += f" On short steps, the values and slopes disagreed. {_CAUSES['gradient']}"
     return message
 
 
 def _at_the_answer(run: Run, evidence: str) -> Ending:
     if run.tol is None:
         return Ending(Status.CONVERGED.name, evidence)
-    message = f"{evidence} So {_tolerance(run)} cannot be met. {_more_precision(run)}"
-    return Ending(Status.PRECISION_LIMIT.name, message)
+    rest = f"So {_tolerance(run)} cannot be met." if run.tol else "tol=0 means never to converge."
+    more = f" {_more_precision(run)}" if run.best.grad_norm else ""
+    return Ending(Status.PRECISION_LIMIT.name, f"{evidence} {rest}{more}")
 
 
 def _tolerance(run: Run) -> str:
@@ -153,31 +155,24 @@ def _unbounded(run: Run) -> Ending:
     )
 
 
-def _is_hidden_by_rounding(run: Run, check: Check, step_size: float) -> bool:
-    """Whether rounding, of the parameters or in coarser kernels, is enough to explain a stall."""
-    best, rounding = run.best, run.rounding
-    if check.found.way_down is not None:
-        small = steps_are_lost(run, step_size)
-    else:
-        small = check.fall <= MARGIN * rounding.kernel_eps**2 * check.found.stiffness
-    return (small or best.grad_norm <= rounding.worst_grad_noise(0.0)) and not _is_misled(run)
+def _stalled(message: str) -> Ending:
+    return Ending(Status.STALLED.name, message)
 
 
-def _is_misled(run: Run) -> bool:
-    """Whether the gradient has been seen not to describe the loss."""
-    return bool(run.rounding.contradictions) or run.oracle.closure_moves
+def _gradient(run: Run) -> str:
+    return f"the gradient norm is {run.best.grad_norm:.3g}"
 
 
-def _causes(run: Run) -> str:
-    """The three causes of a stall, the likeliest first and with its remedy."""
-    rounding = run.rounding
-    nearly_there = run.best.grad_norm <= _NEARLY_THERE * rounding.start_grad
-    noisy = rounding.contradictions or rounding.value_noise
-    if nearly_there and noisy and not run.oracle.closure_moves:
-        return f"Most likely {_NOISE}: tighten it. Otherwise {_KINK}, or {_WRONG_GRADIENT}."
-    if _is_misled(run):
-        return f"Most likely {_WRONG_GRADIENT}: remove that. Otherwise {_KINK}, or {_NOISE}."
-    return f"Most likely {_KINK}: smooth it. Otherwise {_WRONG_GRADIENT}, or {_NOISE}."
+def _flat(check: Check) -> str:
+    return bool(check.flat) * (
+        f" It no longer depends on {' or '.join(check.flat)}: that is redundant, or on a plateau, "
+        "or the infimum is not attained. Try another start, or a regulariser."
+    )
+
+
+def _where(run: Run, check: Check) -> str:
+    parameter = check.worst(run).parameter
+    return parameter and f", mostly through {parameter}"
 
 
 def _more_precision(run: Run) -> str:

@@ -3,7 +3,7 @@
 1. Suspect the end: the method is stuck, is idle, or promises less than rounding can show.
 2. Test that with fresh second derivatives (`Check`).
 3. If they show a way down, take it and go on.
-4. Otherwise name the ending, with its evidence (`endings`).
+4. Otherwise name the ending, with its evidence (`diagnosis`, `endings`).
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from ..evaluation.rounding import MARGIN
 from ..record import Record
 from ..run import Method, Run
 from . import endings
 from .check import Check
-from .checks import is_small, start_check
+from .checks import is_small, sizes, start_check
+from .diagnosis import Diagnosis
 from .endings import Ending
 from .repeatability import Repeatability
 from .retreat import Retreat
@@ -64,6 +66,8 @@ class Monitor(Record):
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
         checked_grad: The gradient norm where the last check began, which identifies that point.
+        diagnosis: That of a run which is about to end without having converged.
+        looked_inward: Whether `leaves_bounds` has been tried.
     """
 
     born: int
@@ -79,6 +83,8 @@ class Monitor(Record):
     checked_grad: float = -1.0
     check: Check | None = None
     retreat: Retreat | None = None
+    diagnosis: Diagnosis | None = None
+    looked_inward: bool = False
 
     @classmethod
     def start(cls, run: Run) -> Monitor:
@@ -105,6 +111,19 @@ class Monitor(Record):
         self.check, self.looks = None, self.looks + 1
         self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
         return verdict
+
+    def leaves_bounds(self, run: Run, step_size: float) -> bool:
+        """Look inwards from the bounds at which the gradient is 0, and move if it is lower."""
+        best = run.best
+        if self.looked_inward or (inward := run.bounds.inward(best, run.space)) is None:
+            return False
+        inward = inward * sizes(run, step_size) / MARGIN
+        falling = run.oracle.evaluate(best.x + inward).g * inward.sign() < 0
+        lower = run.space.any(falling) and run.offer(
+            run.oracle.probe(best.x + inward * falling, best)
+        )
+        self.looked_inward = True
+        return lower
 
     def budget_message(self, run: Run, budget: str) -> str:
         """For a run that `minimize` has cut short. `budget` names what is spent."""
@@ -133,29 +152,49 @@ class Monitor(Record):
     def _conclude(
         self, run: Run, check: Check, repeatability: Repeatability, stuck: bool, method: Method
     ) -> Verdict:
-        check.complete(run, goes_on=self.looks < _LOOKS)
+        # Where the values are noisy, the gradients get one turn.
+        noisy = self.quiet_until > 0 and not run.tol and check.is_noisy(run)
+        check.complete(run, goes_on=self.looks < _LOOKS and not noisy)
+        if self.diagnosis is None and (
+            verdict := self._judge(run, check, repeatability, stuck, method)
+        ):
+            return verdict
+        self.diagnosis = self.diagnosis or Diagnosis()
+        cause, noise = self.diagnosis.cause(run, run.rounding.resolution(run.best, check.stiffest))
+        self.diagnosis = None
+        if check.has_converged(run) and cause != "kink":
+            return Verdict(endings.converged(run, check), "down")
+        return Verdict(endings.diagnosed(run, check, cause, noise, method.step_size), "down")
+
+    def _judge(
+        self, run: Run, check: Check, repeatability: Repeatability, stuck: bool, method: Method
+    ) -> Verdict | None:
+        """None if the run must end, and only a diagnosis can say why."""
         misled = run.rounding.contradictions > self.contradictions  # Then waiting cannot help.
         overdue = run.iterations - self.mark_iteration > method.patience
         wants_help = (method.takes_help or stuck or overdue) and not method.caveat
         if wants_help and self._takes_way_down(run, check, misled):
             return Verdict(endings.plain_ending(run), "down")
-        ending = endings.plain_ending(run) or endings.after_check(
-            run, check, self.mark_call, method.step_size
-        )
-        if endings.has_converged(run, check):
-            return Verdict(ending, "down")
+        ending = endings.plain_ending(run) or endings.obstacle(run, check, self.mark_call)
+        if check.has_converged(run):
+            # A kink can pass for a very stiff parabola, but its gradient stays large.
+            steep = (
+                self.fell >= self.born and MARGIN**2 * run.best.grad_norm > run.rounding.start_grad
+            )
+            ending = ending or (None if steep else endings.converged(run, check))
+            return Verdict(ending, "down") if ending else None
         repeatability.test(run, run.best)
         if run.is_stale:
             return Verdict()
         if repeatability.random:
             return Verdict(endings.random_closure(run), "down")
-        if stuck or misled or self._has_waited(run, check, ending, overdue, method):
-            return Verdict(ending, "down")
-        return Verdict(None, "down" if check.found.newton_steps > 1 else None)
+        if stuck or misled or self._has_waited(run, check, overdue, method):
+            return Verdict(ending, "down") if ending else None
+        return Verdict(None, "down" if check.newton_steps > 1 else None)
 
     def _takes_way_down(self, run: Run, check: Check, misled: bool) -> bool:
         """Move to the check's lower point, unless such moves have gained little so far."""
-        lower, f = check.found.way_down, run.best.f
+        lower, f = check.way_down, run.best.f
         if lower is None:
             return False
         worthwhile = f - lower.f > _WORTHWHILE * abs(f)
@@ -165,14 +204,14 @@ class Monitor(Record):
         self.looks -= worthwhile
         return True
 
-    def _has_waited(
-        self, run: Run, check: Check, ending: Ending, overdue: bool, method: Method
-    ) -> bool:
+    def _has_waited(self, run: Run, check: Check, overdue: bool, method: Method) -> bool:
         """Whether the method has had its turns, or rounding leaves it nothing to do."""
         if self.looks >= _LOOKS and overdue:
             return True
-        blocked = check.found.way_down is None or endings.steps_are_lost(run, method.step_size)
-        return blocked and ending.status != "STALLED" and self._is_idle(run)
+        best, rounding, left = run.best, run.rounding, check.worst(run).amount
+        faint = best.grad_norm <= rounding.worst_grad_noise(0.0) and self._is_idle(run)
+        drowned = not run.tol and check.is_noisy(run) and left * check.UNSEEN <= rounding.seen(best)
+        return (faint or drowned) and endings.is_blocked(run, check, method.step_size)
 
     def _note_progress(self, run: Run) -> bool:
         """Whether the loss or the gradient has improved on the mark."""
@@ -209,7 +248,9 @@ class Monitor(Record):
         if best.grad_norm == self.checked_grad:  # A check would only repeat the last one.
             return False
         promise, step_size = method.promise(run), method.step_size
-        stiffness = best.norm / step_size * best.norm if step_size > 0 else math.nan
+        stiffness = best.extent / step_size * best.extent if step_size > 0 else math.nan
         if (is_small(run) or self.fell < self.born) and not (self.quiet_until or run.tol):
             promise -= run.rounding.allowance(best)
+        elif is_small(run):
+            promise -= run.rounding.seen(best)
         return promise <= run.rounding.floor(best, stiffness)

@@ -57,7 +57,7 @@ class Probe(Record):
             step = run.oracle.probe(along(best.x, self.direction, self.t), best)
             slope, change = abs(step.start_slope), step.end.f - best.f
             self.tries += 1
-            self.flat |= self.t >= _FAR and abs(change) <= noise
+            self.flat |= self.t >= _FAR and abs(change) <= noise and not step.clipped
             falls = change < -noise or (step.rise < 0 and step.end_slope < 0)
             if falls and (self.lowest is None or step.end.f <= self.lowest.f + noise):
                 self.lowest = step.end

@@ -81,6 +81,9 @@ class Trend(Record):
         if fallen / 3 < rate < 3 * fallen:
             scale = max(1 - (fallen + math.log(run.rounding.fine_eps)) / rate, 1.0)
             near = run.oracle.evaluate(best.x * scale) if scale > 1 else best
+            if near.grad_norm == 0:  # It is attained after all, as by a hinge.
+                run.offer(near)
+                return False
             far = run.oracle.probe(near.x * _FAR_OUT, near) if near.f <= best.f else None
             if far and far.end.f == 0 and not far.clipped:
                 run.accept(near)

@@ -17,6 +17,9 @@ from .space import Space, along
 Map = Callable[[Tensor, float], Tensor]
 """A number times a matrix times a vector, as a new vector."""
 
+_VANISHED = 1e-6
+"""An entry of the gradient that one step has cut to this share may have met a plateau."""
+
 
 @dataclass(eq=False)
 class Bounds(Record):
@@ -33,8 +36,19 @@ class Bounds(Record):
         return x
 
     def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """`Point.free`, and how many entries are on a bound. None stands for all, and for 0."""
+        """`Point.free`, and how many entries are on a bound. None stands for all, and for 0.
+
+        On a bound, an entry of `g` that is not finite is overwritten by its sign.
+        """
         return None, None
+
+    def stranded(self, start: Point, end: Point) -> Tensor | None:
+        """The gradient at `start`, on the entries that end on a bound with almost none left."""
+        return None
+
+    def inward(self, point: Point, space: Space) -> Tensor | None:
+        """±1 towards the inside where the gradient is 0 on a bound; None if it is so nowhere."""
+        return None
 
     def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
         """`step` of the gradient and −`size`, changed so that it descends beyond a bound too."""
@@ -89,7 +103,19 @@ class Box(Bounds):
         return torch.fmin(torch.fmax(x, self.lower), self.upper)
 
     def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        return self.free(x, g), ((x <= self.lower) | (x >= self.upper)).sum(dtype=x.dtype)
+        on_bound = (x <= self.lower) | (x >= self.upper)
+        torch.where(on_bound, g.nan_to_num(0.0, 1.0, -1.0), g, out=g)
+        return self.free(x, g), on_bound.sum(dtype=x.dtype)
+
+    def stranded(self, start: Point, end: Point) -> Tensor:
+        on_bound = (end.x <= self.lower) | (end.x >= self.upper)
+        return start.g * (on_bound & (end.g.abs() < _VANISHED * start.g.abs()))
+
+    def inward(self, point: Point, space: Space) -> Tensor | None:
+        if not point.active:
+            return None
+        signs = (point.x <= self.lower).to(point.x) - (point.x >= self.upper).to(point.x)
+        return signs if space.any(signs.mul_(point.g == 0) != 0) else None
 
     def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
         """Bertsekas's two-metric projection.

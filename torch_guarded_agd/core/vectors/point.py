@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -31,6 +31,8 @@ class Point(Record):
         free: With bounds, which entries are not held at one by their gradient.
         active: How many entries are on a bound.
         terms: Those that the closure returned beside the loss.
+        extent: `norm`, but at most √d·Σ|gᵢxᵢ|/‖g‖. So it takes no notice of a huge parameter on
+            which the loss hardly depends.
     """
 
     x: Tensor
@@ -41,6 +43,7 @@ class Point(Record):
     free: Tensor | None = None
     active: int = 0
     terms: dict[str, float] | None = None
+    extent: float = 0.0
 
     @property
     def ok(self) -> bool:
@@ -63,8 +66,7 @@ class Point(Record):
         checkpoint does not depend on the iteration.
         """
         free = None if self.free is None else self.free.detach()
-        x, g = self.x.detach(), self.g.detach()
-        return Point(x, self.f, g, self.grad_norm, self.norm, free, self.active, self.terms)
+        return replace(self, x=self.x.detach(), g=self.g.detach(), free=free)
 
 
 def pair_between(
@@ -88,7 +90,9 @@ class Secant:
         grad_change: ‖g(end) − g(start)‖, as in `pair_between`.
         rise: f(end) − f(start), taken from the gradients where the values cannot resolve it, and
             infinite if `end` failed. Methods compare values through this alone.
-        clipped: Whether a bound cut the step short.
+        clipped: Whether a bound or `max_step` cut the step short.
+        stranded: The part of `start_slope` from entries that have landed on a bound, and on which
+            the loss has stopped depending there.
         reading, sums: What a geometry measured of this secant, if it was probed with one.
     """
 
@@ -100,6 +104,7 @@ class Secant:
     grad_change: float
     rise: float = math.inf
     clipped: bool = False
+    stranded: float = 0.0
     reading: Any = None
     sums: Sequence[float] = ()
 
@@ -122,7 +127,12 @@ class Secant:
     def overshoots(self) -> bool:
         """Whether the step fell over a short part of its length, and then went far on a plateau."""
         little = -_PLATEAU * self.start_slope
-        return -little < self.rise < 0 and abs(self.end_slope) < little
+        return self.is_stranded or (-little < self.rise < 0 and abs(self.end_slope) < little)
+
+    @property
+    def is_stranded(self) -> bool:
+        """Whether a bound has stopped the step on a plateau, and not at a minimum."""
+        return self.stranded < _PLATEAU * self.start_slope < 0 and not self.is_parabola
 
     @property
     def mismatch(self) -> float:

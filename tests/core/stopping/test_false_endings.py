@@ -1,0 +1,238 @@
+"""Ordinary inputs that tempt a run to end too early, or to name the wrong cause."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from tests.core.stopping.test_endings import normal
+from tests.helpers import F32, F64, START, bowl, leaf
+from tests.registry import GUARDED, over
+from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
+
+FINISHED = (Status.CONVERGED, Status.PRECISION_LIMIT)
+
+
+def tanh_network(width, dtype):
+    layers = [nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()]
+    return nn.Sequential(*layers, nn.Linear(width, 1)).to(dtype)
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("huge", [1e5, 1e9, 1e18])
+def test_an_unused_huge_parameter(make, huge):
+    x, w = leaf(torch.ones(13), F32), torch.linspace(1, 30, 13)
+    report = minimize(make([x, leaf(huge, F32)]), lambda: (w * (x - 3) ** 2).sum())
+    assert report.status is Status.CONVERGED
+    assert report.loss < 1e-9
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("start", [2e11, 3e11])
+def test_a_constant_in_si_units_beside_a_network(make, start):
+    model, E, x = tanh_network(16, F32), leaf(start, F32), torch.linspace(-3, 3, 60)[:, None]
+    report = minimize(
+        make([*model.parameters(), E]),
+        lambda: (model(x) - x.sin()).square().mean() + (E / 2e11 - 1) ** 2,
+        max_evals=400,
+    )
+    assert report.loss < 1e-5
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("shape", [(36,), (6, 6), (2, 3, 6)])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_mixed_units_in_any_shape(make, shape, start):
+    A, b, units = normal(72, 36), normal(72, seed=1), torch.logspace(-4, 4, 36, dtype=F64)
+    least = (A @ torch.linalg.lstsq(A, b).solution - b).square().sum().item()
+    x, A, b = leaf((start * units).view(shape), F32), (A / units).float(), b.float()
+    report = minimize(make([x]), lambda: (A @ x.flatten() - b).square().sum())
+    assert report.status is Status.CONVERGED
+    assert report.loss == pytest.approx(least, rel=1e-5)
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("constant", [0, 1, -1])
+def test_a_loss_that_starts_at_zero_on_a_kink(make, constant):
+    x, b = leaf(torch.zeros(50)), torch.linspace(0.2, 0.7, 50, dtype=F64)
+    b[0] = 2
+    report = minimize(make([x]), lambda: x @ x / 2 - b @ x + x.abs().sum() + constant)
+    assert report.status is Status.STALLED
+    assert "not smooth" in report.message
+
+
+@over(GUARDED)
+@pytest.mark.parametrize(("centre", "start"), [(0, 20), (3, 15), (3, 21)])
+def test_the_far_tail_of_a_bell(make, centre, start):
+    x = leaf([start])
+    report = minimize(make([x]), lambda: -(-((x - centre) ** 2)).exp().sum())
+    assert report.status is Status.CONVERGED
+    assert x.item() == pytest.approx(centre, abs=1e-6)
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+@pytest.mark.parametrize("d", [3, 20])
+def test_parameters_of_an_extreme_size(make, unit, d):
+    A, b, x = normal(40, d), normal(40, seed=1), leaf(unit * torch.ones(d, dtype=F64))
+    report = minimize(make([x]), lambda: (A @ (x / unit) - b).square().sum())
+    assert report.status is Status.CONVERGED
+    assert report.loss == pytest.approx((A @ torch.linalg.lstsq(A, b).solution - b).norm() ** 2)
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_lasso_is_told_how_to_lose_its_kink(make, seed):
+    A, b, x = normal(50, 20, seed=seed), normal(50, seed=9), leaf(torch.zeros(20))
+    report = minimize(make([x]), lambda: (A @ x - b).square().sum() / 2 + 5 * x.abs().sum())
+    assert report.status is Status.STALLED
+    assert all(words in report.message for words in ("not smooth", "u - v", "lower=0"))
+    assert not any(words in report.message for words in ("clipped", "noise", "float64"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_softmax_is_solved_or_its_plateau_is_named(seed):
+    A, logits, w = normal(60, 40, seed=seed), leaf(torch.zeros(40)), leaf(torch.ones(40))
+    b = A[:, :5].mean(1) + 0.05 * normal(60, seed=9)
+    best = minimize(GuardedQuasiNewton([w], lower=0), lambda: (A @ w / w.sum() - b).square().sum())
+    report = minimize(
+        GuardedQuasiNewton([logits]), lambda: (A @ logits.softmax(0) - b).square().sum()
+    )
+    assert report.loss > best.loss * (1 - 1e-9)
+    assert "plateau" in report.message
+
+
+def pinn_terms(model):
+    t = torch.linspace(0, 2, 20, dtype=model[0].weight.dtype)[:, None].requires_grad_()
+    u = model(t)
+    (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
+    return (slope + u - (3 * t).cos()).square().mean(), (u[0, 0] - 1) ** 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_weights_that_changed_between_steps_are_not_blamed(seed):
+    torch.manual_seed(seed)
+    model, weight = tanh_network(8, F32), 1.0
+    optimizer = GuardedQuasiNewton(model.parameters())
+
+    def loss():
+        residual, start = pinn_terms(model)
+        return residual + weight * start
+
+    for weight in (1.0, 10.0, 3.0, 30.0, 5.0, 20.0):  # noqa: B007
+        optimizer.step(loss)
+    assert minimize(optimizer, loss).status in FINISHED
+
+
+@over(GUARDED)
+def test_detached_weights_are_named_with_their_cure(make):
+    model = tanh_network(8, F64)
+
+    def loss():
+        terms = torch.stack(pinn_terms(model))
+        return (terms * (terms.sum() / terms).detach()).sum()
+
+    report = minimize(make(model.parameters()), loss, max_evals=1500)
+    assert all(words in report.message for words in (".detach()", "between steps"))
+    assert "not smooth" not in report.message
+
+
+def test_a_noise_free_gaussian_process_ends_soon():
+    x, logs = torch.linspace(0, 6, 25, dtype=F64), leaf([0.0, 0.0])
+
+    def loss():
+        length, size = logs.exp()
+        K = size * (-((x[:, None] - x) / length).square() / 2).exp() + 1e-10 * torch.eye(25)
+        root = torch.linalg.cholesky(K)
+        white = torch.linalg.solve_triangular(root, x.cos()[:, None], upper=False)
+        return white.square().sum() / 2 + root.diagonal().log().sum()
+
+    report = minimize(GuardedQuasiNewton([logs]), loss)
+    assert "noise in the closure" in report.message
+    assert report.evaluations <= 80
+
+
+@over(GUARDED)
+def test_an_exact_answer_does_not_miss_tol_zero(make):
+    x = leaf(START)
+    report = minimize(make([x], tol=0), lambda: (x - 1).square().sum())
+    assert report.grad_norm < 1e-14
+    assert "cannot be met" not in report.message
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_squared_hinge_attains_its_minimum(make, seed):
+    A, w = normal(30, 2, seed=seed), leaf([0.0, 0.0])
+    sign = (A[:, 0] + A[:, 1]).sign()
+    A += 0.3 * sign[:, None]
+    report = minimize(make([w]), lambda: (1 - sign * (A @ w)).relu().square().mean())
+    assert (report.status, report.loss) == (Status.CONVERGED, pytest.approx(0, abs=1e-25))
+    assert "not attained" not in report.message
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("lower", [1e-6, pytest.param(0.1, marks=pytest.mark.slow)])
+def test_a_decay_is_not_stranded_on_its_bound(make, lower):
+    t = torch.linspace(10, 320, 16, dtype=F64)
+    for start in [(a, tau) for a in (100, 2000, 10_000) for tau in (10, 100, 300, 1000)]:
+        p = leaf(start)
+        minimize(
+            make([p], lower=lower),
+            lambda p=p: (p[0] * (-t / p[1]).exp() - 1000 * (-t / 30).exp()).square().sum(),
+        )
+        assert p.tolist() == pytest.approx([1000, 30], rel=1e-5), start
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("start", [1.0, 0.0])
+@pytest.mark.parametrize("others", [0, 20])
+def test_a_maximum_on_a_bound_is_left(make, start, others):
+    x = leaf([start] + [2.0] * others)
+
+    def loss():
+        spread = 1 + 4 * x[0] ** 2
+        return 40 * (3 + 2 / spread).log() + 10 * spread.log() + (x[1:] - 1).square().sum()
+
+    assert minimize(make([x], lower=0), loss).status is Status.CONVERGED
+    assert x[0].item() == pytest.approx(0.5)
+
+
+@over(GUARDED)
+def test_an_infinite_slope_on_a_bound_blocks_no_other_entry(make):
+    x, rest = leaf(1.0), leaf([0.0, 0.0])
+    report = minimize(
+        make([{"params": [x], "lower": 0}, {"params": [rest]}]),
+        lambda: x**0.8 + (rest[0] - 3) ** 2 + 10 * (rest[1] - rest[0]) ** 2,
+    )
+    assert (report.status, report.loss) == (Status.CONVERGED, pytest.approx(0, abs=1e-20))
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("term", [torch.sqrt, lambda b: -b.sqrt(), lambda b: b.sqrt() * b.sqrt()])
+def test_a_fixed_entry_may_have_any_slope(make, term):
+    a, b = leaf(0.0), leaf(0.0)
+    groups = [{"params": [a]}, {"params": [b], "lower": 0, "upper": 0}]
+    assert minimize(make(groups), lambda: (a - 2) ** 2 + term(b)).status is Status.CONVERGED
+    assert a.item() == pytest.approx(2)
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_an_infinite_slope_that_leads_inside_is_followed(make, tol):
+    x = leaf([0.0, 0.0])
+    report = minimize(make([x], lower=0, tol=tol), lambda: (x - 2 * x.sqrt()).sum())
+    assert report.status is Status.CONVERGED
+    assert x.tolist() == pytest.approx([1, 1])
+
+
+@over(GUARDED)
+def test_a_far_bound_is_reached_and_one_beyond_the_dtype_is_refused(make):
+    x = leaf(START, F32)
+    report = minimize(make([x], lower=-1e16), lambda: x.sum())
+    assert (report.status, report.active_bounds) == (Status.CONVERGED, 4)
+    for bound in ({"lower": 1e39}, {"upper": -1e39}):
+        with pytest.raises(ValueError, match=r"beyond the range of .*float32"):
+            make([x], **bound)
+    assert minimize(make([x], lower=-1e39, upper=math.inf), lambda: bowl(x / 1e16)).loss < 1e-9

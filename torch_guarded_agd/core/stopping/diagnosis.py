@@ -1,0 +1,69 @@
+"""Why a run has stalled, from the loss and its slope on both sides of the best point.
+
+The gap between the two slopes shrinks with the distance if the loss is smooth, and stays the same
+at a kink. The gap between values and slopes stays the same if the gradient is wrong, and grows at
+shorter distances if the values are noisy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Literal
+
+from ..evaluation.rounding import MARGIN
+from ..record import Record
+from ..run import Run
+from ..vectors.space import along
+
+Cause = Literal["kink", "gradient", "noise", "rounding"] | None
+
+_DISTANCES = (2 / 3, 1 / 2, 1 / 3)
+"""As powers of eps, relative to the parameters."""
+
+
+@dataclass(eq=False)
+class Diagnosis(Record):
+    """For each point so far: the rise to it, and the slopes at both ends times its distance."""
+
+    samples: list[list[float]] = field(default_factory=list)
+
+    def cause(self, run: Run, resolution: float) -> tuple[Cause, float]:
+        """The cause, and the error of the values. Changes below `resolution` show nothing."""
+        best, rounding = run.best, run.rounding
+        shares = [rounding.eps**power for power in _DISTANCES]
+        if run.oracle.closure_moves or not best.grad_norm:
+            return "gradient" if run.oracle.closure_moves else None, 0.0
+        length = max(run.first_step(None) * best.grad_norm, best.extent)
+        length = min(length, run.oracle.max_step / 2 / shares[-1])
+        direction = best.projected / -best.grad_norm * length
+        direction = run.bounds.with_room(best.x, direction, shares[-1])
+        for t in [t for share in shares for t in (share, -share)][len(self.samples) :]:
+            step = run.oracle.probe(along(best.x, direction, t), best)
+            self.samples.append([step.end.f - best.f, step.start_slope, step.end_slope])
+
+        jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
+        for ahead, behind in zip(self.samples[::2], self.samples[1::2], strict=True):
+            jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
+            jumps.append(jump if max(visible, abs(bulge - jump)) < jump else 0.0)
+            error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
+            from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
+            errors.append(error if abs(error) > visible + from_bends else 0.0)
+        noise = max(map(abs, errors[:2]))
+        if _is_steady(jumps, shares):
+            return "kink", noise
+        # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
+        terms = max(abs(best.f), jump / shares[-1] ** 2)
+        faint = noise <= rounding.worst_value_noise(terms)
+        # Values that cancellation has cut to a few digits do not move at all on short steps.
+        moving = [e * bool(ahead[0]) for e, ahead in zip(errors, self.samples[::2], strict=True)]
+        from_kernels = faint and best.grad_norm <= rounding.worst_grad_noise(0.0)
+        if rounding.constant or (_is_steady(moving, shares) and not from_kernels):
+            return "gradient", noise
+        return None if not noise else "rounding" if faint else "noise", noise
+
+
+def _is_steady(changes: list[float], distances: list[float]) -> bool:
+    """Whether, as slopes, they are about the same at two distances in a row."""
+    slopes = [change / distance for change, distance in zip(changes, distances, strict=True)]
+    return any(abs(near - far) < abs(near + far) / 3 for near, far in pairwise(slopes))
