@@ -159,7 +159,7 @@ class Check(Record):
     def _weight(self, run: Run, fall: Fall) -> float:
         """`fall` over what is negligible. A loss that has come to rest at 0 ends there."""
         best, stiffness = run.best, min(fall.stiffness, self.stiffest)
-        at_zero = 0 <= best.f < run.rounding.fine_eps * run.rounding.start_loss
+        at_zero = 0 < best.f < run.rounding.fine_eps * run.rounding.start_loss
         most = best.f if at_zero and fall.amount < math.inf else max(fall.amount, abs(best.f))
         amount = min(fall.amount * self.UNSEEN, most)
         rounding = MARGIN * run.rounding.resolution(best, stiffness)
