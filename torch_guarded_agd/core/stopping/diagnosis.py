@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
-from ..evaluation.rounding import MARGIN
+from ..evaluation.rounding import EPS32, MARGIN
 from ..record import Record
 from ..run import Run
 from ..vectors.space import along
@@ -32,7 +32,8 @@ class Diagnosis(Record):
         """The cause, and the error of the values. Changes below `resolution` show nothing."""
         best, rounding = run.best, run.rounding
         shares = [rounding.eps**power for power in _DISTANCES]
-        if run.oracle.closure_moves or not best.grad_norm:
+        # With 16 bits the three distances are almost the same, and tell nothing.
+        if run.oracle.closure_moves or not best.grad_norm or rounding.eps > EPS32:
             return "gradient" if run.oracle.closure_moves else None, 0.0
         length = max(run.first_step(None) * best.grad_norm, best.extent)
         length = min(length, run.oracle.max_step / 2 / shares[-1])
@@ -45,7 +46,7 @@ class Diagnosis(Record):
         jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
         for ahead, behind in zip(self.samples[::2], self.samples[1::2], strict=True):
             jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
-            jumps.append(jump if max(visible, abs(bulge - jump)) < jump else 0.0)
+            jumps.append(jump if max(visible, 4 * abs(bulge - jump)) < jump else 0.0)
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
             from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
             errors.append(error if abs(error) > visible + from_bends else 0.0)
