@@ -39,6 +39,7 @@ def boldness(optimizer):
     return optimizer._keeper.driver.run.geometry.trust.boldness
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, LBFGS])
 def test_noise_is_not_fitted_with_huge_weights(make):
     params, loss, _ = noisy_fit()

@@ -152,6 +152,7 @@ def test_auto_finds_the_best_ridge_penalty(make, warm):
     assert loaded.report == report
 
 
+@pytest.mark.slow
 def test_auto_beats_stopping_early_on_a_noisy_network():
     def error_with(decay):
         params, loss, error = noisy_fit()

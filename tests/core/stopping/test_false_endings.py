@@ -172,8 +172,9 @@ def test_a_squared_hinge_attains_its_minimum(make, seed):
     assert "not attained" not in report.message
 
 
+@pytest.mark.slow
 @over(GUARDED)
-@pytest.mark.parametrize("lower", [1e-6, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lower", [1e-6, 0.1])
 def test_a_decay_is_not_stranded_on_its_bound(make, lower):
     t = torch.linspace(10, 320, 16, dtype=F64)
     for start in [(a, tau) for a in (100, 2000, 10_000) for tau in (10, 100, 300, 1000)]:

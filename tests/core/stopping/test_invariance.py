@@ -11,7 +11,7 @@ from torch_guarded_agd import Status
 EACH = [(name, value) for name, values in CHANGES.items() for value in values]
 
 
-@pytest.mark.parametrize("repeat", range(2))
+@pytest.mark.parametrize("repeat", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "value"), EACH)
 def test_one_change_keeps_the_status_and_the_answer(name, value, repeat):
     case = Case.draw(100 * repeat + EACH.index((name, value)), ("linear", "logistic")).plain()
@@ -22,7 +22,7 @@ def test_one_change_keeps_the_status_and_the_answer(name, value, repeat):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 30)) for s in range(150)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 12)) for s in range(150)]
 )
 def test_an_independent_solver_confirms_the_ending(seed):
     outcome = solve(Case.draw(seed))
