@@ -88,16 +88,12 @@ class DecaySearch:
         return decay * self._factor
 
     def _first_decay(self) -> float:
-        """From the λ whose pull λ‖x‖ equals the mean slope of the loss since the lowest error.
-
-        The penalty is never more than all that the loss has fallen.
-        """
+        """From the λ whose pull λ‖x‖ equals the mean slope of the loss since the lowest error."""
         best, seen = self._session.run.best, self._validation
         for earlier in (seen.lowest.point, seen.first.point):
             fall, distance = earlier.f - best.f, self._session.run.space.norm(best.x - earlier.x)
             if fall > 0 and distance * best.norm > 0:
-                most = 2 * max(seen.first.point.f - best.f, fall) / best.norm
-                return min(_STRONG * fall / distance, most) / best.norm
+                return _STRONG * fall / distance / best.norm
         # The run began at a minimum, so only the curvature gives a scale.
         return 1 / self._session.driver.method.step_size
 
