@@ -70,8 +70,8 @@ def holds(now, then):
     if isinstance(then, dict) and "owed" in then:  # The guard's round is now in a race.
         now = now | {"audit": now["audit"] and now["audit"]["round"]}
     if isinstance(then, dict) and "retreated" in then:  # A check under way begins again.
-        again = ("check", "checked_grad") if then["check"] else ()
-        then = {key: then[key] for key in then.keys() - {"moved", "retreated", *again}}
+        of_the_check = {"moved", "retreated", "check", "checked_grad"}
+        then = {key: then[key] for key in then.keys() - of_the_check}
     if isinstance(then, dict) and then.get("@type") == "Run":
         now = now | {"rounding": now["rounding"] | {key: now[key] for key in IN_THE_RUN}}
         now |= {"box": now["bounds"] if now["bounds"]["@type"] == "Box" else None}

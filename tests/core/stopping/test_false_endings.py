@@ -1,13 +1,17 @@
 """Ordinary inputs that tempt a run to end too early, or to name the wrong cause."""
 
 import math
+from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import pytest
 import torch
 from torch import nn
 
+from tests.core.stopping.random_problems import Case, solve
 from tests.core.stopping.test_endings import normal
-from tests.helpers import F32, F64, START, bowl, leaf
+from tests.helpers import F32, F64, START, bowl, leaf, quadratic
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 
@@ -138,14 +142,17 @@ def test_detached_weights_are_named_with_their_cure(make):
     assert "not smooth" not in report.message
 
 
-def test_a_noise_free_gaussian_process_ends_soon():
-    x, logs = torch.linspace(0, 6, 25, dtype=F64), leaf([0.0, 0.0])
+@pytest.mark.parametrize(
+    ("f", "n", "jitter"), [(torch.cos, 25, 1e-10), (torch.sin, 40, 1e-9), (torch.tanh, 15, 1e-11)]
+)
+def test_a_noise_free_gaussian_process_ends_soon(f, n, jitter):
+    x, logs = torch.linspace(0, 6, n, dtype=F64), leaf([0.0, 0.0])
 
     def loss():
         length, size = logs.exp()
-        K = size * (-((x[:, None] - x) / length).square() / 2).exp() + 1e-10 * torch.eye(25)
+        K = size * (-((x[:, None] - x) / length).square() / 2).exp() + jitter * torch.eye(n)
         root = torch.linalg.cholesky(K)
-        white = torch.linalg.solve_triangular(root, x.cos()[:, None], upper=False)
+        white = torch.linalg.solve_triangular(root, f(x)[:, None], upper=False)
         return white.square().sum() / 2 + root.diagonal().log().sum()
 
     report = minimize(GuardedQuasiNewton([logs]), loss)
@@ -177,7 +184,9 @@ def test_a_squared_hinge_attains_its_minimum(make, seed):
 @pytest.mark.parametrize("lower", [1e-6, 0.1])
 def test_a_decay_is_not_stranded_on_its_bound(make, lower):
     t = torch.linspace(10, 320, 16, dtype=F64)
-    for start in [(a, tau) for a in (100, 2000, 10_000) for tau in (10, 100, 300, 1000)]:
+    sizes, times = (100, 300, 500, 2000, 5000, 10_000), (3, 5, 10, 20, 50, 100, 200, 300, 500, 1000)
+    nearly_a_parabola = [(4094.84, 952.25), (3118.39, 581.37)]  # All the way down to the bound.
+    for start in [*product(sizes, times), *nearly_a_parabola]:
         p = leaf(start)
         minimize(
             make([p], lower=lower),
@@ -237,3 +246,31 @@ def test_a_far_bound_is_reached_and_one_beyond_the_dtype_is_refused(make):
         with pytest.raises(ValueError, match=r"beyond the range of .*float32"):
             make([x], **bound)
     assert minimize(make([x], lower=-1e39, upper=math.inf), lambda: bowl(x / 1e16)).loss < 1e-9
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_that_are_added_and_then_tightened(make, seed):
+    A, centre = quadratic([1, 3, 10, 30], seed)
+    units = 10 ** (2 * normal(4, seed=seed))
+    x, natural = leaf(torch.zeros(4)), leaf(torch.zeros(4))
+    optimizer = make([x])
+
+    def loss(z):
+        return (z - centre) @ A @ (z - centre)
+
+    for room in (math.inf, 100.0, 0.3):
+        optimizer.param_groups[0].update(lower=-room * units, upper=room * units)
+        x.data.clamp_(-room * units, room * units)
+        report = minimize(optimizer, lambda: loss(x / units))
+        assert report.status is Status.CONVERGED
+    best = minimize(GuardedQuasiNewton([natural], lower=-0.3, upper=0.3), lambda: loss(natural))
+    assert report.loss == pytest.approx(best.loss, rel=1e-10, abs=1e-20)
+
+
+@pytest.mark.parametrize("seed", [8, 57, 59])
+def test_a_check_finds_the_units_that_the_method_does_not_learn(seed):
+    case = Case.draw(seed)
+    raw, changes = partial(case.make, precondition=False), {"units": ["one", "all"][seed % 2]}
+    outcome = solve(replace(case, make=raw, dtype=F32, size=16, edit=None, changes=changes), 400)
+    assert outcome.report.status is not Status.CONVERGED or not outcome.is_untrue

@@ -16,10 +16,8 @@ def _run(run: Saved) -> Saved:
 
 def _monitor(monitor: Saved) -> Saved:
     """A check that was under way begins again. It holds only what it has measured itself."""
-    again = {"check": None, "checked_grad": -1.0} if monitor["check"] else {}
-    return (
-        without(monitor, "moved", "retreated") | again | {"diagnosis": None, "looked_inward": False}
-    )
+    fresh = {"check": None, "diagnosis": None, "looked_inward": False}
+    return without(monitor, "moved", "retreated", "checked_grad") | fresh
 
 
 def _geometry(geometry: Saved) -> Saved:

@@ -56,12 +56,6 @@ class Parabola(Record):
     changes: list[Tensor] = field(default_factory=list)
     bends: list[float] = field(default_factory=list)
 
-    def conjugate(self, vector: Tensor, overlaps: list[float]) -> Tensor:
-        """`vector` without its part along `steps`, given vectorᵀHs for each."""
-        for s, bend, overlap in zip(self.steps, self.bends, overlaps, strict=True):
-            vector = vector - s * (overlap / bend)
-        return vector
-
     def extend(self, run: Run, s: Tensor, y: Tensor, bend: float, like: Fall) -> None:
         """Add a direction, and the fall along it."""
         self.steps, self.changes = [*self.steps, s], [*self.changes, y]
@@ -108,9 +102,10 @@ class Check(Record):
             self._land(run, run.bounds, goes_on)
         count = self._count(run)
         while self.directions < count and not self.finished:
-            self.probe = self.probe or self._first_probe(run)
-            self.probe = self.probe and self._measure(run, self.probe, goes_on)
-            self.directions += self.probe is None
+            self.probe = self.probe or self._next_probe(run)
+            if self.probe:
+                self._measure(run, self.probe, goes_on)
+            self.probe, self.directions = None, self.directions + 1
         while not self.finished:
             self.finished = not self._try_newton(run, goes_on)
 
@@ -144,8 +139,8 @@ class Check(Record):
         """By what share `direction` changes the entries that it moves."""
         raise NotImplementedError
 
-    def _take(self, run: Run, probe: Probe, step: Secant | None) -> Probe | None:
-        """Take in a probe that found no way down. Returns another, if the direction needs one."""
+    def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
+        """Take in a probe that found no way down."""
         raise NotImplementedError
 
     def _has_more(self, run: Run) -> bool:
@@ -189,28 +184,26 @@ class Check(Record):
     def _within(self, vector: Tensor) -> Tensor:
         return vector if self.movable is None else vector * self.movable
 
-    def _first_probe(self, run: Run) -> Probe | None:
-        source, changes = self._within(self._source(run)), self.model.changes
-        overlaps = run.space.dots(*((source, y) for y in changes)) if changes else []
-        return self._probe(run, self.model.conjugate(source, overlaps), self.t)
-
-    def _probe(self, run: Run, direction: Tensor, t: float) -> Probe | None:
-        """None if there is no direction left."""
+    def _next_probe(self, run: Run) -> Probe | None:
+        """None if nothing is left of the direction once it is conjugate to those before."""
+        model, direction = self.model, self._within(self._source(run))
+        overlaps = run.space.dots(*((direction, y) for y in model.changes)) if model.steps else []
+        for s, bend, overlap in zip(model.steps, model.bends, overlaps, strict=True):
+            direction = direction - s * (overlap / bend)
         if not 0 < (length := self._length(run, direction)) < math.inf:
             return None
         direction = direction / length
         level = direction / self.size, run.best.x / self.size  # If it is level, go towards 0.
         slope, outwards = run.space.dots((direction, run.best.g), level)
-        return Probe(direction * -math.copysign(1.0, slope or outwards), t)
+        return Probe(direction * -math.copysign(1.0, slope or outwards), self.t)
 
-    def _measure(self, run: Run, probe: Probe, goes_on: bool) -> Probe | None:
+    def _measure(self, run: Run, probe: Probe, goes_on: bool) -> None:
         step = probe.bracket(run, self._noise(run))
         if not self._is_way_down(run, probe, goes_on):
             return self._take(run, probe, step)
         self._bound(run, probe)
         self.way_down = self.way_down or probe.lowest
         self.finished |= goes_on  # A last check goes on, to find the parameter to blame.
-        return None
 
     def _is_way_down(self, run: Run, probe: Probe, goes_on: bool) -> bool:
         """Whether the values show it, or the gradients do over more than a short step."""

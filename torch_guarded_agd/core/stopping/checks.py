@@ -18,9 +18,6 @@ from .probe import Probe
 _SMALL = 12
 """Up to this many parameters, each gets a direction."""
 
-_REFINEMENTS = 2
-"""How often a direction is corrected, if most of its curvature turns out to be the others'."""
-
 _NEWTON_STEPS = 3
 """How many of them may finish a small model. If there is more to do, that is left to the method."""
 
@@ -60,41 +57,29 @@ def start_check(run: Run, step_size: float) -> Check:
 class AxisCheck(Check):
     """A direction for each axis, conjugate to all before it."""
 
-    refinements: int = 0
-
     def _count(self, run: Run) -> int:
         return len(run.space.axes(run.reached))
 
     def _source(self, run: Run) -> Tensor:
-        self.refinements = 0
         return run.space.axes(run.reached)[self.directions] * self.size
 
     def _length(self, run: Run, direction: Tensor) -> float:
         return run.space.norm(direction / self.size)
 
-    def _take(self, run: Run, probe: Probe, step: Secant | None) -> Probe | None:
-        corrected = self._corrected(run, step) if step else None
-        if corrected is not None and self.refinements < _REFINEMENTS:
-            self.refinements += 1
-            if again := self._probe(run, corrected, min(10 * probe.t, 0.1)):
-                return again
-        elif step and corrected is None and not probe.flat:
+    def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
+        if step and not probe.flat and not self._is_swamped(run, step):
             self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
             self._learn(run, probe, step)
         else:
             self._bound(run, probe)
         if probe.flat:
             self.flat.append(blamed(run, run.space.axes(run.reached)[self.directions]))
-        return None
 
-    def _corrected(self, run: Run, step: Secant) -> Tensor | None:
-        """The step without its trace of the stiff directions, if that trace swamps it."""
+    def _is_swamped(self, run: Run, step: Secant) -> bool:
+        """Whether most of the curvature is only a trace of the stiff directions before."""
         model, y = self.model, step.end.g - step.start.g
-        if not model.steps:
-            return None
-        overlaps = run.space.dots(*((s, y) for s in model.steps))
-        swamped = sum(o / b * o for o, b in zip(overlaps, model.bends, strict=True)) > step.bend / 2
-        return model.conjugate(step.end.x - step.start.x, overlaps) if swamped else None
+        overlaps = run.space.dots(*((s, y) for s in model.steps)) if model.steps else []
+        return sum(o / b * o for o, b in zip(overlaps, model.bends, strict=True)) > step.bend / 2
 
     def _has_more(self, run: Run) -> bool:
         return self.newton_steps > _NEWTON_STEPS

@@ -43,7 +43,9 @@ def plain_ending(run: Run) -> Ending | None:
         message = f"{what}{size} is within {_tolerance(run)}."
         return Ending(Status.CONVERGED.name, message)
     if best.grad_norm == 0:
-        return _at_the_answer(run, "The gradient is exactly 0.")
+        on_bound = run.bounds.inward(best, run.space) is not None
+        doubt = " On a bound, that may be a plateau: try another start." * on_bound
+        return _at_the_answer(run, "The gradient is exactly 0." + doubt)
     return _unbounded(run) if at_edge(run, best) else None
 
 

@@ -39,9 +39,6 @@ _GRADIENT_PROGRESS = 0.9
 _LOOKS = 5
 """After so many checks with no progress of the method's own, the run ends."""
 
-_WORTHWHILE = 1e-3
-"""A check that lowers the loss by this share of it is not counted among them."""
-
 _QUIET_SHARE = 0.25
 """After a false alarm, a small promise is ignored for this share of the run."""
 
@@ -65,7 +62,6 @@ class Monitor(Record):
         contradictions: `Rounding.contradictions` at that time.
         looks: Checks since then.
         quiet_until: The iteration before which a small promise starts no check.
-        checked_grad: The gradient norm where the last check began, which identifies that point.
         diagnosis: That of a run which is about to end without having converged.
         looked_inward: Whether `leaves_bounds` has been tried.
     """
@@ -80,7 +76,6 @@ class Monitor(Record):
     contradictions: int = 0
     looks: int = 0
     quiet_until: int = 0
-    checked_grad: float = -1.0
     check: Check | None = None
     retreat: Retreat | None = None
     diagnosis: Diagnosis | None = None
@@ -106,7 +101,7 @@ class Monitor(Record):
                 repeatability.test(run, run.best)
             if repeatability.random:
                 return Verdict(endings.random_closure(run))
-            self.check, self.checked_grad = start_check(run, method.step_size), run.best.grad_norm
+            self.check = start_check(run, method.step_size)
         verdict = self._conclude(run, self.check, repeatability, stuck, method)
         self.check, self.looks = None, self.looks + 1
         self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
@@ -173,7 +168,9 @@ class Monitor(Record):
         misled = run.rounding.contradictions > self.contradictions  # Then waiting cannot help.
         overdue = run.iterations - self.mark_iteration > method.patience
         wants_help = (method.takes_help or stuck or overdue) and not method.caveat
-        if wants_help and self._takes_way_down(run, check, misled):
+        lower = check.way_down if wants_help and self.looks < _LOOKS and not misled else None
+        if lower is not None and run.offer(lower):
+            self._note_progress(run)
             return Verdict(endings.plain_ending(run), "down")
         ending = endings.plain_ending(run) or endings.obstacle(run, check, self.mark_call)
         if check.has_converged(run):
@@ -191,18 +188,6 @@ class Monitor(Record):
         if stuck or misled or self._has_waited(run, check, overdue, method):
             return Verdict(ending, "down") if ending else None
         return Verdict(None, "down" if check.newton_steps > 1 else None)
-
-    def _takes_way_down(self, run: Run, check: Check, misled: bool) -> bool:
-        """Move to the check's lower point, unless such moves have gained little so far."""
-        lower, f = check.way_down, run.best.f
-        if lower is None:
-            return False
-        worthwhile = f - lower.f > _WORTHWHILE * abs(f)
-        if not ((worthwhile or not (self.looks >= _LOOKS or misled)) and run.offer(lower)):
-            return False
-        self._note_progress(run)
-        self.looks -= worthwhile
-        return True
 
     def _has_waited(self, run: Run, check: Check, overdue: bool, method: Method) -> bool:
         """Whether the method has had its turns, or rounding leaves it nothing to do."""
@@ -244,8 +229,6 @@ class Monitor(Record):
         """
         best, now = run.best, run.iterations
         if now < self.quiet_until or now - self.fell < max(1, _IDLE_SHARE * self._age(run)):
-            return False
-        if best.grad_norm == self.checked_grad:  # A check would only repeat the last one.
             return False
         promise, step_size = method.promise(run), method.step_size
         stiffness = best.extent / step_size * best.extent if step_size > 0 else math.nan

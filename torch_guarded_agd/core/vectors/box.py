@@ -11,14 +11,11 @@ import torch
 from torch import Tensor
 
 from ..record import Record
-from .point import Point
+from .point import VANISHED, Point
 from .space import Space, along
 
 Map = Callable[[Tensor, float], Tensor]
 """A number times a matrix times a vector, as a new vector."""
-
-_VANISHED = 1e-6
-"""An entry of the gradient that one step has cut to this share may have met a plateau."""
 
 
 @dataclass(eq=False)
@@ -109,7 +106,7 @@ class Box(Bounds):
 
     def stranded(self, start: Point, end: Point) -> Tensor:
         on_bound = (end.x <= self.lower) | (end.x >= self.upper)
-        return start.g * (on_bound & (end.g.abs() < _VANISHED * start.g.abs()))
+        return start.g * (on_bound & (end.g.abs() < VANISHED * start.g.abs()))
 
     def inward(self, point: Point, space: Space) -> Tensor | None:
         if not point.active:

@@ -21,6 +21,9 @@ _STEEPER = 100.0
 _PLATEAU = 0.05
 """On a plateau, the fall and the slope are below this share of what the first slope promised."""
 
+VANISHED = 1e-6
+"""A gradient that one step has cut to this share may have met a plateau."""
+
 
 @dataclass(eq=False)
 class Point(Record):
@@ -131,8 +134,13 @@ class Secant:
 
     @property
     def is_stranded(self) -> bool:
-        """Whether a bound has stopped the step on a plateau, and not at a minimum."""
-        return self.stranded < _PLATEAU * self.start_slope < 0 and not self.is_parabola
+        """Whether the loss has stopped depending on what moved.
+
+        A step that has hit a minimum so exactly follows a parabola just as exactly.
+        """
+        level = not self.end.active and self.end.grad_norm < VANISHED * self.start.grad_norm
+        on_bound = self.stranded < _PLATEAU * self.start_slope < 0
+        return (level or on_bound) and not abs(self.rise - self.trapezoid) < VANISHED * self.bend
 
     @property
     def mismatch(self) -> float:
