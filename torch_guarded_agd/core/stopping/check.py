@@ -114,6 +114,11 @@ class Check(Record):
         falls = self.model.falls + self.unmodelled
         return self.way_down is None and sum(self._weight(run, fall) for fall in falls) <= 1
 
+    def visible_way_down(self, run: Run) -> Point | None:
+        """`way_down`, if the values show it and not only the gradients."""
+        lower, rounding = self.way_down, MARGIN * run.rounding.allowance(run.best)
+        return lower if lower and lower.f < run.best.f - rounding else None
+
     def is_noisy(self, run: Run) -> bool:
         """Whether the loss's values have shown errors far beyond those of their dtype."""
         rounding, best = run.rounding, run.best

@@ -90,9 +90,9 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
 
 
 def is_blocked(run: Run, check: Check, step_size: float) -> bool:
-    """Whether there is no way down, or the method's gradient step is too short for the dtype."""
+    """Whether the values show no way down, or rounding loses the method's gradient step."""
     lost = step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.extent
-    return check.way_down is None or lost
+    return lost or not check.visible_way_down(run)
 
 
 def not_attained(run: Run) -> Ending:

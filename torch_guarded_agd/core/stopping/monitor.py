@@ -159,6 +159,11 @@ class Monitor(Record):
         self.diagnosis = None
         if check.has_converged(run) and cause != "kink":
             return Verdict(endings.converged(run, check), "down")
+        lower = check.visible_way_down(run)  # With no cause to name, it is never left unused.
+        if not cause and method.takes_help and lower and run.offer(lower):
+            self._note_progress(run)
+            self.looks = 0
+            return Verdict(endings.plain_ending(run), "down")
         return Verdict(endings.diagnosed(run, check, cause, noise, method.step_size), "down")
 
     def _judge(
