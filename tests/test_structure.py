@@ -29,6 +29,7 @@ MAY_IMPORT = {
     "paper": ALL_OF_CORE | {"search"},
     "guarded": ALL_OF_CORE | {"search", "geometry", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
+    "gauss_newton": ALL_OF_CORE | {"geometry", "guarded", "quasi_newton"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton"},
     "classic": ALL_OF_CORE | {"search", "paper"},
     "problems": set(),

@@ -4,6 +4,8 @@ from . import classic, problems
 from .core.evaluation.full_batch import full_batch
 from .core.optim.minimize import minimize
 from .core.report import Report, Status
+from .gauss_newton.covariance import covariance
+from .gauss_newton.optimizer import GuardedGaussNewton
 from .guarded.optimizer import GuardedAGD
 from .lbfgs.optimizer import LBFGS
 from .quasi_newton.optimizer import GuardedQuasiNewton
@@ -12,10 +14,12 @@ from .search.lowest_curvature import lowest_curvature
 __all__ = [
     "LBFGS",
     "GuardedAGD",
+    "GuardedGaussNewton",
     "GuardedQuasiNewton",
     "Report",
     "Status",
     "classic",
+    "covariance",
     "full_batch",
     "lowest_curvature",
     "minimize",

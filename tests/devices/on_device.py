@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tests.devices import simulator
+from tests.gauss_newton import problems as fits
 from tests.helpers import (
     F32,
     F64,
@@ -22,9 +23,11 @@ from tests.helpers import (
 from tests.registry import GUARDED, every, over
 from torch_guarded_agd import (
     GuardedAGD,
+    GuardedGaussNewton,
     GuardedQuasiNewton,
     Status,
     classic,
+    covariance,
     full_batch,
     lowest_curvature,
     minimize,
@@ -232,3 +235,32 @@ def test_lowest_curvature():
     value, (direction,) = lowest_curvature([x], lambda: x.cos().sum())
     assert value == pytest.approx(-1)
     assert direction.device == x.device
+
+
+@pytest.mark.parametrize("has_float64", [True, pytest.param(False, marks=counted)])
+@pytest.mark.parametrize("count", [None, 20, 120], ids=["curve", "wide", "tall"])
+def test_gauss_newton(count, has_float64, monkeypatch):
+    def run(device):
+        params, closure = fits.pinn(count, 9, dtype, device) if count else fits.curve(dtype, device)
+        options = {"upper": 20, "robust": "soft_l1", "weight_decay": 1e-9}
+        optimizer = GuardedGaussNewton(params, **options)
+        report = minimize(optimizer, closure, callback=lambda report: report.jacobians == 3)
+        assert report.jacobian_way == ("graph" if count else "passes")
+        return fits.flat(params)
+
+    dtype = F64 if has_float64 else F32
+    monkeypatch.setitem(simulator.rules, "float64", has_float64)
+    torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("as_loss", [False, True])
+def test_covariance(as_loss):
+    def errors(device):
+        p = leaf([3.0, 1.5, 0.5], F64, device)
+        result = covariance(
+            p, lambda: fits.decay(p).square().sum() if as_loss else fits.decay(p), lower=0
+        )
+        assert result.stderr[0].device == p.device
+        return result.stderr[0].cpu()
+
+    torch.testing.assert_close(errors(DEVICE), errors("cpu"))

@@ -21,8 +21,10 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.helpers import F64, Counted, iterate, leaf, tensors_in
 from torch_guarded_agd import (
     GuardedAGD,
+    GuardedGaussNewton,
     GuardedQuasiNewton,
     classic,
+    covariance,
     full_batch,
     lowest_curvature,
     minimize,
@@ -37,6 +39,8 @@ METHODS = {
 }
 FSDP_RUNS = hasattr(torch.cpu.Stream, "record_event")
 """Older versions of torch cannot run FSDP2 on a CPU."""
+RESIDUAL_FITS = [(2, 30), (9, 40), (9, 150)]
+"""Widths and rows that are solved by QR, by JJᵀ and by JᵀJ."""
 ITERATIONS = {"newton": 2, "newton-cg": 4}
 _generator = torch.Generator().manual_seed(1)
 INPUTS = torch.randn(22, 2, generator=_generator, dtype=F64)
@@ -308,6 +312,48 @@ def validated(wrapper):
     return result | {"validated": report, "timed": timed}
 
 
+def residual_fit(width, count, share=slice(None), wrap=lambda model: model):
+    """With three Jacobians. On two ranks the loss is half that of all rows, so it is doubled."""
+    torch.manual_seed(0)
+    layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    model, x = wrap(nn.Sequential(*layers).double()), torch.randn(count, 2, dtype=F64)[share]
+    scale = 1 if len(x) == count else 2**0.5
+    optimizer = GuardedGaussNewton(model.parameters(), weight_decay=1e-3)
+
+    def closure():
+        return scale * (model(x)[:, 0] - x.prod(1).sin())
+
+    minimize(optimizer, closure, callback=lambda report: report.jacobians == 3)
+    return outcome(model, optimizer)
+
+
+def gauss_newton(width, count):
+    share = [slice(count // 3), slice(count // 3, None)][dist.get_rank()]
+    return residual_fit(width, count, share, DistributedDataParallel)
+
+
+def line_errors(share=slice(None), wrap=lambda model: model):
+    line = wrap(nn.Linear(2, 1).double())
+    minimize(GuardedGaussNewton(line.parameters()), lambda: line(INPUTS[share]) - TARGETS[share])
+    closures = [lambda: line(INPUTS[share]) - TARGETS[share]] * 2
+    closures.append(lambda: closures[0]().square().sum())
+    options = [{}, {"absolute_sigma": True}, {}]
+    pairs = zip(closures, options, strict=True)
+    return [covariance(line.parameters(), closure, **own).matrix for closure, own in pairs]
+
+
+def shared_covariance():
+    return line_errors([slice(7), slice(7, None)][dist.get_rank()], DistributedDataParallel)
+
+
+def sharded_gauss_newton():
+    model = wrapped("fsdp")
+    try:
+        GuardedGaussNewton(model.parameters()).step(lambda: model(INPUTS))
+    except ValueError as error:
+        return str(error)
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     store = f"file://{folder / 'store'}"
@@ -323,7 +369,8 @@ def main(rank, folder):
         scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
     if FSDP_RUNS:
         scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard")]
-        scenarios += [(one_shard,), (bfloat16_compute,)]
+        scenarios += [(one_shard,), (bfloat16_compute,), (sharded_gauss_newton,)]
+    scenarios += [(gauss_newton, *size) for size in RESIDUAL_FITS] + [(shared_covariance,)]
     scenarios += [(many_parameters,), (infinity_in_float32,)]
     scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}

@@ -15,11 +15,14 @@ from tests.devices.on_ranks import (
     FSDP_RUNS,
     ITERATIONS,
     METHODS,
+    RESIDUAL_FITS,
     bounded,
     faulty,
+    line_errors,
     loss_on,
     network,
     outcome,
+    residual_fit,
 )
 from tests.helpers import Counted, iterate
 from torch_guarded_agd import GuardedQuasiNewton, lowest_curvature
@@ -197,3 +200,17 @@ def test_a_raise_before_the_buffers_are_sent_is_refused(job):
 
 def test_only_rank_0_draws_progress(job):
     assert ["call/s" in stderr for stderr in job[1]] == [True, False]
+
+
+@pytest.mark.parametrize("size", RESIDUAL_FITS)
+def test_gauss_newton_on_unequal_shares_is_one_process(job, size):
+    assert_matches(agreed(job, "gauss_newton", *size), residual_fit(*size))
+
+
+def test_the_ranks_data_are_one_set_for_the_covariance(job):
+    torch.testing.assert_close(job[2][1]["shared_covariance",], line_errors())
+
+
+@fsdp
+def test_gauss_newton_refuses_shards_by_name(job):
+    assert "FSDP2" in job[2][0]["sharded_gauss_newton",]

@@ -8,7 +8,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Event = Literal["restart", "witness", "curvature_step", "audit"]
+Event = Literal["restart", "witness", "curvature_step", "audit", "gauss_newton"]
 
 
 class Status(enum.Enum):
@@ -49,11 +49,14 @@ class Report:
         hessian_products: Hessian-vector products. Their calls are part of `evaluations`.
         lowest_curvature: The smallest Hessian eigenvalue that the latest search found.
         events: What happened in the latest iteration: any of "restart", "witness",
-            "curvature_step" and "audit".
+            "curvature_step", "audit" and "gauss_newton".
         active_bounds: How many entries of the parameters are on a bound.
         terms: Those that the closure returned beside the loss, at the parameters.
         validation_error: The lowest that `validate` has returned in the latest `minimize`.
         weight_decay: The one that "auto" has chosen.
+        jacobians: How many `GuardedGaussNewton` has formed.
+        jacobian_way: How it gets them: "graph", "passes", "graph and passes", or None.
+        jacobian_note: What forces the passes, or why there are no Jacobians.
     """
 
     status: Status = Status.RUNNING
@@ -73,6 +76,9 @@ class Report:
     terms: dict[str, float] = field(default_factory=dict, hash=False)
     validation_error: float | None = None
     weight_decay: float | None = None
+    jacobians: int = 0
+    jacobian_way: str | None = None
+    jacobian_note: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"terms": {}} | state)  # Older pickles have none.
@@ -86,6 +92,10 @@ class Report:
             f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
             f"  {counts}",
         ]
+        if self.jacobian_way or self.jacobian_note:
+            way = f", by {self.jacobian_way}" if self.jacobian_way else ""
+            text = f"  {self.jacobians} Jacobians{way}. {self.jacobian_note}"
+            lines.append(textwrap.fill(text, 90, subsequent_indent="  "))
         if self.terms:
             lines.insert(2, "  " + ", ".join(f"{k} {value:.4g}" for k, value in self.terms.items()))
         if self.weight_decay is not None:

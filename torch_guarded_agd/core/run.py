@@ -44,6 +44,7 @@ class Run(Record):
         is_stale: The loss is known to have changed since `best` was evaluated.
         decay: What weight_decay="auto" stands for; None without that.
         validation_error: The lowest in the latest `minimize`; None without `validate`.
+        jacobians, jacobian_way, jacobian_note: As in `Report`.
     """
 
     best: Point
@@ -74,6 +75,9 @@ class Run(Record):
     is_stale: bool = False
     decay: float | None = None
     validation_error: float | None = None
+    jacobians: int = 0
+    jacobian_way: str | None = None
+    jacobian_note: str = ""
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
@@ -170,6 +174,9 @@ class Run(Record):
             dict(self.best.terms or {}),
             self.validation_error,
             self.decay,
+            self.jacobians,
+            self.jacobian_way,
+            self.jacobian_note,
         )
 
 

@@ -15,7 +15,7 @@ import scipy.optimize
 import torch
 from torch.nn.functional import softplus
 
-from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
+from torch_guarded_agd import GuardedAGD, GuardedGaussNewton, GuardedQuasiNewton, Status, minimize
 
 F32, F64 = torch.float32, torch.float64
 LINKS = {"linear": lambda z: z, "exp": lambda z: (z / 2).exp(), "wavy": lambda z: z + z.sin() / 2}
@@ -59,6 +59,11 @@ class Case:
             pick([None, None, None, "data", "bounds"]),
             {name: pick(values) for name, values in CHANGES.items() if pick([0, 0, 1])},
         )
+
+    def as_residuals(self):
+        """The same case for `GuardedGaussNewton`, whose loss cannot be negative."""
+        changes = self.changes | ({"constant": 1e3} if "constant" in self.changes else {})
+        return replace(self, make=GuardedGaussNewton, changes=changes)
 
     def plain(self):
         return replace(self, changes={})
@@ -110,6 +115,13 @@ class Problem:
         if self.case.kind == "logistic":
             return softplus(-y.sign() * output).mean() + 1e-2 * x @ x
         return (output - y).square().mean() + (1e-3 * x @ x if self.case.kind == "network" else 0)
+
+    def residuals(self, x):
+        """Their sum of squares is `loss`."""
+        output, y = self.model(x), self.y.to(x.dtype)
+        if self.case.kind == "logistic":
+            return [(softplus(-y.sign() * output) / len(y)).sqrt(), x / 10]
+        return [(output - y) / len(y) ** 0.5] + [x * 1e-3**0.5] * (self.case.kind == "network")
 
     def solved(self, x):
         """Where SciPy's L-BFGS-B gets to from `x`, in float64."""
@@ -170,16 +182,23 @@ class Disguise:
         order = -1 if self.changes.get("layout") == "reversed" else 1
         return torch.cat([param.flatten() for param in self.params[::order]]) / self.units
 
-    def huge_term(self):
+    def huge_residual(self):
         use = self.changes.get("huge", "unused")
         if use == "stiff":
-            return (self.huge - 2e11).square()
-        return 0 if use == "unused" else (self.huge / 2e11 - 1).square()
+            return self.huge - 2e11
+        return self.huge.new_zeros(()) if use == "unused" else self.huge / 2e11 - 1
+
+    def huge_term(self):
+        return self.huge_residual().square()
 
     def natural_loss(self):
         return self.problem.loss(self.natural()) + self.huge_term()
 
     def closure(self):
+        if self.problem.case.make is GuardedGaussNewton:
+            constant = self.huge.new_tensor(self.constant**0.5)
+            parts = [*self.problem.residuals(self.natural()), self.huge_residual(), constant]
+            return [part * self.changes.get("scale", 1.0) ** 0.5 for part in parts]
         return (self.natural_loss() + self.constant) * self.changes.get("scale", 1.0)
 
 
@@ -225,7 +244,7 @@ def solve(case, max_evals=600):
 
 
 def _judged(seed):
-    case = Case.draw(seed)
+    case = Case.draw(seed).as_residuals() if seed % 4 == 0 else Case.draw(seed)
     try:
         outcome = solve(case)
     except Exception as error:

@@ -34,3 +34,17 @@ def test_a_warm_start_whose_loss_is_zero_by_cancellation(seed):
     case = Case.draw(seed)
     assert (case.start, case.changes["constant"]) == ("warm", "start")
     assert not solve(case).is_untrue
+
+
+@pytest.mark.parametrize("seed", [190291459, 190291732, 190292784])
+@pytest.mark.slow
+def test_a_run_ends_only_when_the_values_show_no_way_down(seed):
+    assert not solve(Case.draw(seed)).is_untrue
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 8)) for s in range(80)]
+)
+def test_the_endings_of_gauss_newton_too(seed):
+    outcome = solve(Case.draw(seed).as_residuals())
+    assert not outcome.is_untrue, outcome

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..vectors.flat import FlatView
 from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
-from .returned import TEMPLATE, loss_and_terms, whole
+from .returned import TEMPLATE, Traced, loss_and_terms, whole
 from .wrappers import Wrappers
 
 Closure = Callable[[], Any]
@@ -83,10 +83,13 @@ class Caller:
         """Whether DDP or FSDP2 may be taking part in the closure."""
         self.leaves_backward = False
         """Whether the closure only returns the loss, as seen on its first call."""
+        self.traced: Traced | None = None
+        """The latest call's, if it made one. Its graph is still whole."""
 
     def forward(self) -> Any:
         """Run the closure alone."""
         self.flat.clear_grads()
+        self.traced = None
         torch.clear_autocast_cache()  # It holds casts of the previous point's weights.
         with torch.enable_grad():
             return self.closure()
@@ -108,6 +111,8 @@ class Caller:
         except self.retry_on as caught:
             returned, error = None, caught.with_traceback(None)
             loss, terms = _nan(), {}
+        if isinstance(returned, Traced):
+            self.traced, returned = returned, loss.detach()
         if self.ranks.size > 1:  # All ranks must send the same terms, even after a failure.
             self._term_names = sorted(terms) if first else self._term_names
             terms = {name: terms.get(name, _nan()) for name in self._term_names}
@@ -134,7 +139,7 @@ class Caller:
 
     def _backward(self, loss: Tensor) -> BaseException | None:
         try:
-            loss.backward()
+            loss.backward(retain_graph=self.traced is not None)
         except self.retry_on as caught:
             return caught.with_traceback(None)
         except RuntimeError as caught:

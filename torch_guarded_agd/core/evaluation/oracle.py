@@ -19,7 +19,7 @@ from ..vectors.space import Space
 from .closure import Call, Caller, NoGradient
 from .penalty import Penalty
 from .precision import Precision
-from .returned import loss_and_terms
+from .returned import Traced, loss_and_terms
 from .rounding import Rounding
 
 _RECALL = 3
@@ -77,9 +77,11 @@ class Oracle:
         self._last_call = tally.calls + budget
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
+        self._writes = -1
         self._limits_failures = False
-        self._decay: Tensor | float = 0.0
         self._within_reach = Bounds()
+        self.decay: Tensor | float = 0.0
+        """The penalty's λ, for each entry or for all."""
         self.penalty, self.precision = Penalty(), Precision()
         self.waiting = False
         """True inside `outside`, and after an exception has left it."""
@@ -108,11 +110,11 @@ class Oracle:
 
     def weigh(self, reached: Sequence[bool]) -> None:
         """Take up `penalty` as it stands, for the parameters that the loss reaches."""
-        self._decay = self.penalty.weights(self.space, reached)
+        self.decay = self.penalty.weights(self.space, reached)
 
     def pull(self, x: Tensor) -> Tensor | None:
         """The penalty's gradient at `x`; None if there is no penalty."""
-        return x * self._decay if isinstance(self._decay, Tensor) or self._decay else None
+        return x * self.decay if isinstance(self.decay, Tensor) or self.decay else None
 
     def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
         """Evaluate where the parameters stand, with secants from `bases`. This must succeed."""
@@ -175,6 +177,17 @@ class Oracle:
         if self._called_at is not point.x:
             self.flat.write(point.x)
             self._measure(point.x, self._call(), ())
+
+    def traced(self, point: Point) -> Traced | None:
+        """The closure's result at `point` with its graph; None if it fails there.
+
+        This takes a call, unless the parameters have not been written since one there.
+        """
+        last = self._called_at if self._writes == self.flat.writes else None
+        if last is None or not (last is point.x or self.space.norm(last - point.x) == 0):
+            self.flat.write(point.x)
+            self._measure(point.x, self._call(), ())
+        return self._caller.traced if self.tally.failed_call < self.tally.calls else None
 
     def forget_errors(self, noise: tuple[float, float] | None = None) -> None:
         """See `Rounding.forget`."""
@@ -317,7 +330,7 @@ class Oracle:
             self.closure_moves = True
         else:
             point.x = x
-        self._called_at = point.x
+        self._called_at, self._writes = point.x, flat.writes
         if failure := _failure(point, call):
             self.tally.failure, self.tally.failed_call = failure, self.tally.calls
             if point.f == -math.inf:

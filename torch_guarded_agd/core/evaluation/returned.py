@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,8 +19,18 @@ TEMPLATE = """
 """
 
 
+@dataclass
+class Traced:
+    """From a closure of this package, whose graph a method uses again: see `Oracle.traced`."""
+
+    loss: Tensor
+    terms: dict[str, Tensor]
+
+
 def loss_and_terms(returned: Any) -> tuple[Tensor, dict[str, Tensor]]:
     """The loss as a scalar with its graph, and the terms as detached scalars."""
+    if isinstance(returned, Traced):
+        return returned.loss, returned.terms
     if not (isinstance(returned, tuple) and len(returned) == 2):
         return _as_loss(returned), {}
     loss, given = returned

@@ -40,6 +40,11 @@ class Keeper:
         return self.driver is not None and self.driver.done
 
     @property
+    def is_stale(self) -> bool:
+        """Whether the loss has been said to change, and has not been evaluated since."""
+        return self.driver is not None and self.driver.run.is_stale
+
+    @property
     def report(self) -> Report:
         """Where the run stands."""
         return self.driver.run.report() if self.driver else Report(evaluations=self.false_starts)

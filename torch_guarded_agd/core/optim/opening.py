@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ..run import Run
 from ..vectors.flat import FlatView, check_parameter
 from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
+from .bounds import bounds_of
 
 
 def begin_run(oracle: Oracle) -> tuple[Run, Call]:
@@ -30,9 +32,15 @@ def begin_run(oracle: Oracle) -> tuple[Run, Call]:
 
 @contextmanager
 def standalone_run(
-    params: Tensor | Iterable[Tensor], closure: Closure, group: GroupOption
+    params: Tensor | Iterable[Tensor],
+    closure: Closure,
+    group: GroupOption,
+    bounded: Sequence[Mapping[str, Any]] = (),
 ) -> Iterator[Run]:
-    """A run with no optimizer. The parameters and their `.grad` end as they began."""
+    """A run with no optimizer. The parameters and their `.grad` end as they began.
+
+    `bounded` are param groups with bounds. If there are any, they must hold all the parameters.
+    """
     tensors = [params] if isinstance(params, Tensor) else list(params)
     for index, tensor in enumerate(tensors):
         check_parameter(tensor, str(index))
@@ -40,8 +48,12 @@ def standalone_run(
         flat = FlatView(tensors)
         x, grads = flat.read(), flat.grads()
         caller = Caller(closure, flat, group, DEFAULT_RETRY_ON)
+        oracle = Oracle(caller, Tally(), math.inf)
+        oracle.bounds = bounds_of(bounded, flat, oracle.space)
+        if oracle.space.any((oracle.bounds.project(x) - x).abs() > flat.eps * x.abs()):
+            raise ValueError("Some parameters are outside lower and upper.")
         try:
-            yield begin_run(Oracle(caller, Tally(), math.inf))[0]
+            yield begin_run(oracle)[0]
         finally:
             flat.write(x)
             for param, grad in zip(flat.params, grads, strict=True):

@@ -32,6 +32,7 @@ CHANGES: list[Change] = [
     ("Geometry", _geometry),
     ("Run", _run),
     add("Run", anchor=None, is_stale=False, decay=None, validation_error=None),
+    add("Run", jacobians=0, jacobian_way=None, jacobian_note=""),
     ("Point", lambda point: point | {"terms": None, "extent": point["norm"]}),
     ("Rounding", lambda rounding: rounding | {"start_extent": rounding["start_norm"]}),
     add("SelfScaling", growth=1.0),

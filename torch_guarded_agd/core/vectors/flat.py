@@ -69,6 +69,8 @@ class FlatView:
         )
         self.grad_buffers: list[Tensor | None] | None = None
         """If set, `.grad` always has this memory, for a closure that refills it."""
+        self.writes = 0
+        """Each one makes autograd refuse the graphs from before."""
 
     @property
     def layout(self) -> str:
@@ -82,6 +84,7 @@ class FlatView:
     def write(self, x: Tensor) -> Tensor:
         """Set the parameters to `x`, and return it as their dtypes rounded it."""
         self.scatter(x, self.params)
+        self.writes += 1
         return self.read() if self._rounds else x
 
     def grads(self) -> list[Tensor | None]:

@@ -18,7 +18,7 @@ _PARABOLA = 0.01
 _STEEPER = 100.0
 """Inside a step, the loss is taken to be at most this many times as steep as at its ends."""
 
-_PLATEAU = 0.05
+PLATEAU = 0.05
 """On a plateau, the fall and the slope are below this share of what the first slope promised."""
 
 VANISHED = 1e-6
@@ -129,7 +129,7 @@ class Secant:
     @property
     def overshoots(self) -> bool:
         """Whether the step fell over a short part of its length, and then went far on a plateau."""
-        little = -_PLATEAU * self.start_slope
+        little = -PLATEAU * self.start_slope
         return self.is_stranded or (-little < self.rise < 0 and abs(self.end_slope) < little)
 
     @property
@@ -139,7 +139,7 @@ class Secant:
         A step that has hit a minimum so exactly follows a parabola just as exactly.
         """
         level = not self.end.active and self.end.grad_norm < VANISHED * self.start.grad_norm
-        on_bound = self.stranded < _PLATEAU * self.start_slope < 0
+        on_bound = self.stranded < PLATEAU * self.start_slope < 0
         return (level or on_bound) and not abs(self.rise - self.trapezoid) < VANISHED * self.bend
 
     @property

@@ -1,0 +1,1 @@
+"""Least squares: Jacobians from ordinary autograd code, Gauss-Newton steps, and error bars."""

@@ -1,0 +1,104 @@
+"""Bending a step along the valley, with the Jacobian that it was made from.
+
+The residuals at a trial show how far they are from linear. Solving again with them is geodesic
+acceleration (Transtrum and Sethna). Here that is repeated, with Anderson's extrapolation, for as
+long as a call earns more that way than it would with a new Jacobian.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..core.record import Record
+from ..core.run import Run
+from ..core.vectors.point import Point, Secant
+from .model import Model
+from .residuals import Residuals
+
+_LARGEST = 0.75
+"""A correction that is longer than this share of the step means that the step is too long."""
+
+_MOST = 20
+"""The most trials. With 10, PINNs end with twice the error."""
+
+_MEMORY = 6
+"""The trials that are extrapolated from. With 1, PINNs end with nearly three times the error."""
+
+_HOPE = 0.3
+"""The next trial is expected to earn this share of what is left to earn."""
+
+_SLOWING = 0.7
+"""What is left is at most this share of what the last trial earned."""
+
+
+@dataclass(eq=False)
+class Bending(Record):
+    """The trials for one damping μ.
+
+    Attributes:
+        trial: The next step to try.
+        reach, promised: ‖Dv‖ of the straight step, and the model's fall for it.
+        tried, solved: The latest steps, and what solving again made of each.
+        lowest: The lowest point among them.
+    """
+
+    mu: float
+    trial: Tensor | None
+    reach: float
+    promised: float = math.nan
+    tried: list[Tensor] = field(default_factory=list)
+    solved: list[Tensor] = field(default_factory=list)
+    lowest: Point | None = None
+    calls: int = 0
+
+    @classmethod
+    def start(cls, run: Run, model: Model, radius: float) -> Bending:
+        """From the straight step for this radius, if the arithmetic allows one."""
+        mu = model.damping_for(radius)
+        v = model.step(mu).to(run.best.x)
+        v *= min(run.oracle.longest(v), 1.0)
+        reach = model.length(v)
+        return cls(mu, v, reach) if 0 < reach < math.inf else cls(mu, None, radius, reach)
+
+    def search(self, run: Run, model: Model, spent: float) -> Secant | None:
+        """The lowest trial. `spent` is what the step has cost before, in calls."""
+        best = run.best
+        if not model.has_stepped:  # After an interruption it is a new one.
+            model.step(self.mu)
+        while self.trial is not None:
+            step = run.oracle.probe(best.x + self.trial, best)
+            residuals = run.oracle.traced(step.end) if step.end.ok else None
+            self.trial, self.calls = None, self.calls + 1
+            if self.calls == 1:
+                self.promised = model.fall(step)
+            if not isinstance(residuals, Residuals) or model.is_stranded(step, residuals):
+                break
+            before, now = self.lowest.f if self.lowest else math.inf, step.end.f
+            if now < before:
+                self.lowest = step.end
+                hoped = max(best.f - self.promised, now * (now / before) ** _SLOWING)
+                earns = _HOPE * _earned(now, hoped) * (spent + self.calls) > _earned(best.f, now)
+                if earns and now - hoped > model.noise and self.calls < _MOST:
+                    self._bend(model, step.end.x - best.x, residuals)
+            del residuals  # Its graph must not outlive the next call.
+        return run.oracle.secant(best, self.lowest) if self.lowest else None
+
+    def _bend(self, model: Model, at: Tensor, residuals: Residuals) -> None:
+        solved = model.corrected(at, residuals).to(at)
+        if not model.length(solved - at) < _LARGEST * self.reach:
+            return
+        self.tried, self.solved = [*self.tried, at][-_MEMORY:], [*self.solved, solved][-_MEMORY:]
+        self.trial, steps = solved, torch.stack(self.solved)
+        if len(steps) > 1:  # The mix of the trials that needs the least correction.
+            gaps = model.scaled(steps - torch.stack(self.tried)).cpu()
+            mix = torch.linalg.lstsq((gaps[-1] - gaps[:-1]).T, gaps[-1, :, None], driver="gelsd")
+            shares = mix.solution.to(at.dtype).to(at.device)
+            self.trial = solved - (shares * (solved - steps[:-1])).sum(0)
+
+
+def _earned(before: float, after: float) -> float:
+    return math.log(max(before, math.ulp(0))) - math.log(max(after, math.ulp(0)))

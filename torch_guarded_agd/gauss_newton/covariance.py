@@ -1,0 +1,141 @@
+"""Standard errors of a fit, from curvature that is measured afresh, as MINUIT and Ceres do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.closure import Closure
+from ..core.optim.bounds import Bound
+from ..core.optim.opening import standalone_run
+from ..core.options import FLAG
+from ..core.run import Run
+from ..core.vectors.ranks import GroupOption, mesh_device
+from .curvature import Spectrum, hessian, least_squares
+from .residuals import Residuals, is_scalar
+from .robust import ROBUST_RULES, Robust
+from .uncertainty import Covariance
+
+_FAR = 0.1
+"""A point is no minimum if Newton's step from it is this many standard errors long."""
+
+_ROUNDING = 100
+"""Unless the step only changes the parameters by this many times their rounding."""
+
+
+def covariance(
+    params: Any,
+    closure: Closure,
+    *,
+    absolute_sigma: bool = False,
+    lower: Bound = None,
+    upper: Bound = None,
+    robust: str | None = None,
+    robust_scale: float = 1.0,
+    process_group: GroupOption = None,
+) -> Covariance:
+    """The covariance of fitted parameters. Print the result for a table.
+
+    For residuals it is s²(JᵀJ)⁻¹, where s² is their sum of squares over the degrees of freedom. For
+    a negative log-likelihood it is the inverse of the Hessian. The parameters and their `.grad` are
+    left as they were.
+
+    Args:
+        params: A tensor, parameters, named parameters, a dict of them, or groups with bounds.
+        closure: Returns the residuals, or the negative log-likelihood as a scalar: a sum over the
+            data, and not a mean.
+        absolute_sigma: The residuals are already divided by their standard deviations, so s² = 1.
+        lower, upper: The bounds of the fit. An entry on one is held there.
+        robust, robust_scale: Those of the fit. Each residual is then weighted as it was there.
+        process_group: As for an optimizer. The ranks' data count as one set.
+
+    Example:
+        >>> data = torch.tensor([9.0, 10.0, 11.0, 14.0], dtype=torch.float64)
+        >>> mean = data.mean().requires_grad_()
+        >>> print(covariance({"mean": mean}, lambda: data - mean))
+        name  value  error
+        mean     11   1.08
+    """
+    FLAG.check("absolute_sigma", absolute_sigma)
+    given = {"robust": robust, "robust_scale": robust_scale}
+    cost = Robust(*(rule.check(key, given[key]) for key, rule in ROBUST_RULES.items()))
+    bounds: dict[str, Any] = {"lower": lower, "upper": upper}
+    groups = [bounds | group for group in _groups(params)]
+    named = [pair for g in groups for pair in zip(g["param_names"], g["params"], strict=True)]
+    tensors = [tensor for _, tensor in named]
+    if mesh_device(tensors) is not None:
+        raise ValueError("covariance cannot use parameters that FSDP2 has sharded.")
+
+    def loss() -> Any:
+        returned = closure()
+        first = returned[0] if isinstance(returned, tuple) and len(returned) == 2 else None
+        if is_scalar(returned) or (is_scalar(first) and isinstance(returned[1], Mapping)):
+            return returned
+        if any(tensor.grad is not None for tensor in tensors if tensor.requires_grad):
+            raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
+        return Residuals.of(returned, cost)
+
+    with standalone_run(tensors, loss, process_group, groups) as run:
+        return Covariance.of(run.oracle.flat, named, *_measure(run, absolute_sigma))
+
+
+def _measure(run: Run, absolute_sigma: bool) -> tuple[Tensor, Tensor, Tensor, str]:
+    """The matrix, the masks of `Covariance`, and why this is no minimum. All are on the host."""
+    best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
+    inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
+    x, g = (vector.cpu().double() for vector in (best.x, best.projected))
+    unit = 1 / run.space.ranks.size  # The loss over the negative log-likelihood.
+    if isinstance(residuals := run.oracle.traced(best), Residuals):
+        squares, rows, root = least_squares(run, residuals)
+        held, free = (Spectrum.of_root(root, kept, eps) for kept in (inside, inside | (g != 0)))
+        if not (absolute_sigma or rows > held.rank):
+            raise ValueError(
+                f"{rows} residuals are too few to show their own scatter, since the fit uses up "
+                f"{held.rank}. Divide them by their known errors, and pass absolute_sigma=True."
+            )
+        unit = 2 * (unit if absolute_sigma else squares / (rows - held.rank))
+        exact = Spectrum.of(*hessian(run, unit), inside, held.lengths)
+    else:
+        measured = hessian(run, unit)
+        held, free = (Spectrum.of(*measured, kept) for kept in (inside, inside | (g != 0)))
+        exact = held
+
+    fall, doubt = free.fall(g), ""
+    if exact.is_indefinite:
+        doubt = "the loss bends down in some direction"
+    elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):
+        steps = math.sqrt(2 * fall / unit) if unit else math.inf
+        doubt = f"the loss still falls over about {steps:.2g} standard errors"
+    return held.inverse() * unit, held.undetermined(), ~inside, doubt
+
+
+def _groups(params: Any) -> list[dict[str, Any]]:
+    """As an optimizer's, with a name for each parameter."""
+    items = _listed(params)
+    groups = items if items and isinstance(items[0], Mapping) else [{"params": items}]
+    result, count = [], 0
+    for group in groups:
+        own = _listed(group["params"])
+        names = group.get("param_names") or [f"p{count + i}" for i in range(len(own))]
+        pairs = [p if isinstance(p, tuple) else (n, p) for n, p in zip(names, own, strict=True)]
+        for name, param in pairs:
+            if not isinstance(param, Tensor):
+                raise TypeError(f"Parameter {name!r} is a {type(param).__name__}, not a tensor.")
+        bounds = {key: group[key] for key in ("lower", "upper") if group.get(key) is not None}
+        result.append(
+            bounds | {"params": [p for _, p in pairs], "param_names": [n for n, _ in pairs]}
+        )
+        count += len(own)
+    if not count:
+        raise ValueError("covariance got no parameters.")
+    return result
+
+
+def _listed(params: Tensor | Iterable[Any]) -> list[Any]:
+    if isinstance(params, Tensor):
+        return [params]
+    return list(params.items() if isinstance(params, Mapping) else params)

@@ -1,0 +1,147 @@
+"""Finding, in an autograd graph, the places where each parameter is used.
+
+After `autograd.grad(..., create_graph=True)`, a weight's uses in derivatives are nodes like any
+other. This relies on the names of torch's nodes and on what they save. `reading` checks the result,
+so a change in torch can cost time, but cannot give a wrong Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+Node = Any
+
+_PRODUCTS = {
+    "Mm": ("self", "mat2"),
+    "Mv": ("self", "vec"),
+    "Addmm": (None, "mat1", "mat2"),
+    "Addmv": (None, "mat", "vec"),
+}
+"""What each kind of product calls its operands. None is a bias."""
+
+SAME_ORDER = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"}
+"""These change a tensor's shape, and not the order of its entries."""
+
+COPIES = {"ToCopy", "Clone", "Alias"}
+
+
+class Use(NamedTuple):
+    """A node through which a parameter's gradient is Σ δaᵀ, or Σ aδᵀ if it is `transposed`.
+
+    Attributes:
+        inputs: Gives a, with a row for each term of that sum. None stands for 1, as for a bias.
+        rows: Gives δ in the same layout, from the gradient of the node's output.
+    """
+
+    node: Node
+    inputs: Callable[[], Tensor] | None
+    rows: Callable[[Tensor], Tensor]
+    transposed: bool = False
+
+
+@dataclass
+class Graph:
+    """The nodes behind some tensors.
+
+    Attributes:
+        nodes: Without those that only pass a parameter on.
+        uses: By the parameter's index.
+        unknown: For a parameter that has a use of another kind, the name of that node.
+    """
+
+    nodes: list[Node] = field(default_factory=list)
+    uses: dict[int, list[Use]] = field(default_factory=dict)
+    unknown: dict[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def behind(cls, outputs: Sequence[Tensor], params: Sequence[Tensor]) -> Graph:
+        """Walk from `outputs` to `params`."""
+        graph, index_of = cls(), {id(param): index for index, param in enumerate(params)}
+        edges: list[tuple[Node, int, Node]]
+        edges = [(None, 0, torch.autograd.graph.get_gradient_edge(o).node) for o in outputs]
+        seen: set[Node] = set()
+        while edges:
+            user, position, node = edges.pop()
+            leaf, transposed = _leaf(node)
+            if (index := index_of.get(id(leaf))) is not None:
+                use = user and _use(user, position, params[index], transposed)
+                if use:
+                    graph.uses.setdefault(index, []).append(use)
+                else:
+                    graph.unknown.setdefault(index, kind(user) if user else "the residuals")
+            elif node not in seen:
+                seen.add(node)
+                graph.nodes.append(node)
+                edges += [(node, *edge) for edge in sources(node)]
+        return graph
+
+    @property
+    def reached(self) -> list[int]:
+        """The parameters that are used at all."""
+        return sorted({*self.uses, *self.unknown})
+
+
+def kind(node: Node) -> str:
+    """Such as "Addmm" for AddmmBackward0."""
+    name = type(node).__name__
+    return name.rpartition("Backward")[0] or name
+
+
+def sources(node: Node) -> Iterator[tuple[int, Node]]:
+    """The nodes that made its differentiable operands, with their positions."""
+    return ((i, source) for i, (source, _) in enumerate(node.next_functions) if source is not None)
+
+
+def _leaf(node: Node) -> tuple[Tensor | None, bool]:
+    """The leaf tensor that `node` only passes on, if any, and whether it is transposed."""
+    transposed = False
+    while (name := kind(node)) in SAME_ORDER or name in COPIES or name in ("T", "Permute"):
+        transposed ^= name in ("T", "Permute")
+        node = node.next_functions[0][0]
+    return getattr(node, "variable", None), transposed
+
+
+def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | None:
+    name, size = kind(node), param.numel()
+    if param.is_complex() or not size:
+        return None
+    if name == "Convolution" and not node._saved_transposed and node._saved_groups == 1:
+        inputs = {1: lambda: _patches(node), 2: None}
+        return Use(node, inputs[position], _channels_last) if position else None
+    operands = _PRODUCTS.get(name, (None, None) if name == "Add" else ())
+    if not operands:
+        return None
+    if operands[position] is None:
+        return Use(node, None, lambda delta: delta.reshape(-1, size))
+    if position == len(operands) - 1:  # As in `nn.Linear`: the other operand has a row a point.
+        return Use(node, lambda: _matrix(node, operands[-2]), _as_matrix, not transposed)
+    return Use(node, lambda: _matrix(node, operands[-1]).T, lambda d: _as_matrix(d).T, transposed)
+
+
+def _as_matrix(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dim() == 2 else tensor[:, None]
+
+
+def _matrix(node: Node, operand: str | None) -> Tensor:
+    return _as_matrix(getattr(node, f"_saved_{operand}").detach())
+
+
+def _channels_last(images: Tensor) -> Tensor:
+    return images.movedim(1, -1).flatten(0, -2)
+
+
+def _patches(node: Node) -> Tensor:
+    """A convolution is a product with these: a row for each sample and position."""
+    kernel, images = node._saved_weight.shape[2:], node._saved_input.detach()
+    padding = [side for side in reversed(node._saved_padding) for _ in range(2)]
+    images = torch.nn.functional.pad(images, padding)
+    for axis, (width, stride, gap) in enumerate(
+        zip(kernel, node._saved_stride, node._saved_dilation, strict=True), start=2
+    ):
+        images = images.unfold(axis, (width - 1) * gap + 1, stride)[..., ::gap]
+    return images.movedim(1, 1 + len(kernel)).flatten(0, len(kernel)).flatten(1)

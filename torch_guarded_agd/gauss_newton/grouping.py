@@ -1,0 +1,65 @@
+"""Guessing which residuals can share a backward pass: those that come from different points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .graph import COPIES, SAME_ORDER, Node, kind, sources
+
+_REARRANGE = {*SAME_ORDER, "Cat", "Stack"}
+_ENTRYWISE = {*COPIES, "Add", "Sub", "Rsub", "Mul", "Div", "Neg"}
+
+
+class Group(NamedTuple):
+    """Some entries of one of the closure's tensors. Their indices are on the host."""
+
+    part: int
+    entries: Tensor
+
+
+def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[Group]]:
+    """Ways to split the residuals into at most `most` groups, the cheapest first.
+
+    The first two undo any `cat` or `flatten` at the closure's end. The last takes each column.
+    """
+    plain = [
+        (i, torch.arange(part.numel(), device="cpu").view(part.shape))
+        for i, part in enumerate(parts)
+        if part.numel()
+    ]
+    undone = [(i, piece) for i, whole in plain for piece in _pieces(parts[i].grad_fn, whole)]
+    width: Callable[[Tensor], int]
+    tried = []
+    for pieces, width in ((undone, lambda _: 1), (undone, _columns), (plain, _columns)):
+        shapes = [(piece.numel(), width(piece)) for _, piece in pieces]
+        if shapes not in tried and sum(count for _, count in shapes) <= most:
+            tried.append(shapes)
+            yield [Group(i, c) for i, piece in pieces for c in piece.reshape(-1, width(piece)).T]
+
+
+def _columns(piece: Tensor) -> int:
+    return piece.numel() // len(piece) if piece.dim() else 1
+
+
+def _pieces(node: Node, entries: Tensor) -> list[Tensor]:
+    """`entries` in the shapes of the tensors that `node`'s output was put together from."""
+    if node is None or not entries.numel():
+        return [entries] * bool(entries.numel())
+    before = [source for _, source in sources(node)]
+    if kind(node) in _ENTRYWISE and len(before) == 1:
+        return _pieces(before[0], entries)
+    if kind(node) not in _REARRANGE:
+        return [entries]
+    try:
+        moved = node(entries)  # Its backward pass only moves the entries.
+    except (RuntimeError, IndexError):  # They were broadcast since.
+        return [entries]
+    moved = moved if isinstance(moved, tuple) else (moved,)
+    if sum(piece.numel() for piece in moved if piece is not None) != entries.numel():
+        return [entries]
+    pairs = zip(node.next_functions, moved, strict=True)
+    return [p for (source, _), own in pairs if own is not None for p in _pieces(source, own)]

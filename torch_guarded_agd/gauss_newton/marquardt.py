@@ -1,0 +1,93 @@
+"""Levenberg-Marquardt steps in a trust region, with Moré's scaling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.record import Record
+from ..core.run import Run
+from ..core.vectors.point import Secant
+from ..geometry.layers import is_network, layer_spans
+from .bending import Bending
+from .model import Model
+from .systems import System
+
+_RETRIES = 8
+"""So many radii are tried with one Jacobian."""
+
+_POOR, _GOOD = 0.25, 0.75
+"""A step is poor below the first share of the promised fall, and good above the second."""
+
+_SHRINK, _GROW = 0.4, 2.0
+"""The radius after a poor step and after a good one, over that step's length."""
+
+_NETWORK_RADIUS = 0.03
+"""A fit's first step may be as long as its parameters. A network's may be this share of that."""
+
+_MEMORY = 0.5
+"""D keeps at least this share from one step to the next, so that no entry runs onto a plateau."""
+
+
+@dataclass(eq=False)
+class Marquardt(Record):
+    """One Jacobian a step. It is no part of the state: an interrupted step forms it again.
+
+    Attributes:
+        D: For each entry, about the length of its column of J.
+        radius: The bound on ‖Dv‖ for a step v; 0 before the first.
+        mu: The damping of the last step.
+        retries, calls: The radii and the trials that this step has finished with.
+    """
+
+    D: Tensor | None = None
+    radius: float = 0.0
+    mu: float = 1e-3
+    bending: Bending | None = None
+    retries: int = 0
+    calls: int = 0
+
+    def resumed(self) -> Marquardt:
+        """With no step under way."""
+        return Marquardt(self.D, self.radius, self.mu)
+
+    def step(self, run: Run, system: System, price: float) -> Secant | None:
+        """The step taken, if any. A Jacobian is worth `price` calls."""
+        D = self._scales(run, system)
+        model = Model(run, system, system.workspace.take(D), self.mu)
+        if not self.radius:
+            self.radius = max(model.length(run.best.x), math.sqrt(run.best.f))
+            self.radius *= _NETWORK_RADIUS if is_network(run.space.shapes) else 1.0
+        while self.retries < _RETRIES and 0 < self.radius < math.inf:
+            bending = self.bending = self.bending or Bending.start(run, model, self.radius)
+            step = bending.search(run, model, price + self.calls)
+            self.bending, self.calls = None, self.calls + bending.calls
+            self._resize(bending, -step.rise if step else -math.inf)
+            if step and run.offer(step):
+                self.D, self.mu = D, bending.mu
+                return step
+            self.retries = _RETRIES if 0 <= bending.promised <= model.noise else self.retries + 1
+        self.D, self.radius = None, 0.0
+        return None
+
+    def _resize(self, bending: Bending, fall: float) -> None:
+        """A step that took several corrections was near the right length, so it changes less."""
+        power = 0.5 if bending.calls > 2 else 1.0
+        if not fall > _POOR * bending.promised > 0:
+            self.radius = min(self.radius, bending.reach) * _SHRINK**power
+        elif fall > _GOOD * bending.promised:
+            self.radius = max(self.radius, bending.reach * _GROW**power)
+
+    def _scales(self, run: Run, system: System) -> Tensor:
+        """A network's layers share one. Their own would give idle weights the longest steps."""
+        squares, shapes = system.column_squares(), run.space.shapes
+        if is_network(shapes):
+            layers = [squares[start:stop] for start, stop in layer_spans(shapes)]
+            mean = torch.cat(layers).mean()
+            for layer in layers:
+                layer.copy_(mean)
+        D = squares.sqrt_().to(run.best.x)
+        return D if self.D is None else torch.maximum(D, self.D * _MEMORY)

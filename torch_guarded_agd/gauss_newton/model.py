@@ -1,0 +1,135 @@
+"""The linear model of the residuals at one point, and its steps within a radius and the bounds."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.run import Run
+from ..core.vectors.point import PLATEAU, VANISHED, Secant
+from .passes import Passes
+from .residuals import Residuals
+from .systems import System
+
+_TOLERANCE = 0.25
+"""A step's length may differ from the radius by this much, in its logarithm."""
+
+_TRIES = 8
+"""The most dampings that are tried for one radius."""
+
+_ROUNDS = 3
+"""How often entries that would cross a bound are stopped there, and the others solved for again."""
+
+
+class Model:
+    """Steps that minimise ‖r + Jv‖² + the weight decay + μ‖Dv‖², from the best point.
+
+    The system has one factor t for all of its damping. That is exact for the `centre` μ, and for
+    any μ if D and the weight decay are in proportion. Otherwise it damps a little more or less.
+    """
+
+    def __init__(self, run: Run, system: System, D: Tensor, centre: float) -> None:
+        self._run, self._system, self._D = run, system, D
+        take, best = system.workspace.take, run.best
+        decay = run.oracle.decay
+        self._decay = (take(decay) if isinstance(decay, Tensor) else decay) * torch.ones_like(D) / 2
+        self._x = take(best.x)
+        # Entries with no weight decay must not swamp those that have one.
+        decayed = (self._decay / (self._decay + D * D)).nan_to_num_(0.0).max().item()
+        self._centre = centre = max(centre, decayed * system.LEAST**0.5)
+        scale = (self._decay + centre * D * D).rsqrt().nan_to_num_(0.0, 0.0, 0.0)
+        self._scale = scale if best.free is None else scale * take(best.free)
+        self._share = (self._decay * self._scale.square()).max().item()
+        self._stopped, self._mu = torch.zeros_like(D), math.nan
+        system.rescale(self._scale)
+        self.has_stepped = False
+        self.noise = run.rounding.resolution(best, self.length(best.x) ** 2)
+        """A fall that the loss's values cannot show."""
+
+    def scaled(self, v: Tensor) -> Tensor:
+        """Dv."""
+        return self._D * self._system.workspace.take(v)
+
+    def is_stranded(self, step: Secant, residuals: Residuals) -> bool:
+        """Whether the residuals have stopped depending on an entry that led the step."""
+        start, end, workspace = step.start, step.end, self._system.workspace
+        leads = start.g * (end.x - start.x) < PLATEAU * step.start_slope
+        level = leads & (end.g.abs() < VANISHED * start.g.abs())
+        if not level.any():
+            return False
+        flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
+        columns = workspace.take(flat.gather(Passes(residuals.parts, flat.params, workspace).truth))
+        gone = workspace.mean(columns.abs()) < VANISHED * self._D
+        return end.f > self.noise and bool((gone * workspace.take(level)).any())
+
+    def length(self, v: Tensor) -> float:
+        """‖Dv‖."""
+        return self.scaled(v).norm().item()
+
+    def fall(self, step: Secant) -> float:
+        """What the model predicts for `step`."""
+        v = self._system.workspace.take(step.end.x - step.start.x)
+        return -step.start_slope - float(self._system.curvature(v)) - float(self._decay @ (v * v))
+
+    def damping_for(self, radius: float) -> float:
+        """The μ whose step is about as long as `radius`, or the least: by secants of logarithms."""
+        mu = max(self._centre, self._system.LEAST)
+        self._release()
+        low, high, slope, last = self._system.LEAST / 2, math.inf, -0.5, None
+        for _ in range(_TRIES):
+            excess = math.log(self.length(self._solve(mu)) / radius or math.ulp(0))
+            if abs(excess) < _TOLERANCE or (excess < 0 and mu <= self._system.LEAST):
+                return mu
+            low, high = (low, mu) if excess < 0 else (mu, high)
+            if last and math.isfinite(excess + last[1]):
+                slope = max(min((excess - last[1]) / math.log(mu / last[0]), -0.01), -1.0)
+            change = max(min(-excess / slope, 10.0), -30.0) if math.isfinite(excess) else 3.0
+            last, mu = (mu, excess), max(mu * math.exp(change), self._system.LEAST)
+            if not low < mu < high:
+                mu = max(math.sqrt(low * high), self._system.LEAST)
+            if mu == last[0]:
+                break
+        return mu if high == math.inf else high
+
+    def step(self, mu: float) -> Tensor:
+        """The step for this μ."""
+        self.has_stepped = True
+        self._release()
+        v, take = self._solve(mu), self._system.workspace.take
+        for _ in range(_ROUNDS if self._run.bounds.count else 0):
+            ahead = (self._x + v).to(self._run.best.x)
+            inside = self._run.bounds.project(ahead)
+            crosses = take(inside != ahead) * self._system.scale > 0
+            if not crosses.any():
+                break
+            self._stopped = (take(inside) - self._x).where(crosses, self._stopped)
+            self._system.rescale(self._system.scale * ~crosses)
+            self._mu = math.nan
+            v = self._solve(mu)
+        return v
+
+    def corrected(self, at: Tensor, residuals: Residuals) -> Tensor:
+        """The last `step` again, now that the `residuals` at the step `at` are known."""
+        system = self._system
+        return self._solution(system.workspace.take(at), system.jacobian.arrange(residuals))
+
+    def _solution(self, at: Tensor, r: Tensor) -> Tensor:
+        return self._stopped + self._system.solve(r, at - self._stopped, self._decay * self._x)
+
+    def _release(self) -> None:
+        """Undo the stops of an earlier step."""
+        if self._system.scale is not self._scale:
+            self._stopped, self._mu = torch.zeros_like(self._D), math.nan
+            self._system.rescale(self._scale)
+
+    def _solve(self, mu: float) -> Tensor:
+        """NaN if μ is too small for the arithmetic."""
+        t = self._share + max(1 - self._share, 1e-12) * mu / self._centre
+        if mu != self._mu:
+            self._mu = math.nan
+            if not self._system.damp(t):
+                return self._D * math.nan
+            self._mu, self._step = mu, self._solution(0 * self._D, self._system.jacobian.residuals)
+        return self._step

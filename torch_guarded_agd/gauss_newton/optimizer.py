@@ -1,0 +1,136 @@
+"""`GuardedGaussNewton`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+from ..core.evaluation.closure import Closure, NoGradient
+from ..core.optim.bounds import Bound
+from ..core.optim.groups import Params
+from ..core.optim.session import Session
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least
+from ..core.run import Method, Run
+from ..core.vectors.ranks import GroupOption, mesh_device
+from ..guarded.base import GuardedOptimizer
+from ..guarded.guard import Guard
+from ..guarded.ledger import Ledger
+from ..quasi_newton.steps import QuasiNewton
+from .residuals import TEMPLATE, SumOfSquares
+from .robust import ROBUST_RULES, Robust
+from .turns import Turns
+from .workspace import BUDGET
+
+
+class GuardedGaussNewton(GuardedOptimizer):
+    """Least squares, for a closure that returns its residuals: curve fits, PINNs, inverse problems.
+
+    The loss is Σ|r|², with no ½. Levenberg-Marquardt steps solve
+
+        (JᵀJ + μD²)v = −Jᵀr,
+
+    and take turns with those of `GuardedQuasiNewton`, by what each earns for its cost. Both run
+    under the guard of Carmon et al. The Jacobian J is read from the closure's own graph, so the
+    model and its calls of `torch.autograd.grad` need no change.
+
+    The closure returns a tensor of any shape, or a tuple, list or dict of them, real or complex.
+    A dict's names become `report.terms`. It must not call `backward`. `step` returns the loss.
+
+    Args:
+        params: Parameters, named parameters or groups. They are optimized as one vector.
+        lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
+            They may differ between groups. The closure is never called outside them.
+        robust: "soft_l1", "huber" or "cauchy", as in SciPy's `least_squares`, to resist outliers.
+        robust_scale: The size at which a residual begins to count as an outlier.
+        max_memory: The bytes for the Jacobian and its matrices. A model that needs more gets only
+            quasi-Newton steps, and a warning.
+        precondition, weight_decay, max_step: See `GuardedQuasiNewton`.
+        tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> t, p = torch.linspace(0, 90, 10), torch.tensor([1.0, 10.0], requires_grad=True)
+        >>> y = 500 * (-t / 30).exp()
+        >>> report = minimize(GuardedGaussNewton([p]), lambda: p[0] * (-t / p[1]).exp() - y)
+        >>> p.detach().round(decimals=2)
+        tensor([500.,  30.])
+
+    Reference:
+        Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978.
+    """
+
+    _RULES: ClassVar[Rules] = {
+        **ROBUST_RULES,
+        "max_memory": at_least(0),
+        "precondition": FLAG,
+        "max_step": MAX_STEP,
+    }
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        lower: Bound = None,
+        upper: Bound = None,
+        robust: str | None = None,
+        robust_scale: float = 1.0,
+        max_memory: int = BUDGET,
+        precondition: bool = True,
+        weight_decay: float | str = 0,
+        max_step: float | None = None,
+        tol: float | None = None,
+        max_iter: int = 20,
+        lr: float | None = None,
+        retry_on: RetryOn = DEFAULT_RETRY_ON,
+        process_group: GroupOption = None,
+        **others: Any,
+    ) -> None:
+        super().__init__(
+            params,
+            lower=lower,
+            upper=upper,
+            robust=robust,
+            robust_scale=robust_scale,
+            max_memory=max_memory,
+            precondition=precondition,
+            weight_decay=weight_decay,
+            max_step=max_step,
+            tol=tol,
+            max_iter=max_iter,
+            lr=lr,
+            retry_on=retry_on,
+            process_group=process_group,
+            **others,
+        )
+
+    def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
+        quasi_newton = QuasiNewton.start(run, None, run.first_step(options["lr"]))
+        turns = Turns.start(run, quasi_newton, options["max_memory"])
+        return Guard(turns, Ledger.start(run), "regenerate")
+
+    @contextmanager
+    def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
+        options, params, keeper = self._options(), self._params(), self._keeper
+        if mesh_device(params) is not None:
+            raise ValueError(
+                "GuardedGaussNewton cannot use parameters that FSDP2 has sharded, since each rank "
+                "needs whole rows of the Jacobian. Use DistributedDataParallel, or give "
+                "GuardedQuasiNewton the sum of squares."
+            )
+        if not callable(closure):
+            raise TypeError(
+                f"GuardedGaussNewton needs a closure: optimizer.step(closure), with\n{TEMPLATE}"
+            )
+        robust = Robust(options["robust"], options["robust_scale"])
+        loss = SumOfSquares(closure, params, robust, lambda: keeper.is_stale)
+        try:
+            with super()._open(loss, budget, validates) as session:
+                yield session
+        except NoGradient:
+            raise ValueError(
+                "The closure's residuals reach none of the optimizer's parameters. Check that "
+                "those require grad, that the model uses these very tensors, and that nothing "
+                "detaches the residuals."
+            ) from None

@@ -1,0 +1,154 @@
+"""Backward passes through a call's graph: one at a time, or in batches for a whole Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .graph import Graph, kind
+from .workspace import Workspace
+
+_BATCH_BYTES = 2**23
+"""The gradients of a batch of passes take about this much. Larger ones miss a CPU's cache."""
+
+_NODE, _ENTRY, _PRODUCT = 6e5, 100.0, 8.0
+"""What a closure call spends on each node of its graph, on each entry that a node makes, and on
+each term of a matrix product. The unit is one operation of a large matrix product."""
+
+
+class Passes:
+    """The graph of `outputs`, which are seen as one vector. Making this takes one pass.
+
+    Attributes:
+        w: A random vector, which the Jacobian J is checked with.
+        truth: wᵀJ, for each parameter.
+        entries: How many numbers the graph's nodes make.
+        work: The operations of a closure call that grow with the data.
+    """
+
+    def __init__(self, outputs: Sequence[Tensor], params: Sequence[Tensor], workspace: Workspace):
+        self.outputs, self.params, self.workspace = outputs, params, workspace
+        self.sizes = [output.numel() for output in outputs]
+        self._live = [i for i, output in enumerate(outputs) if output.requires_grad]
+        self.graph = Graph.behind([outputs[i] for i in self._live], params)
+        self.w, self.entries, self.work = self._random(sum(self.sizes)), 0, 0.0
+        products = {
+            use.node: params[i] for i, uses in self.graph.uses.items() for use in uses if use.inputs
+        }
+
+        def count(node: Any, grads: Sequence[Tensor | None]) -> None:
+            entries = sum(grad.numel() for grad in grads if grad is not None)
+            self.entries, self.work = self.entries + entries, self.work + _ENTRY * entries
+            if node in products and entries and (first := grads[0]) is not None:
+                width = first.shape[1] if kind(node) == "Convolution" else min(first.shape)
+                self.work += _PRODUCT * entries / width * products[node].numel()
+
+        with ExitStack() as hooks:
+            for node in self.graph.nodes:
+                hooks.enter_context(node.register_prehook(lambda g, node=node: count(node, g)))
+            self.truth = self._backward(self.w, params)
+
+    @property
+    def overhead(self) -> float:
+        """The operations of a closure call that do not grow with the data."""
+        return _NODE * len(self.graph.nodes)
+
+    @property
+    def batch(self) -> int:
+        """How many passes run together."""
+        room = min(_BATCH_BYTES * (1 if self.w.is_cpu else 32), self.workspace.budget / 8)
+        return max(int(room / max(self.entries, 1) / self.w.element_size()), 1)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error that a Jacobian may show in a check."""
+        tensors = (*self.outputs, *self.params)
+        return max(torch.finfo(tensor.dtype).eps for tensor in tensors) ** 0.5
+
+    def by_rows(self, indices: Sequence[int]) -> Tensor:
+        """The columns of J for these parameters, at one pass a residual. This always works."""
+        params = [self.params[i] for i in indices]
+
+        def rows(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
+            return self._backward(seeds, params, batched=batched)
+
+        return self._stacked(rows, len(self.w), sum(map(_real_size, params)))
+
+    def by_columns(self, indices: Sequence[int]) -> Callable[[], Tensor] | None:
+        """The same at one pass a column, to be run later; None if the graph does not allow it.
+
+        uᵀJ is linear in u, so its derivative by u along v is Jv. An operation that can be
+        differentiated only once may be skipped without an error, so that is checked.
+        """
+        params, u = [self.params[i] for i in indices], self.w.clone().requires_grad_()
+
+        def columns(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
+            return torch.autograd.grad(pulled, u, seeds.to(pulled), True, is_grads_batched=batched)
+
+        try:
+            with torch.enable_grad():
+                grads = self._backward(u, params, create_graph=True)
+                pulled = torch.cat([_real(grad).flatten().to(u) for grad in grads])
+            # Each entry gets about the same share of wᵀJv, whatever its unit.
+            v = (self._random(len(pulled)) / pulled).nan_to_num_(0.0, 0.0, 0.0)
+            terms, truth = columns(v, False)[0] * self.w, (pulled * v).nansum()
+        except RuntimeError:
+            return None
+        if not (terms.sum() - truth).abs() <= self.tolerance * terms.norm():
+            return None
+        return lambda: self._stacked(columns, len(pulled), len(u)).T
+
+    def _backward(
+        self, seeds: Tensor, params: Sequence[Tensor], batched: bool = False, **options: bool
+    ) -> Sequence[Tensor]:
+        pieces, outputs = seeds.split(self.sizes, -1), [self.outputs[i] for i in self._live]
+        shaped = [
+            pieces[i].reshape((*seeds.shape[:-1], *output.shape)).to(output)
+            for i, output in zip(self._live, outputs, strict=True)
+        ]
+        grads = torch.autograd.grad(
+            outputs, params, shaped, True, allow_unused=True, is_grads_batched=batched, **options
+        )
+        return [
+            param.new_zeros((*seeds.shape[:-1], *param.shape)) if grad is None else grad.to_dense()
+            for grad, param in zip(grads, params, strict=True)
+        ]
+
+    def _stacked(
+        self, product: Callable[[Tensor, bool], Sequence[Tensor]], count: int, width: int
+    ) -> Tensor:
+        """A row for the product with each unit vector."""
+        result, batch, start = self.workspace.empty(count, width), self.batch, 0
+        while start < count:
+            seeds = self.w.new_zeros(min(batch, count - start), count)
+            seeds.diagonal(start).fill_(1)
+            try:
+                pieces = product(seeds, True) if batch > 1 else product(seeds[0], False)
+            except RuntimeError:
+                if batch == 1:
+                    raise
+                batch = 1  # Some operation cannot be batched.
+                continue
+            rows = [self.workspace.take(_real(piece).reshape(len(seeds), -1)) for piece in pieces]
+            torch.cat(rows, dim=1, out=result[start : start + len(seeds)])
+            start += len(seeds)
+        return result
+
+    def _random(self, size: int) -> Tensor:
+        wide = any(output.dtype == torch.float64 for output in self.outputs)
+        values = torch.randn(
+            size, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
+        )
+        return values.to(self.outputs[0].device, torch.float64 if wide else torch.float32)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _real_size(param: Tensor) -> int:
+    return param.numel() * (1 + param.is_complex())

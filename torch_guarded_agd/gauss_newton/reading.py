@@ -1,0 +1,180 @@
+"""Reading the Jacobian of a network from its graph, in a few backward passes.
+
+A weight's gradient is Σ δaᵀ, over the rows of the products that use it. If each row feeds just one
+residual, then a residual's gradient is the same sum over its own rows. One pass, seeded with ones,
+gives δ for all of them. Another, seeded with the residuals' numbers, multiplies each row by the
+number of its owner.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from .graph import Node, Use
+from .grouping import Group, groupings
+from .passes import Passes
+
+_PADDING = 4
+"""Each residual gets room for as many rows as the one with most. That may waste this factor."""
+
+
+@dataclass
+class Block:
+    """One use's share of the gradients of one group's residuals.
+
+    Attributes:
+        slots: For each residual, the rows of `inputs` that feed it.
+        deltas: δ of those rows, and 0 in the slots that are not needed.
+    """
+
+    inputs: Tensor | None
+    slots: Tensor
+    deltas: Tensor
+    transposed: bool
+
+    def factors(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """L and R for these residuals. The share of residual i is L[i]ᵀR[i]."""
+        deltas = self.deltas[rows]
+        if self.inputs is None:
+            return deltas, torch.ones_like(deltas[..., :1])
+        inputs = self.inputs[self.slots[rows]]
+        return (inputs, deltas) if self.transposed else (deltas, inputs)
+
+
+@dataclass
+class Reading:
+    """The columns of J for some parameters, in a form that is no larger than the graph.
+
+    Attributes:
+        grouping: Which of the `groupings` the groups are.
+        blocks: For each parameter that has passed the check, a list for each group.
+        doubts: For each of the others, why not.
+        passes: How many backward passes this took.
+    """
+
+    groups: list[Group] = field(default_factory=list)
+    grouping: int = 0
+    blocks: dict[int, list[list[Block]]] = field(default_factory=dict)
+    doubts: dict[int, str] = field(default_factory=dict)
+    passes: int = 0
+
+    @classmethod
+    def of(cls, passes: Passes, first: int) -> Reading:
+        """Try the groupings from the `first` on, until one serves all parameters. Keep the best."""
+        graph = passes.graph
+        uses = {i: own for i, own in graph.uses.items() if i not in graph.unknown}
+        size = sum(passes.params[i].numel() for i in uses)
+        best = cls(doubts=dict.fromkeys(uses, "is cheaper to do that way"))
+        spent = 0
+        found = (
+            [*enumerate(groupings(passes.outputs, min(size, len(passes.w)) // 4))] if uses else []
+        )
+        for grouping, groups in found[first:] + found[:first]:
+            reading = cls(groups, grouping)
+            try:
+                reading._read(passes, uses)
+            except Exception as error:  # Whatever is wrong, the passes can still do the work.
+                reading.blocks, reading.doubts = {}, dict.fromkeys(uses, f"is not read: {error}")
+            spent += reading.passes
+            if not best.groups or reading._size(passes) > best._size(passes):
+                best = reading
+            if not best.doubts:
+                break
+        best.doubts |= {i: f"is used by {name}" for i, name in graph.unknown.items()}
+        best.passes = spent
+        return best
+
+    def order(self, sizes: Sequence[int]) -> Tensor:
+        """The residuals' indices, group by group."""
+        return torch.cat([entries + sum(sizes[:part]) for part, entries in self.groups])
+
+    def _size(self, passes: Passes) -> int:
+        return sum(passes.params[i].numel() for i in self.blocks)
+
+    def _read(self, passes: Passes, uses: dict[int, list[Use]]) -> None:
+        nodes = list(dict.fromkeys(use.node for own in uses.values() for use in own))
+        inputs = {use: use.inputs() for own in uses.values() for use in own if use.inputs}
+        room = max(2 * passes.entries, passes.workspace.budget / 8 / passes.w.element_size())
+        self.blocks = {i: [] for i in uses}
+        for group in self.groups:
+            ones, digits, base = self._seeded(passes, group, nodes)
+            for i, own in uses.items():
+                blocks = []
+                for use in (use for use in own if use.node in ones):
+                    deltas = use.rows(ones[use.node])
+                    owners = _owners(deltas, [use.rows(d[use.node]) for d in digits], base)
+                    if placed := _placed(deltas, owners, len(group.entries)):
+                        blocks.append(Block(inputs.get(use), *placed, use.transposed))
+                        room -= placed[1].numel()
+                self.blocks[i].append(blocks)
+            if room < 0:
+                raise MemoryError("the residuals have too many columns")
+        ws = passes.w[self.order(passes.sizes)].split([len(g.entries) for g in self.groups])
+        for i in uses:
+            if not _agrees(self.blocks[i], ws, passes.truth[i], passes.tolerance):
+                self.doubts[i] = "feeds several residuals from one row, as through BatchNorm"
+                del self.blocks[i]
+
+    def _seeded(
+        self, passes: Passes, group: Group, nodes: list[Node]
+    ) -> tuple[dict[Node, Tensor], list[dict[Node, Tensor]], int]:
+        """δ for seeds of 1, and for seeds of 1 plus each digit of the residuals' numbers."""
+        output, count = passes.outputs[group.part], len(group.entries)
+        base = max(int(0.5 / passes.tolerance), 2)  # So that rounding cannot change a digit.
+        numbers, edges = torch.arange(count, device="cpu"), [GradientEdge(n, 0) for n in nodes]
+
+        def deltas(values: Tensor) -> dict[Node, Tensor]:
+            if not output.requires_grad:
+                return {}
+            self.passes += 1
+            seeds = torch.zeros(output.numel(), dtype=output.dtype, device="cpu")
+            seeds[group.entries] = values.to(seeds) + 1
+            seeds = seeds.view(output.shape).to(output.device)
+            grads = torch.autograd.grad(output, edges, seeds, True, allow_unused=True)
+            return {node: g for node, g in zip(nodes, grads, strict=True) if g is not None}
+
+        places = range(math.ceil(math.log(count, base)))
+        return deltas(0 * numbers), [deltas(numbers // base**k % base) for k in places], base
+
+
+def _owners(deltas: Tensor, digits: list[Tensor], base: int) -> Tensor:
+    """On the host, the residual that each row feeds; −1 for none."""
+    largest = torch.linalg.vector_norm(deltas, math.inf, dim=1, keepdim=True)
+    unit = deltas / largest
+    sums = torch.stack([(unit * other).sum(1) for other in (deltas, *digits)]).cpu().double()
+    places = base ** torch.arange(len(digits), device="cpu")[:, None]
+    owners = ((sums[1:] / sums[0] - 1).round_().clamp_(0, base - 1) * places).sum(0)
+    return owners.where(sums.isfinite().all(0), -1).long()
+
+
+def _placed(deltas: Tensor, owners: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
+    """`Block.slots` and `Block.deltas`. None if there are no rows, or no even layout."""
+    (live,) = (owners >= 0).nonzero(as_tuple=True)
+    owners, order = owners[live].clamp_(max=count - 1).sort(stable=True)
+    counts = owners.bincount(minlength=count)
+    width = int(counts.max())
+    if not 0 < count * width <= _PADDING * (len(live) + count):
+        return None
+    slots = torch.full((count, width), -1, device="cpu")
+    ranks = torch.arange(len(live), device="cpu") - (counts.cumsum(0) - counts)[owners]
+    slots[owners, ranks] = live[order]
+    slots = slots.to(deltas.device)
+    return slots, deltas[slots].mul_((slots >= 0)[..., None])
+
+
+def _agrees(groups: list[list[Block]], ws: Sequence[Tensor], truth: Tensor, tol: float) -> bool:
+    """Whether the blocks give wᵀJ, to within `tol` of the size of its terms."""
+    error, size = truth.flatten().clone(), truth.norm()
+    for blocks, w in zip(groups, ws, strict=True):
+        for block in blocks:
+            left, right = block.factors(slice(None))
+            left, right = (left * w.to(left)[:, None, None]).flatten(0, 1), right.flatten(0, 1)
+            error -= (left.T @ right.to(left)).flatten()
+            size = size + (left.norm(dim=1) * right.norm(dim=1)).norm()
+    return bool(error.norm() <= tol * size)

@@ -1,0 +1,131 @@
+"""A closure that returns residuals, as one that returns their loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.closure import Closure
+from ..core.evaluation.returned import Traced, as_number, describe
+from .robust import Robust
+
+TEMPLATE = """
+    def closure():
+        return model(x) - y  # or several: {"pde": pde_residuals, "edge": 10 * edge_residuals}
+"""
+
+
+@dataclass
+class Residuals(Traced):
+    """One call's residuals, with their graph.
+
+    Attributes:
+        parts: The closure's tensors. A complex one has a last axis of two reals.
+        squares: |r|² of each, in a shape that broadcasts to it.
+    """
+
+    parts: list[Tensor]
+    squares: list[Tensor]
+    robust: Robust
+
+    @classmethod
+    def of(cls, returned: Any, robust: Robust) -> Residuals:
+        """From what a closure has returned."""
+        named, parts, squares = _named(returned), [], []
+        for part in named.values():
+            real = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
+            real = real.to(torch.promote_types(real.dtype, torch.float32))
+            parts.append(real)
+            squares.append((real * real).sum(-1, True) if part.is_complex() else real * real)
+        first, *rest = costs = [robust.costs(square).sum() for square in squares]
+        terms = dict(zip(named, map(Tensor.detach, costs), strict=True))
+        loss = sum((cost.to(first.device) for cost in rest), first)
+        return cls(loss, terms if isinstance(returned, Mapping) else {}, parts, squares, robust)
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many real residuals each part has."""
+        return [part.numel() for part in self.parts]
+
+    def weights(self) -> Tensor | None:
+        """Those of the robust loss, as one vector."""
+        each = [self.robust.weights(square.detach()) for square in self.squares]
+        pairs = zip(each, self.parts, strict=True)
+        expanded = [weight.expand_as(part) for weight, part in pairs if weight is not None]
+        return _joined(expanded) if expanded else None
+
+    def vector(self) -> Tensor:
+        """The residuals as one vector, with no graph."""
+        return _joined(self.parts)
+
+
+class SumOfSquares:
+    """The closure that the core sees. `may_change` says if the loss is known to have changed."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        params: Sequence[Tensor],
+        robust: Robust,
+        may_change: Callable[[], bool],
+    ) -> None:
+        self._closure, self._robust, self._may_change = closure, robust, may_change
+        self._params = [param for param in params if param.requires_grad]
+        self._sizes: list[int] | None = None
+
+    def __call__(self) -> Any:
+        returned = self._closure()
+        if any(param.grad is not None for param in self._params):
+            raise ValueError(
+                "The closure calls backward, which frees the graph that the Jacobian is read from. "
+                f"Leave that out, and return the residuals:\n{TEMPLATE}"
+            )
+        if is_scalar(returned):
+            if not math.isfinite(float(as_number(returned))):  # type: ignore[arg-type]
+                return math.inf  # That is how a closure refuses a point.
+            raise ValueError(
+                "The closure returned one scalar, which looks like a loss. Return the residuals, "
+                f"before they are squared and summed:\n{TEMPLATE}\nFor a mean, divide them by the "
+                "square root of their number. If there is only one, return it with shape (1,)."
+            )
+        residuals = Residuals.of(returned, self._robust)
+        if self._sizes not in (None, residuals.sizes) and not self._may_change():
+            raise ValueError(
+                f"The closure returned {residuals.sizes} residuals, after {self._sizes} earlier in "
+                "this step. Set unwanted ones to 0 with torch.where, and do not drop them. Change "
+                "the data between steps, or in a callback that calls optimizer.loss_changed()."
+            )
+        self._sizes = residuals.sizes
+        return residuals
+
+
+def is_scalar(returned: Any) -> bool:
+    """Whether this is one real number with no axis."""
+    return getattr(returned, "ndim", 0) == 0 and as_number(returned) is not None
+
+
+def _named(returned: Any) -> dict[str, Tensor]:
+    if isinstance(returned, Mapping):
+        named = {str(name): part for name, part in returned.items()}
+    elif isinstance(returned, (tuple, list)):
+        named = {str(index): part for index, part in enumerate(returned)}
+    else:
+        named = {"": returned}
+    for name, part in named.items():
+        if not (isinstance(part, Tensor) and (part.is_floating_point() or part.is_complex())):
+            raise TypeError(
+                f"The closure returned {describe(part)}{name and f' as item {name}'}. Residuals "
+                f"are a floating-point tensor, or a tuple, list or dict of them:\n{TEMPLATE}"
+            )
+    if not sum(part.numel() for part in named.values()):
+        raise ValueError("The closure returned no residuals: check that the data is not empty.")
+    return named
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().flatten().to(tensors[0].device) for tensor in tensors])

@@ -1,0 +1,139 @@
+"""The cheap steps of `GuardedGaussNewton`: two kinds take turns, by what each earns for its cost.
+
+One kind leads, and has long turns. In between, the other gets a short one, and takes the lead if it
+earns more. Each time that it does not, the leader's turns double in length.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+from ..core.evaluation.oracle import Stuck
+from ..core.run import Run
+from ..core.vectors.point import Secant
+from ..geometry.layers import is_network
+from ..guarded.guard import CheapSteps
+from ..quasi_newton.steps import QuasiNewton
+from .jacobian import Jacobian
+from .marquardt import Marquardt
+from .quote import Quote
+from .residuals import Residuals
+from .workspace import Workspace
+
+_FIRST_TURN = 100
+"""Its cost. A shorter one leaves a random network where Gauss-Newton steps are still slow."""
+
+_SHORT_TURN, _SHORT_JACOBIANS = 30, 3
+"""A short turn costs this many calls, or as much as this many Jacobians if that is more."""
+
+_LEAD = (3, 16)
+"""The least and the most short turns that a long one is worth."""
+
+
+@dataclass(eq=False)
+class Turns(CheapSteps):
+    """Costs are in closure calls. What a step earns is the fall of the loss's logarithm.
+
+    Attributes:
+        budget: `max_memory`.
+        uses_jacobian: Whether it is the turn of the Gauss-Newton steps.
+        price: That of a Jacobian; 0 if it is not known yet, and infinite if it does not fit.
+        saved: What all quasi-Newton steps have cost. No Jacobian may cost more.
+        spent, length: The cost of this turn so far, and that at which it ends; 0 for a short one.
+        rates: What quasi-Newton and Gauss-Newton steps have lately earned for each call.
+        grouping: `Jacobian.grouping`.
+        plain_step: `step_size`, if the last step was a Gauss-Newton one.
+    """
+
+    quasi_newton: QuasiNewton
+    budget: int
+    uses_jacobian: bool
+    marquardt: Marquardt = field(default_factory=Marquardt)
+    price: float = 0.0
+    saved: float = _FIRST_TURN
+    spent: float = 0.0
+    length: float = _FIRST_TURN
+    lead: int = 1
+    rates: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    grouping: int = 0
+    failed: bool = False
+    plain_step: float = 0.0
+
+    @classmethod
+    def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int) -> Turns:
+        """A network begins with quasi-Newton steps, and any other model with the others."""
+        return cls(quasi_newton, budget, not is_network(run.space.shapes))
+
+    def resumed(self, run: Run) -> Turns:
+        self.quasi_newton, self.marquardt = self.quasi_newton.resumed(run), self.marquardt.resumed()
+        return self
+
+    @property
+    def step_size(self) -> float:
+        return self.plain_step or self.quasi_newton.step_size
+
+    @property
+    def has_failed(self) -> bool:
+        return self.failed
+
+    def step(self, run: Run) -> Secant | None:
+        before = run.best.f
+        if self.uses_jacobian and (prepared := self._prepared(run)):
+            step = self.marquardt.step(run, prepared.system(), self.price)
+            cost, self.marquardt = self.price + self.marquardt.calls, self.marquardt.resumed()
+            if step and step.bend > 0:
+                self.plain_step = step.bend / step.grad_change / step.grad_change
+            run.note("gauss_newton")
+        else:
+            try:
+                step, cost, self.plain_step = self.quasi_newton.step(run), 1.0, 0.0
+            except Stuck:
+                self.failed = True
+                self._hand_over(run, 0.0)
+                raise
+            self.saved += cost
+        self.failed = step is None
+        share = min(-step.rise / before, 1 - run.rounding.eps) if step and before else 0.0
+        self._enter(run, -math.log1p(-share), cost)
+        return step
+
+    def _enter(self, run: Run, earned: float, cost: float) -> None:
+        """Book a step, and end the turn if it is time."""
+        own, short = self.uses_jacobian, max(_SHORT_TURN, _SHORT_JACOBIANS * self.price)
+        short = _SHORT_TURN if short == math.inf else short
+        self.spent += cost
+        self.rates[own] += (earned - cost * self.rates[own]) / max(min(self.spent, short), cost)
+        behind = self.failed or self.rates[own] < self.rates[not own]
+        if not self.failed and self.spent < (short if behind else max(self.length, short)):
+            return
+        if self.length:
+            self._hand_over(run, 0.0)
+        elif behind:
+            self.lead = min(2 * self.lead, _LEAD[1])
+            self._hand_over(run, self.lead * short)
+        else:
+            self.spent, self.lead, self.length = 0.0, _LEAD[0], _LEAD[0] * short
+
+    def _hand_over(self, run: Run, length: float) -> None:
+        self.uses_jacobian, self.spent, self.length = not self.uses_jacobian, 0.0, length
+        self.resumed(run)
+
+    def _prepared(self, run: Run) -> Quote | None:
+        """The Jacobian at the best point, or None after giving the turn away."""
+        residuals, space, last_price = run.oracle.traced(run.best), run.space, self.price
+        if isinstance(residuals, Residuals):
+            workspace = Workspace.near(space.device, self.budget, space.ranks)
+            quote = Quote(Jacobian(residuals, run.oracle.flat, workspace, self.grouping))
+            self.price, self.grouping = quote.price, quote.jacobian.grouping
+            run.jacobian_way, run.jacobian_note = quote.way, quote.note
+            if self.price == math.inf > last_price:
+                warnings.warn(quote.note, UserWarning, stacklevel=2)
+            # A run whose other steps have failed would end for want of a Jacobian.
+            if self.price <= self.saved or (self.failed and self.price < math.inf):
+                run.jacobians += 1
+                return quote
+        self.rates[True] = 0.0
+        self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved
+        return None

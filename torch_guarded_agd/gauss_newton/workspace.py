@@ -1,0 +1,65 @@
+"""Where the large matrices live, and how much memory they may take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.vectors.ranks import Ranks
+
+BUDGET = 2**30
+"""The default `max_memory`. It allows a matrix of about 5,800 rows."""
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Matrices are float64 whatever the model is, since JᵀJ has half the digits of J.
+
+    A quarter of the `budget` each is for the square matrix, its factor, J, and scratch space.
+    """
+
+    device: torch.device
+    budget: float
+    ranks: Ranks
+
+    @classmethod
+    def near(cls, device: torch.device, budget: float, ranks: Ranks) -> Workspace:
+        """On `device`, or on the host if that has no float64."""
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            device = torch.device("cpu")
+        return cls(device, budget, ranks)
+
+    def holds(self, entries: float) -> bool:
+        """Whether a matrix fits into its quarter."""
+        return 8 * entries <= self.budget / 4
+
+    def take(self, tensor: Tensor) -> Tensor:
+        """`tensor` in float64, on this device."""
+        return tensor.to(self.device).double()
+
+    def empty(self, *shape: int) -> Tensor:
+        """A new tensor."""
+        return torch.empty(shape, dtype=torch.float64, device=self.device)
+
+    def mean(self, own: Tensor) -> Tensor:
+        """Over the ranks, as the loss is."""
+        return self.ranks.total(own)
+
+    def counts(self, own: float) -> list[int]:
+        """Each rank's number."""
+        numbers = self.empty(self.ranks.size).zero_()
+        numbers[self.ranks.rank] = own * self.ranks.size
+        return [round(number) for number in self.mean(numbers).tolist()]
+
+    def stacked(self, rows: Tensor) -> Tensor:
+        """All ranks' rows, scaled so that their sum of squares is the mean over the ranks."""
+        if self.ranks.size == 1:
+            return rows
+        counts = self.counts(len(rows))
+        whole = rows.new_zeros((sum(counts), *rows.shape[1:]))
+        whole.split(counts)[self.ranks.rank].copy_(rows).mul_(self.ranks.size**0.5)
+        return self.mean(whole)
