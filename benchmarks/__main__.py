@@ -14,6 +14,7 @@ from . import (
     ablation,
     answers,
     bounds,
+    curve_fits,
     cutest,
     device_costs,
     drop_in,
@@ -27,6 +28,7 @@ from . import (
     pages,
     plots,
     ratios,
+    residuals,
     suite,
     tables,
     truth,
@@ -36,6 +38,7 @@ from .solvers import BASELINE
 
 _TABLES: dict[str, Callable[[bool, int], str]] = {
     "geometry": geometry_cost.run,
+    "jacobian": residuals.costs,
     "overhead": lambda quick, _: tables.overhead(overhead.run(quick)),
     "long-run": long_run.run,
     "endings": truth.run,
@@ -49,7 +52,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
 }
 """The parts that make one table each, and nothing else."""
 
-_PARTS = ("answers", "wide", "suite", "cutest", "nist", *_TABLES)
+_PARTS = ("answers", "residuals", "wide", "suite", "cutest", "nist", "curve-fits", *_TABLES)
 
 
 def _arguments() -> argparse.Namespace:
@@ -83,6 +86,10 @@ def main() -> None:
         answers.plot(errors, out / "answers.png")
         publish("answers", answers.summary(errors))
         publish("errors", answers.headline(errors))
+    if "residuals" in args.only:
+        traces = residuals.run(quick, workers)
+        residuals.plot(traces, out / "residuals.png")
+        publish("residuals", residuals.summary(traces))
     networks, seven, collection = [], [], []
     if "wide" in args.only:
         networks = wide.run(quick, workers)
@@ -101,10 +108,11 @@ def main() -> None:
         publish("ratios", ratios.headline(networks + seven))
         parts = {"Wide networks": networks, "Seven problems": seven, "CUTEst": collection}
         publish("audits", ratios.audit_shares(parts))
-    if "nist" in args.only and args.nist:
-        publish("nist", nist.run(args.nist, quick, workers))
-    elif "nist" in args.only:
-        print("NIST is skipped: name the folder of its files with --nist or NIST_DIR.")
+    for part, fits in (("nist", nist.run), ("curve-fits", curve_fits.run)):
+        if part in args.only and args.nist:
+            publish(part, fits(nist.files(args.nist, quick), workers))
+        elif part in args.only:
+            print(f"{part} is skipped: name the folder of NIST's files with --nist or NIST_DIR.")
     for part in (part for part in _TABLES if part in args.only):
         publish(part, _TABLES[part](quick, workers))
     print(f"Saved in {out}")

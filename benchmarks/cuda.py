@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import statistics
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -20,11 +21,11 @@ from torch.overrides import TorchFunctionMode
 if not __package__:  # Started as a script: `python benchmarks/cuda.py`.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import device_costs
+from benchmarks import device_costs, pinns
 from benchmarks.meter import Meter, in_fresh_processes, peak_bytes
 from benchmarks.solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS, ours
 from benchmarks.tables import table
-from torch_guarded_agd import GuardedAGD, problems
+from torch_guarded_agd import GuardedAGD, GuardedGaussNewton, Report, minimize, problems
 
 ENTRANTS: dict[str, Callable[[Meter], None]] = {
     **{name: SOLVERS[name] for name in (QUASI_NEWTON, AGD, BASELINE)},
@@ -106,6 +107,28 @@ def measure(
     ]
 
 
+def measure_residuals(points: int, device: str, steps: int) -> list[object]:
+    """A row for `GuardedGaussNewton` on a PINN, in float64."""
+    pinn, before, on_gpu = pinns.poisson(0, points, device), peak_bytes(), device != "cpu"
+    seconds: dict[bool, list[float]] = {False: [], True: []}
+    last = time.perf_counter()
+
+    def clock(report: Report) -> bool:
+        nonlocal last
+        if on_gpu:
+            torch.cuda.synchronize(device)
+        seconds["gauss_newton" in report.events].append(time.perf_counter() - last)
+        last = time.perf_counter()
+        return report.jacobians >= steps
+
+    report = minimize(
+        GuardedGaussNewton(pinn.params), pinn.residuals, callback=clock, progress=False
+    )
+    peak = torch.cuda.max_memory_allocated(device) if on_gpu else peak_bytes() - before
+    medians = (f"{1e3 * statistics.median(own):.1f}" for own in seconds.values())
+    return [points, report.jacobian_way, *medians, f"{report.loss:.2g}", f"{peak / 1e6:.0f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
@@ -129,6 +152,12 @@ def main() -> None:
     header = ["Parameters", "Rows", "Solver", "ms a call", "Own share", f"s to loss {args.target}"]
     rows = in_fresh_processes(measure, tasks, 1, args.device)
     print(table([*header, "Host reads a call", "Peak MB"], rows))
+
+    pinn_sizes = [(50, 2)] if args.quick else [(800, 10), (3000, 10)]
+    fits = [(points, args.device, steps) for points, steps in pinn_sizes]
+    header = ["PINN points", "Jacobian by", "ms a quasi-Newton step", "ms a Gauss-Newton step"]
+    rows = in_fresh_processes(measure_residuals, fits, 1, args.device)
+    print("\n" + table([*header, "Loss", "Peak MB"], rows))
     return None
 
 

@@ -50,7 +50,7 @@ _NAMES = {
 
 @dataclass
 class DataSet:
-    """One file. The columns of `values` are two starts and the certified values."""
+    """One file. The columns of `values` are two starts, the certified values, their errors."""
 
     name: str
     model: str
@@ -86,18 +86,35 @@ class DataSet:
         """The sum of squares in float64, over the certified one."""
         return self.residuals(b.detach().double()).square().sum().item() / self.certified_sum
 
-    def levenberg_marquardt(self, b: Tensor) -> Tensor:
-        """Where SciPy's ends, given the Jacobian."""
+    def is_untrue(self, b: Tensor, status: Status) -> bool:
+        """Whether `status` is wrong for a fit that has ended at `b`."""
+        excess = self.excess(b)
+        if status is Status.CONVERGED and excess > 2:
+            return self.excess(self.least_squares(b.double())) < excess * (1 - 1e-2)
+        return excess <= 1 + SOLVED_WITHIN[b.dtype] and status in (Status.STALLED, Status.BUDGET)
+
+    def least_squares(
+        self,
+        b: Tensor,
+        method: str = "lm",
+        residuals: Callable[[Tensor], Tensor] | None = None,
+        on_jacobian: Callable[[], None] = lambda: None,
+    ) -> Tensor:
+        """Where SciPy's ends, given the Jacobian. `residuals` may be a counted `self.residuals`."""
         from scipy.optimize import least_squares
 
         def at(x: Any) -> Tensor:
             return torch.tensor(x, dtype=b.dtype)
 
+        def jacobian(x: Any) -> Any:
+            on_jacobian()
+            return torch.func.jacfwd(self.residuals)(at(x)).double().numpy()
+
         result = least_squares(
-            lambda x: self.residuals(at(x)).double().numpy(),
+            lambda x: (residuals or self.residuals)(at(x)).double().numpy(),
             b.detach().double().numpy(),
-            lambda x: torch.func.jacfwd(self.residuals)(at(x)).double().numpy(),
-            method="lm",
+            jacobian,
+            method=method,
             x_scale="jac",
             **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
             max_nfev=BUDGET,
@@ -144,7 +161,7 @@ def fit(path: Path, start: int, dtype: torch.dtype, solver: str) -> Fit:
     problem, label = data.problem(start, dtype), f"{data.name} {start + 1}"
     (b,), limit = problem.params, 1 + SOLVED_WITHIN[dtype]
     if solver == LM:
-        return Fit(label, data.excess(data.levenberg_marquardt(b)) <= limit)
+        return Fit(label, data.excess(data.least_squares(b)) <= limit)
     if solver not in OURS:
         excesses: list[float] = []
 
@@ -156,10 +173,7 @@ def fit(path: Path, start: int, dtype: torch.dtype, solver: str) -> Fit:
         return Fit(label, any(excess <= limit for excess in excesses))
 
     report = minimize(OURS[solver]([b]), problem.loss, max_evals=BUDGET, progress=False)
-    excess = data.excess(b)
-    untrue = excess <= limit and report.status in (Status.STALLED, Status.BUDGET)
-    if report.status is Status.CONVERGED and excess > 2:
-        untrue = data.excess(data.levenberg_marquardt(b.double())) < excess * (1 - 1e-2)
+    excess, untrue = data.excess(b), data.is_untrue(b, report.status)
     share = report.audit_evaluations / report.evaluations
     return Fit(label, excess <= limit, report.evaluations, untrue, share)
 
@@ -168,11 +182,16 @@ def _fits(paths: list[Path], starts: list[int], dtype: torch.dtype, solver: str)
     return [fit(path, start, dtype, solver) for path in paths for start in starts]
 
 
-def run(folder: Path, quick: bool, workers: int) -> str:
-    """The tables."""
+def files(folder: Path, quick: bool) -> list[Path]:
+    """The data sets to run."""
     paths = sorted(folder.expanduser().glob("*.dat"))[: 2 if quick else None]
     if not paths:
         raise ValueError(f"There are no .dat files in {folder}.")
+    return paths
+
+
+def run(paths: list[Path], workers: int) -> str:
+    """The table."""
     keys = [(dtype, solver) for solver in (*OURS, LM, DENSE, BASELINE) for dtype in SOLVED_WITHIN]
     cold = in_fresh_processes(_fits, [(paths, [0, 1], *key) for key in keys], workers, "NIST")
     warm = in_fresh_processes(

@@ -119,7 +119,7 @@ def inverse_diffusion(seed: int) -> Pinn:
 
 
 def oscillator(seed: int) -> Pinn:
-    """1-32-32-32-1 for u″ + 2u′ + 1600u = 0. Gauss-Newton steps crawl along its many turns."""
+    """1-32-32-32-1 for u″ + 2u′ + 1600u = 0, which makes six turns."""
     draw = Draws(seed, torch.float64, "cpu")
     model, turn = tanh_network([1, 32, 32, 32, 1], draw), math.sqrt(1599)
     times, grid = (torch.linspace(0, 1, n, dtype=torch.float64)[:, None] for n in (300, 1000))
@@ -134,12 +134,37 @@ def oscillator(seed: int) -> Pinn:
     return Pinn([*model.parameters()], residuals, lambda: _error(model(4 * grid - 2), truth))
 
 
+def helmholtz(seed: int) -> Pinn:
+    """2-32-32-32-1 for Δu + u = f, with the solution sin 4πx·sin 4πy, on 2,000 points.
+
+    A Jacobian is costly here, and the run is still far from where it pays.
+    """
+    draw = Draws(seed, torch.float64, "cpu")
+    model = tanh_network([2, 32, 32, 32, 1], draw)
+    inside, edge = 2 * draw.uniform(2000, 2) - 1, _edge(draw, 300)
+
+    def solution(x: Tensor) -> Tensor:
+        return (4 * math.pi * x).sin().prod(1)
+
+    def residuals() -> dict[str, Tensor]:
+        x = inside.detach().requires_grad_()
+        u = model(2 * x)[:, 0]
+        pde = _laplacian(_slopes(u, x), x) + u + (32 * math.pi**2 - 1) * solution(inside)
+        return {"pde": _mean(pde) / 100, "edge": _mean(model(2 * edge))}
+
+    grid = _square()
+    return Pinn(
+        [*model.parameters()], residuals, lambda: _error(model(2 * grid)[:, 0], solution(grid))
+    )
+
+
 PINNS: dict[str, Callable[[int], Pinn]] = {
     "poisson": poisson,
     "small-burgers": small_burgers,
     "kovasznay": kovasznay,
     "inverse-diffusion": inverse_diffusion,
     "oscillator": oscillator,
+    "helmholtz": helmholtz,
 }
 
 

@@ -19,17 +19,18 @@ from .meter import Meter
 
 BASELINE, QUASI_NEWTON, AGD, NCG = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD", "paper's NCG"
 DENSE, ADAM, BROYDEN = "SciPy BFGS", "Adam", "Dense self-scaled Broyden"
+GAUSS_NEWTON = "GuardedGaussNewton"
 DENSE_LIMIT = 600
 """The most parameters at which dense BFGS takes part."""
 
-_FOREVER = 10**9
+FOREVER = 10**9
 
 
 def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: Any) -> None:
     """An optimizer of this package. Its report is left on the meter."""
     optimizer: Any = make(meter.problem.params, **{"tol": 0, **options})
     try:
-        minimize(optimizer, meter, max_evals=_FOREVER, progress=False)
+        minimize(optimizer, meter, max_evals=FOREVER, progress=False)
     finally:
         meter.report = optimizer.report
 
@@ -37,7 +38,7 @@ def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: An
 def torch_lbfgs(meter: Meter) -> None:
     """torch.optim.LBFGS at its best. It is stepped again for as long as that moves it."""
     params = meter.problem.params
-    optimizer = baseline.torch_lbfgs(params, _FOREVER)
+    optimizer = baseline.torch_lbfgs(params, FOREVER)
     before = None
     while before is None or not torch.equal(before, parameters_to_vector(params)):
         before = parameters_to_vector(params)
@@ -88,7 +89,7 @@ def scipy(method: str, meter: Meter, bounds: Any = None, **options: float) -> No
     """A method of scipy.optimize.minimize, which works in float64."""
     from scipy.optimize import minimize
 
-    options = {"gtol": 0, "maxiter": _FOREVER, **options}
+    options = {"gtol": 0, "maxiter": FOREVER, **options}
     minimize(*_in_numpy(meter), jac=True, method=method, bounds=bounds, options=options)
 
 
@@ -107,14 +108,14 @@ def pytorch_minimize(meter: Meter) -> None:
 
     start = parameters_to_vector(meter.problem.params).detach()
     options = {"history_size": 100, "gtol": 0, "xtol": 0, "gtd_tol": 0}
-    torchmin.minimize(function, start, method="l-bfgs", max_iter=_FOREVER, options=options)
+    torchmin.minimize(function, start, method="l-bfgs", max_iter=FOREVER, options=options)
 
 
 SOLVERS: dict[str, Callable[[Meter], None]] = {
     QUASI_NEWTON: partial(ours, GuardedQuasiNewton),
     AGD: partial(ours, GuardedAGD),
     BASELINE: torch_lbfgs,
-    "SciPy L-BFGS-B": partial(scipy, "L-BFGS-B", maxcor=100, ftol=0, maxfun=_FOREVER),
+    "SciPy L-BFGS-B": partial(scipy, "L-BFGS-B", maxcor=100, ftol=0, maxfun=FOREVER),
     DENSE: partial(scipy, "BFGS"),
     "SciPy CG": partial(scipy, "CG"),
     "pytorch-minimize": pytorch_minimize,

@@ -25,3 +25,12 @@ providers._get_local_constants = lambda: providers._local_constants
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def with_deepxde(monkeypatch):
+    """It and neurodiffeq change torch's default dtype and device when they are imported."""
+    monkeypatch.setenv("DDE_BACKEND", "pytorch")
+    yield
+    torch.set_default_dtype(torch.float32)
+    torch.set_default_device(None)

@@ -88,6 +88,21 @@ def test_pinn(script):
     assert figure("GuardedQuasiNewton: loss", output) < figure("LBFGS: loss", output)
 
 
+def test_spectrum(script, tmp_path):
+    output = script("examples/spectrum.py")
+    value, error = map(float, re.search(r"centre\[1\] +(\S+) +(\S+)", output).groups())
+    assert output.startswith("CONVERGED")
+    assert abs(value - 673) < 3 * error < 1
+    assert (tmp_path / "out" / "spectrum.png").exists()
+
+
+@pytest.mark.slow
+def test_pinn_residuals(script, tmp_path):
+    output = script("examples/pinn_residuals.py", "--seconds", 1)
+    assert 0 < figure("GuardedGaussNewton: true error", output) < 2
+    assert (tmp_path / "out" / "pinn_residuals.png").exists()
+
+
 def test_phase_retrieval(script):
     assert figure("up to phase:", script("examples/phase_retrieval.py")) < 1e-10
 
@@ -123,7 +138,9 @@ def test_mnist_distributed(tmp_path):
 
 @pytest.mark.slow
 def test_the_device_benchmark_on_the_cpu():
-    rows = run("-m", "benchmarks.cuda", "--device", "cpu", "--quick", folder=ROOT).splitlines()[2:]
+    tables = run("-m", "benchmarks.cuda", "--device", "cpu", "--quick", folder=ROOT).split("\n\n")
+    assert "| graph |" in tables[1]
+    rows = tables[0].splitlines()[2:]
     reads = {row.split(" | ")[2]: float(row.split(" | ")[6]) for row in rows}
     assert 1 <= reads["GuardedAGD"] <= reads["GuardedQuasiNewton"] <= 2 < reads["torch L-BFGS"]
 

@@ -323,6 +323,9 @@ def residual_fit(width, count, share=slice(None), wrap=lambda model: model):
     def closure():
         return scale * (model(x)[:, 0] - x.prod(1).sin())
 
+    minimize(optimizer, closure, max_evals=1)
+    # The first hundred quasi-Newton steps would blow up the rounding of the ranks' sums.
+    optimizer._keeper.driver.method.cheap.uses_jacobian = True
     minimize(optimizer, closure, callback=lambda report: report.jacobians == 3)
     return outcome(model, optimizer)
 

@@ -6,16 +6,11 @@ import torch
 
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton
 
-pytestmark = [pytest.mark.xdist_group("pinns"), pytest.mark.filterwarnings("ignore")]
-
-
-@pytest.fixture(autouse=True)
-def _keep_defaults(monkeypatch):
-    """Both libraries change torch's default dtype and device when they are imported."""
-    monkeypatch.setenv("DDE_BACKEND", "pytorch")
-    yield
-    torch.set_default_dtype(torch.float32)
-    torch.set_default_device(None)
+pytestmark = [
+    pytest.mark.xdist_group("pinns"),
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.usefixtures("with_deepxde"),
+]
 
 
 @pytest.mark.parametrize("inverse", [False, True])

@@ -28,6 +28,10 @@ _FIRST_TURN = 100
 _SHORT_TURN, _SHORT_JACOBIANS = 30, 3
 """A short turn costs this many calls, or as much as this many Jacobians if that is more."""
 
+_FAR_BEHIND = 3
+"""A kind that earns this many times less gets only the calls. On a hard PINN, early Jacobians would
+otherwise take a quarter of the time."""
+
 _LEAD = (3, 16)
 """The least and the most short turns that a long one is worth."""
 
@@ -106,7 +110,10 @@ class Turns(CheapSteps):
         self.spent += cost
         self.rates[own] += (earned - cost * self.rates[own]) / max(min(self.spent, short), cost)
         behind = self.failed or self.rates[own] < self.rates[not own]
-        if not self.failed and self.spent < (short if behind else max(self.length, short)):
+        end = short if behind else max(self.length, short)
+        if _FAR_BEHIND * self.rates[own] < self.rates[not own]:
+            end = _SHORT_TURN
+        if self.spent < end and not self.failed:
             return
         if self.length:
             self._hand_over(run, 0.0)

@@ -1,0 +1,218 @@
+"""`GuardedGaussNewton` on PINNs: true errors at equal CPU time, and what a Jacobian costs."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from bisect import bisect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import geometric_mean, median
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, minimize
+from torch_guarded_agd.core.vectors.flat import FlatView
+from torch_guarded_agd.core.vectors.ranks import Ranks
+from torch_guarded_agd.gauss_newton.jacobian import Jacobian
+from torch_guarded_agd.gauss_newton.passes import Passes
+from torch_guarded_agd.gauss_newton.residuals import Residuals
+from torch_guarded_agd.gauss_newton.robust import Robust
+from torch_guarded_agd.gauss_newton.workspace import BUDGET, Workspace
+
+from .meter import Finished, Meter, in_fresh_processes, peak_bytes
+from .pinns import PINNS, Pinn, poisson, small_burgers
+from .solvers import BROYDEN, FOREVER, GAUSS_NEWTON, QUASI_NEWTON, dense_broyden
+from .tables import or_miss, table
+
+_SECONDS, _LOOKS = 40.0, 200
+_TORCHZERO = "torchzero's Levenberg-Marquardt"
+
+
+def _gauss_newton(pinn: Pinn) -> None:
+    optimizer = GuardedGaussNewton(pinn.params, tol=0)
+    minimize(optimizer, pinn.residuals, max_evals=FOREVER, progress=False)
+
+
+def _quasi_newton(pinn: Pinn) -> None:
+    optimizer = GuardedQuasiNewton(pinn.params, tol=0)
+    minimize(optimizer, pinn.sum_of_squares().loss, max_evals=FOREVER, progress=False)
+
+
+def _torchzero(pinn: Pinn) -> None:
+    import torchzero as tz
+
+    @torch.enable_grad()
+    def closure(backward: bool = True) -> Tensor:
+        return torch.cat([part.flatten() for part in pinn.residuals().values()])
+
+    optimizer = tz.Optimizer(pinn.params, tz.m.LevenbergMarquardt(tz.m.GaussNewton()))
+    while True:
+        optimizer.step(closure)
+
+
+_SOLVERS: dict[str, Callable[[Pinn], object]] = {
+    GAUSS_NEWTON: _gauss_newton,
+    QUASI_NEWTON: _quasi_newton,
+    BROYDEN: lambda pinn: Meter(pinn.sum_of_squares(), FOREVER).run(dense_broyden),
+    _TORCHZERO: _torchzero,
+}
+
+
+@dataclass
+class Trace:
+    """The true error of the lowest point so far, against CPU seconds."""
+
+    limit: float
+    seconds: list[float] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+
+    @property
+    def final(self) -> float:
+        """The error when the time was up."""
+        return self.errors[max(bisect(self.seconds, self.limit) - 1, 0)]
+
+    def seconds_to(self, error: float) -> float:
+        """When the error was first as low as this."""
+        pairs = zip(self.seconds, self.errors, strict=True)
+        return next((seconds for seconds, own in pairs if own <= error), math.inf)
+
+
+def follow(name: str, seed: int, solver: str, limit: float, goal: float = math.inf) -> Trace:
+    """One run, for up to twice the `limit` until it is at the `goal`. Judging is not timed."""
+    warnings.simplefilter("ignore")
+    pinn, trace, lowest = PINNS[name](seed), Trace(limit), math.inf
+    began = time.process_time()
+
+    def watched() -> dict[str, Tensor]:
+        nonlocal began, lowest
+        residuals, now = pinn.residuals(), time.process_time() - began
+        if now > (2 * limit if min(trace.errors, default=0) > goal else limit):
+            raise Finished
+        with torch.no_grad():
+            loss = sum(part.square().sum().item() for part in residuals.values())
+            due = not trace.seconds or now > trace.seconds[-1] + limit / _LOOKS
+            if loss < lowest and (due or loss < lowest / 2):
+                trace.seconds.append(now)
+                trace.errors.append(pinn.error().item())
+        lowest, began = min(lowest, loss), time.process_time() - now
+        return residuals
+
+    with suppress(Finished):
+        _SOLVERS[solver](replace(pinn, residuals=watched))
+    return trace
+
+
+Traces = dict[tuple[str, str], list[Trace]]
+
+
+def run(quick: bool, workers: int) -> Traces:
+    """By problem and solver, one for each seed. The peers, which are far behind, get one seed."""
+    seeds, limit = (1, _SECONDS / 20) if quick else (3, _SECONDS)
+    others = [(n, s, QUASI_NEWTON, limit) for n in PINNS for s in range(seeds)]
+    found = in_fresh_processes(follow, others, workers, "PINNs, goals")
+    rest = [
+        (n, s, GAUSS_NEWTON, limit, t.final) for (n, s, *_), t in zip(others, found, strict=True)
+    ]
+    rest += [(n, 0, solver, limit, math.inf) for n in PINNS for solver in (BROYDEN, _TORCHZERO)]
+    found += in_fresh_processes(follow, rest, workers, "PINNs")
+    traces: Traces = {}
+    for (name, _, solver, *_), trace in zip([*others, *rest], found, strict=True):
+        traces.setdefault((name, solver), []).append(trace)
+    return traces
+
+
+def summary(traces: Traces) -> str:
+    """Medians over the seeds."""
+
+    def gains(name: str) -> tuple[float, float]:
+        pairs = [*zip(traces[name, GAUSS_NEWTON], traces[name, QUASI_NEWTON], strict=True)]
+        less = median(other.final / own.final for own, other in pairs)
+        return less, median(
+            other.seconds_to(other.final) / own.seconds_to(other.final) for own, other in pairs
+        )
+
+    rows = [
+        [solver, *(f"{median(t.final for t in traces[n, solver]):.1e}" for n in PINNS), ""]
+        for solver in _SOLVERS
+    ]
+    titles = ["Times less error than quasi-Newton", "Times sooner to its last error"]
+    for title, ratios in zip(titles, zip(*map(gains, PINNS), strict=True), strict=True):
+        every = [*ratios, geometric_mean(ratios) if min(ratios) else 0.0]
+        rows.append([title, *(or_miss(ratio or math.inf, ",.1f") for ratio in every)])
+    return table(["True error", *PINNS, "Geometric mean"], rows)
+
+
+def plot(traces: Traces, path: Path) -> None:
+    """The first seed."""
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    for axes, name in zip(figure.subplots(2, 3).flat, PINNS, strict=True):
+        end = traces[name, GAUSS_NEWTON][0].limit
+        for solver in _SOLVERS:
+            trace = traces[name, solver][0]
+            axes.step(
+                [*trace.seconds, 2 * end],
+                [*trace.errors, trace.errors[-1]],
+                where="post",
+                label=solver,
+            )
+        axes.set(title=name, xlabel="CPU seconds", yscale="log", xlim=(0, end))
+    figure.supylabel("true error")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(path, dpi=80)
+
+
+def _jacobian_seconds(points: int) -> list[float]:
+    """Read from the graph, and by batched passes."""
+    pinn, ranks = poisson(0, points), Ranks(False)
+    flat, residuals = FlatView(pinn.params), Residuals.of(pinn.residuals(), Robust())
+    workspace = Workspace.near(flat.device, BUDGET, ranks)
+
+    def timed(work: Callable[[], object]) -> float:
+        began = time.process_time()
+        with torch.no_grad():
+            work()
+        return time.process_time() - began
+
+    read = median(timed(lambda: Jacobian(residuals, flat, workspace).form()) for _ in range(5))
+    passes = Passes(residuals.parts, flat.params, workspace)
+    return [read, timed(lambda: passes.by_rows(range(len(flat.params))))]
+
+
+def _one_step(points: int) -> list[float]:
+    """The seconds of the first Gauss-Newton step, and its memory beyond the other steps'."""
+    pinn, marks = small_burgers(0, points), []
+    optimizer = GuardedGaussNewton(pinn.params)
+
+    def mark(_: object) -> bool:
+        marks.append((time.process_time(), peak_bytes()))
+        return optimizer.report.jacobians > 0
+
+    minimize(optimizer, pinn.residuals, callback=mark, progress=False)
+    return [after - before for before, after in zip(*marks[-2:], strict=True)]
+
+
+def costs(quick: bool, workers: int) -> str:
+    """Of one Jacobian, and of one step as the residuals grow."""
+    shrink = 10 if quick else 1
+    ((read, passes),) = in_fresh_processes(_jacobian_seconds, [(800 // shrink,)], 1, "Jacobian")
+    sizes = [10_000 // shrink, 100_000 // shrink]
+    steps = in_fresh_processes(_one_step, [(size,) for size in sizes], workers, "one step")
+    rows = [
+        ["poisson's Jacobian, read from the graph", f"{read:.3f}", ""],
+        ["The same by batched passes", f"{passes:.2f} ({passes / read:.0f} times more)", ""],
+        *(
+            [
+                f"A step on small-burgers, {size:,} residuals",
+                f"{seconds:.2f}",
+                f"{peak / 2**20:.0f}",
+            ]
+            for size, (seconds, peak) in zip(sizes, steps, strict=True)
+        ),
+    ]
+    return table(["", "CPU seconds", "MiB beyond the quasi-Newton steps"], rows)
