@@ -13,6 +13,8 @@ from pathlib import Path
 from . import (
     ablation,
     answers,
+    batches,
+    bayesian_loop,
     bounds,
     curve_fits,
     cutest,
@@ -39,6 +41,9 @@ from .solvers import BASELINE
 _TABLES: dict[str, Callable[[bool, int], str]] = {
     "geometry": geometry_cost.run,
     "jacobian": residuals.costs,
+    "batches": batches.run,
+    "batch-growth": batches.growth,
+    "botorch": bayesian_loop.run,
     "overhead": lambda quick, _: tables.overhead(overhead.run(quick)),
     "long-run": long_run.run,
     "endings": truth.run,
@@ -52,7 +57,17 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
 }
 """The parts that make one table each, and nothing else."""
 
-_PARTS = ("answers", "residuals", "wide", "suite", "cutest", "nist", "curve-fits", *_TABLES)
+_PARTS = (
+    "answers",
+    "residuals",
+    "wide",
+    "suite",
+    "cutest",
+    "nist",
+    "curve-fits",
+    "nist-rows",
+    *_TABLES,
+)
 
 
 def _arguments() -> argparse.Namespace:
@@ -108,7 +123,11 @@ def main() -> None:
         publish("ratios", ratios.headline(networks + seven))
         parts = {"Wide networks": networks, "Seven problems": seven, "CUTEst": collection}
         publish("audits", ratios.audit_shares(parts))
-    for part, fits in (("nist", nist.run), ("curve-fits", curve_fits.run)):
+    for part, fits in (
+        ("nist", nist.run),
+        ("curve-fits", curve_fits.run),
+        ("nist-rows", curve_fits.as_rows),
+    ):
         if part in args.only and args.nist:
             publish(part, fits(nist.files(args.nist, quick), workers))
         elif part in args.only:

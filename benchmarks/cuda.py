@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 if not __package__:  # Started as a script: `python benchmarks/cuda.py`.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import device_costs, pinns
+from benchmarks import batch_problems, device_costs, pinns
 from benchmarks.meter import Meter, in_fresh_processes, peak_bytes
 from benchmarks.solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS, ours
 from benchmarks.tables import table
@@ -129,6 +129,16 @@ def measure_residuals(points: int, device: str, steps: int) -> list[object]:
     return [points, report.jacobian_way, *medians, f"{report.loss:.2g}", f"{peak / 1e6:.0f}"]
 
 
+def measure_batch(name: str, rows: int, device: str) -> list[object]:
+    """A row for `least_squares_batch` or `minimize_batch`."""
+    batch_problems.BATCHES[name](10).solve(device)
+    batch, before, began = batch_problems.BATCHES[name](rows), peak_bytes(), time.perf_counter()
+    converged = batch.solve(device).converged.sum().item()
+    rate = rows / (time.perf_counter() - began)
+    peak = torch.cuda.max_memory_allocated(device) if device != "cpu" else peak_bytes() - before
+    return [name, rows, f"{converged / rows:.1%}", f"{rate:,.0f}", f"{peak / 1e6:.0f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
@@ -158,6 +168,11 @@ def main() -> None:
     header = ["PINN points", "Jacobian by", "ms a quasi-Newton step", "ms a Gauss-Newton step"]
     rows = in_fresh_processes(measure_residuals, fits, 1, args.device)
     print("\n" + table([*header, "Loss", "Peak MB"], rows))
+
+    counts = [100] if args.quick else [10_000, 100_000]
+    batches = [(name, count, args.device) for name in ("decays", "starts") for count in counts]
+    rows = in_fresh_processes(measure_batch, batches, 1, args.device)
+    print("\n" + table(["Batch", "Rows", "Converged", "Rows a second", "Peak MB"], rows))
     return None
 
 

@@ -11,7 +11,7 @@ from statistics import geometric_mean
 import torch
 from torch import Tensor
 
-from torch_guarded_agd import GuardedGaussNewton, covariance, minimize
+from torch_guarded_agd import GuardedGaussNewton, covariance, least_squares_batch, minimize
 
 from .meter import in_fresh_processes
 from .nist import BUDGET, SOLVED_WITHIN, DataSet
@@ -93,4 +93,33 @@ def run(paths: list[Path], workers: int) -> str:
     ]
     return table(
         [*header, "Our evaluations over its", "Our Jacobians over its"], (row(*key) for key in keys)
+    )
+
+
+def _rows(path: Path, dtype: torch.dtype) -> list[Fit]:
+    data = DataSet.read(path)
+    report = least_squares_batch(torch.vmap(data.residuals), data.values[:, :2].T.to(dtype))
+    return [
+        Fit(
+            (calls, calls) if data.excess(b) <= 1 + SOLVED_WITHIN[dtype] else None,
+            data.is_untrue(b, status),
+        )
+        for b, calls, status in zip(
+            report.x, report.evaluations.tolist(), report.status, strict=True
+        )
+    ]
+
+
+def as_rows(paths: list[Path], workers: int) -> str:
+    """`least_squares_batch`, with the two starts of a data set as its rows."""
+
+    def row(dtype: torch.dtype) -> list[object]:
+        tasks = [(path, dtype) for path in paths]
+        fits = [f for both in in_fresh_processes(_rows, tasks, workers, "NIST rows") for f in both]
+        solved, untrue = sum(bool(f.counts) for f in fits), sum(f.untrue for f in fits)
+        return [str(dtype).removeprefix("torch."), solved, untrue or "none"]
+
+    return table(
+        ["NIST's starts as rows", f"Solved of {2 * len(paths)}", "Untrue endings"],
+        map(row, SOLVED_WITHIN),
     )

@@ -114,7 +114,7 @@ Traces = dict[tuple[str, str], list[Trace]]
 def run(quick: bool, workers: int) -> Traces:
     """By problem and solver, one for each seed. The peers, which are far behind, get one seed."""
     seeds, limit = (1, _SECONDS / 20) if quick else (3, _SECONDS)
-    others = [(n, s, QUASI_NEWTON, limit) for n in PINNS for s in range(seeds)]
+    others = [(n, s, QUASI_NEWTON, limit, math.inf) for n in PINNS for s in range(seeds)]
     found = in_fresh_processes(follow, others, workers, "PINNs, goals")
     rest = [
         (n, s, GAUSS_NEWTON, limit, t.final) for (n, s, *_), t in zip(others, found, strict=True)
@@ -122,8 +122,8 @@ def run(quick: bool, workers: int) -> Traces:
     rest += [(n, 0, solver, limit, math.inf) for n in PINNS for solver in (BROYDEN, _TORCHZERO)]
     found += in_fresh_processes(follow, rest, workers, "PINNs")
     traces: Traces = {}
-    for (name, _, solver, *_), trace in zip([*others, *rest], found, strict=True):
-        traces.setdefault((name, solver), []).append(trace)
+    for task, trace in zip(others + rest, found, strict=True):
+        traces.setdefault((task[0], task[2]), []).append(trace)
     return traces
 
 

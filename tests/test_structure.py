@@ -30,6 +30,8 @@ MAY_IMPORT = {
     "guarded": ALL_OF_CORE | {"search", "geometry", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
     "gauss_newton": ALL_OF_CORE | {"geometry", "guarded", "quasi_newton"},
+    "batched": ALL_OF_CORE | {"gauss_newton"},
+    "adapters": ALL_OF_CORE | {"quasi_newton", "batched"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton"},
     "classic": ALL_OF_CORE | {"search", "paper"},
     "problems": set(),

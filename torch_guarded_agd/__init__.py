@@ -1,6 +1,8 @@
 """Full-batch optimizers for PyTorch, under the guard of "Convex Until Proven Guilty"."""
 
-from . import classic, problems
+from . import adapters, classic, problems
+from .batched.api import least_squares_batch, minimize_batch
+from .batched.report import BatchReport
 from .core.evaluation.full_batch import full_batch
 from .core.optim.minimize import minimize
 from .core.report import Report, Status
@@ -13,15 +15,19 @@ from .search.lowest_curvature import lowest_curvature
 
 __all__ = [
     "LBFGS",
+    "BatchReport",
     "GuardedAGD",
     "GuardedGaussNewton",
     "GuardedQuasiNewton",
     "Report",
     "Status",
+    "adapters",
     "classic",
     "covariance",
     "full_batch",
+    "least_squares_batch",
     "lowest_curvature",
     "minimize",
+    "minimize_batch",
     "problems",
 ]

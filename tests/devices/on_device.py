@@ -29,8 +29,10 @@ from torch_guarded_agd import (
     classic,
     covariance,
     full_batch,
+    least_squares_batch,
     lowest_curvature,
     minimize,
+    minimize_batch,
     problems,
 )
 
@@ -264,3 +266,29 @@ def test_covariance(as_loss):
         return result.stderr[0].cpu()
 
     torch.testing.assert_close(errors(DEVICE), errors("cpu"))
+
+
+@pytest.mark.parametrize("solver", [least_squares_batch, minimize_batch])
+def test_a_batch_stays_on_the_device_and_its_reads_do_not_grow(solver, monkeypatch):
+    def fun(x, y):
+        residuals = x[:, :1] * (-times.to(x) / x[:, 1:]).exp() - y
+        return residuals if solver is least_squares_batch else residuals.square().sum(1)
+
+    def run(device, copies):
+        signals = (torch.tensor([[2.0], [5.0]]) * (-times).exp() + times.sin() / 9).repeat(
+            copies, 1
+        )
+        start = torch.ones(len(signals), 2).to(device)
+        simulator.reads.clear()
+        report = solver(fun, start, (signals.to(device),), lower=0.1, upper=4)
+        reads = len(simulator.reads), sum(simulator.reads)
+        assert report.x.device == report.converged.device == start.device
+        assert report.converged.all()
+        return report.x.cpu(), reads
+
+    times = torch.linspace(0, 3, 12)
+    monkeypatch.setitem(simulator.rules, "float64", False)
+    (x, few), (_, many) = run(DEVICE, 1), run(DEVICE, 100)
+    torch.testing.assert_close(x, run("cpu", 1)[0], rtol=1e-3, atol=0)
+    assert many[0] <= 1.2 * few[0]
+    assert many[1] <= 1.2 * few[1]

@@ -17,7 +17,7 @@ from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
 from .curvature import Spectrum, hessian, least_squares
 from .residuals import Residuals, is_scalar
-from .robust import ROBUST_RULES, Robust
+from .robust import Robust
 from .uncertainty import Covariance
 
 _FAR = 0.1
@@ -61,8 +61,7 @@ def covariance(
         mean     11   1.08
     """
     FLAG.check("absolute_sigma", absolute_sigma)
-    given = {"robust": robust, "robust_scale": robust_scale}
-    cost = Robust(*(rule.check(key, given[key]) for key, rule in ROBUST_RULES.items()))
+    cost = Robust.checked(robust, robust_scale)
     bounds: dict[str, Any] = {"lower": lower, "upper": upper}
     groups = [bounds | group for group in _groups(params)]
     named = [pair for g in groups for pair in zip(g["param_names"], g["params"], strict=True)]

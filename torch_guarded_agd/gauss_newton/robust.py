@@ -30,6 +30,12 @@ class Robust(NamedTuple):
     name: str | None = None
     scale: float = 1.0
 
+    @classmethod
+    def checked(cls, name: str | None, scale: float) -> Robust:
+        """From the user's options."""
+        pairs = zip(ROBUST_RULES.items(), (name, scale), strict=True)
+        return cls(*(rule.check(key, value) for (key, rule), value in pairs))
+
     def costs(self, squares: Tensor) -> Tensor:
         """Each residual's part of the loss, from its square."""
         if self.name is None:

@@ -14,8 +14,18 @@ from dataclasses import dataclass, field, replace
 import scipy.optimize
 import torch
 from torch.nn.functional import softplus
+from torch.nn.utils import parameters_to_vector
 
-from torch_guarded_agd import GuardedAGD, GuardedGaussNewton, GuardedQuasiNewton, Status, minimize
+from torch_guarded_agd import (
+    GuardedAGD,
+    GuardedGaussNewton,
+    GuardedQuasiNewton,
+    Report,
+    Status,
+    least_squares_batch,
+    minimize,
+    minimize_batch,
+)
 
 F32, F64 = torch.float32, torch.float64
 LINKS = {"linear": lambda z: z, "exp": lambda z: (z / 2).exp(), "wavy": lambda z: z + z.sin() / 2}
@@ -196,7 +206,7 @@ class Disguise:
 
     def closure(self):
         if self.problem.case.make is GuardedGaussNewton:
-            constant = self.huge.new_tensor(self.constant**0.5)
+            constant = torch.tensor(self.constant**0.5, dtype=self.huge.dtype)
             parts = [*self.problem.residuals(self.natural()), self.huge_residual(), constant]
             return [part * self.changes.get("scale", 1.0) ** 0.5 for part in parts]
         return (self.natural_loss() + self.constant) * self.changes.get("scale", 1.0)
@@ -232,6 +242,11 @@ def solve(case, max_evals=600):
             disguise.set_bounds(optimizer.param_groups)
             report = minimize(optimizer, disguise.closure, max_evals=max_evals)
 
+    return judged(disguise, report)
+
+
+def judged(disguise, report):
+    problem, case = disguise.problem, disguise.problem.case
     x, eps = disguise.natural().detach().double(), torch.finfo(case.dtype).eps
     x = x.clamp(problem.lower, problem.upper)
     loss = problem.loss(x).item()
@@ -243,10 +258,49 @@ def solve(case, max_evals=600):
     return Outcome(report, x, excess, slack)
 
 
+def solve_as_row(case, max_evals=600):
+    """The case as the middle row of a batch, between a NaN and another start."""
+    disguise = Disguise(Problem(case))
+    params, groups = [group["params"][0] for group in disguise.groups], disguise.groups
+    start = parameters_to_vector(params).detach()
+
+    def side(key, none):
+        pairs = zip(groups, params, strict=True)
+        return torch.cat(
+            [
+                torch.as_tensor(g.get(key, none), dtype=F64).expand(p.shape).flatten()
+                for g, p in pairs
+            ]
+        )
+
+    def place(x):
+        pieces = [
+            piece.view(p.shape)
+            for piece, p in zip(x.split([p.numel() for p in params]), params, strict=True)
+        ]
+        disguise.params = pieces[: len(disguise.params)]
+        disguise.huge = pieces[-1] if "huge" in case.changes else disguise.huge.detach()
+
+    def one(x):
+        place(x)
+        result = disguise.closure()
+        return (
+            torch.cat([part.flatten() for part in result]) if isinstance(result, list) else result
+        )
+
+    lower, upper = side("lower", -math.inf), side("upper", math.inf)
+    starts = torch.stack([start * math.nan, start, (start * 1.1).clamp(lower, upper).to(start)])
+    solver = least_squares_batch if case.make is GuardedGaussNewton else minimize_batch
+    report = solver(torch.vmap(one), starts, lower=lower, upper=upper, max_evals=max_evals)
+    place(report.x[1])
+    calls, loss = int(report.evaluations[1]), report.loss[1].item()
+    return judged(disguise, Report(report.status[1], report.message(1), loss, evaluations=calls))
+
+
 def _judged(seed):
     case = Case.draw(seed).as_residuals() if seed % 4 == 0 else Case.draw(seed)
     try:
-        outcome = solve(case)
+        outcome = (solve_as_row if seed % 5 == 0 else solve)(case)
     except Exception as error:
         return "ERROR", f"{case}\n  {error!r}"
     figures = f"excess {outcome.excess:.2g}, slack {outcome.slack:.2g}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -112,15 +112,21 @@ def _whole(bound: float | Tensor) -> Tensor:
 
 
 def _for_parameter(bounds: Mapping[str, Bound], param: Tensor) -> tuple[Tensor, Tensor]:
-    """Both bounds for this rank's entries, rounded inwards so that the rounded point meets them."""
-    dtype, sides = param.dtype.to_real(), []
+    return rounded_bounds(bounds, param.dtype.to_real(), lambda side: _own_entries(side, param))
+
+
+def rounded_bounds(
+    bounds: Mapping[str, Bound], dtype: torch.dtype, place: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Both bounds after `place`, rounded inwards so that a point of that dtype can meet them."""
+    sides = []
     for key, none in NO_BOUND.items():
         given = bounds[key]
         exact = _whole(none if given is None else given)
         near = exact.to(dtype)
         outside = near < exact if key == "lower" else near > exact
         inner = torch.where(outside, near.nextafter(torch.full_like(near, -none)), near)
-        sides.append([_own_entries(side, param) for side in (inner, near)])
+        sides.append([place(inner), place(near)])
     (lower, nearest), (upper, _) = sides
     crossed = lower > upper  # The dtype has no number between them, as for a fixed 0.1.
     return torch.where(crossed, nearest, lower), torch.where(crossed, nearest, upper)

@@ -9,14 +9,19 @@ from contextlib import contextmanager
 from ..run import Run
 
 
+def is_wanted(option: bool | None) -> bool:
+    """None asks for a bar on a terminal or in a notebook."""
+    if option is None:
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return option
+
+
 @contextmanager
 def progress_bar(
     run: Run, spent: int, total: int, wanted: bool | None
 ) -> Iterator[Callable[[], None]]:
     """Gives a function that draws the calls beyond `spent`. Only the first rank draws."""
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not wanted or run.space.ranks.rank != 0:
+    if not is_wanted(wanted) or run.space.ranks.rank != 0:
         yield lambda: None
         return
     from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.

@@ -1,0 +1,191 @@
+"""Each row against the single-problem optimizers, and beside rows that go wrong."""
+
+import math
+
+import pytest
+import torch
+
+from tests.core.stopping.random_problems import Case, solve_as_row
+from tests.helpers import F32, F64, leaf, rosenbrock
+from torch_guarded_agd import (
+    GuardedGaussNewton,
+    GuardedQuasiNewton,
+    Status,
+    covariance,
+    least_squares_batch,
+    minimize,
+    minimize_batch,
+)
+
+TIMES = torch.linspace(10, 320, 16, dtype=F64)
+
+
+def decay(x, y):
+    return x[..., :1] * (-TIMES.to(x) / x[..., 1:2]).exp() - y
+
+
+def signals(rows, dtype=F64):
+    truth = torch.tensor([500, 30]) * (1 + torch.rand(rows, 2, dtype=F64))
+    return decay(truth, 3 * torch.randn(rows, len(TIMES), dtype=F64)).to(dtype)
+
+
+def by_loss(fun, *args, **options):
+    return minimize_batch(lambda *a: fun(*a).abs().square().sum(1), *args, **options)
+
+
+both = pytest.mark.parametrize("solver", [least_squares_batch, by_loss])
+
+
+@both
+@pytest.mark.parametrize(("dtype", "digits"), [(F64, 1e-6), (F32, 2e-3)])
+def test_each_row_is_its_own_fit_within_its_own_bounds(solver, dtype, digits):
+    y, start = signals(6, dtype), torch.tensor([300.0, 20.0], dtype=dtype).expand(6, 2)
+    upper = torch.tensor([[math.inf, 40], [600, 90], [2e3, 90]] * 2, dtype=dtype)
+
+    def fun(x, y, upper):
+        assert ((x >= 1) & (x <= upper)).all()
+        return decay(x, y)
+
+    report = solver(fun, start, (y, upper), lower=1, upper=upper)
+    assert report.status == [Status.CONVERGED] * 6
+    assert report.x.dtype == report.loss.dtype == dtype
+    for row in range(6):
+        p = leaf(start[row])
+        alone = minimize(
+            GuardedGaussNewton([p], lower=1, upper=upper[row]),
+            lambda p=p, row=row: decay(p, y[row]),
+        )
+        assert report.x[row].tolist() == pytest.approx(p.tolist(), rel=digits)
+        assert report.loss[row].item() == pytest.approx(alone.loss, rel=digits)
+        if report.stderr is not None:
+            expected = covariance(
+                p, lambda p=p, row=row: decay(p, y[row]), upper=upper[row]
+            ).stderr[0]
+            torch.testing.assert_close(
+                report.stderr[row].double(), expected, rtol=10 * digits, atol=0, equal_nan=True
+            )
+
+
+@pytest.mark.parametrize("robust", ["soft_l1", "huber", "cauchy"])
+def test_robust_fits_and_their_errors(robust):
+    y, options = signals(3) + 200.0 * (torch.arange(16) == 9), {"robust": robust, "robust_scale": 4}
+    start = torch.tensor([700.0, 40.0], dtype=F64).expand(3, 2)
+    report = least_squares_batch(decay, start, y, absolute_sigma=True, **options)
+    p = leaf(start[1])
+    minimize(GuardedGaussNewton([p], **options), lambda: decay(p, y[1]))
+    expected = covariance(p, lambda: decay(p, y[1]), absolute_sigma=True, **options)
+    assert report.converged.all()
+    assert report.x[1].tolist() == pytest.approx(p.tolist(), rel=1e-6)
+    assert report.stderr[1].tolist() == pytest.approx(expected.stderr[0].tolist(), rel=1e-5)
+
+
+@pytest.mark.parametrize("d", [1, 2, 10, pytest.param(100, marks=pytest.mark.slow)])
+def test_valleys_of_any_size(d):
+    def f(x):
+        return rosenbrock(x) + (x[0] - 1) ** 2
+
+    start, x = torch.rand(3, d, dtype=F64) / 2, leaf(torch.zeros(d))
+    report = minimize_batch(torch.vmap(f), start)
+    assert report.converged.all()
+    torch.testing.assert_close(report.x, torch.ones_like(start))
+    assert (
+        report.evaluations.max()
+        < 3 * minimize(GuardedQuasiNewton([x]), lambda: f(x)).evaluations + 20
+    )
+
+
+@both
+def test_a_row_does_not_depend_on_its_company(solver):
+    y, start = signals(40), 10 ** (1 + torch.rand(40, 2, dtype=F64))
+    whole, order = solver(decay, start, y), torch.randperm(40)[:9]
+    some = solver(decay, start[order], y[order], chunk_size=4)
+    torch.testing.assert_close(some.x, whole.x[order], rtol=1e-6, atol=0)
+    assert some.status == [whole.status[i] for i in order]
+
+
+@both
+@pytest.mark.parametrize("lower", [0.1, 1e-6])
+def test_no_row_is_stranded_on_a_plateau(solver, lower):
+    sizes, times = torch.logspace(2, 4, 8, dtype=F64), torch.logspace(1, 3, 8, dtype=F64)
+    signal = 1000 * (-TIMES / 30).exp()
+    report = solver(lambda x: decay(x, signal), torch.cartesian_prod(sizes, times), lower=lower)
+    assert report.converged.all()
+    torch.testing.assert_close(report.x, torch.tensor([1000, 30], dtype=F64).expand(64, 2))
+
+
+@both
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_bad_data_ends_only_its_own_row(solver, dtype):
+    y, start = signals(5, dtype), torch.tensor([300.0, 20.0], dtype=dtype).repeat(5, 1)
+    y[0, 3], y[2], start[4, 1] = math.nan, math.inf, math.nan
+    report = solver(decay, start, y)
+    assert report.converged.tolist() == [False, True, False, True, False]
+    assert report.evaluations[::2].tolist() == [1, 1, 1]
+    assert (report.status[0], report.x[0].tolist()) == (Status.STALLED, [300, 20])
+    assert "3 STALLED: The loss or its gradient is not finite at the start. Rows: 0, 2, 4" in str(
+        report
+    )
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_each_kind_of_row_gets_its_own_status(dtype):
+    def fun(x, kind):
+        u, v = x.T
+        bowl, fence = (u - 1) ** 2 + (u - v) ** 2, torch.where((kind == 4) & (u > 0.5), math.nan, 0)
+        kink = (u * u - 3 * v).abs() + (u - 0.7) ** 2 + (v - 0.7) ** 2
+        kinds = [
+            bowl,
+            u + v * v,
+            -x.square().sum(1),
+            kink,
+            bowl + fence,
+            (u * v - 2) ** 2 + 1,
+            u**4 + v**4,
+        ]
+        return torch.stack(kinds, 1).gather(1, kind[:, None])[:, 0]
+
+    start, kinds = torch.tensor([-1.3, 0.4], dtype=dtype).expand(7, 2), torch.arange(7)
+    report = minimize_batch(fun, start, kinds)
+    names = "CONVERGED UNBOUNDED UNBOUNDED STALLED STALLED CONVERGED CONVERGED"
+    assert [status.name for status in report.status] == names.split()
+    assert report.x.isfinite().all()
+    assert (report.loss < fun(start, kinds)).all()
+    assert torch.equal(report.loss, fun(report.x, kinds))
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_singular_fit_has_infinite_errors_and_spoils_no_others(dtype):
+    t, on = torch.linspace(0, 1, 9, dtype=dtype), torch.tensor([[0.0], [1.0]], dtype=dtype)
+    report = least_squares_batch(
+        lambda x, on: x[:, :1] * t + x[:, 1:2] * (t + on * t * t) + x[:, 2:] - t.exp(),
+        torch.zeros(2, 3, dtype=dtype),
+        on,
+    )
+    assert report.converged.all()
+    assert report.stderr.isinf().tolist() == [[True, True, False], [False] * 3]
+    assert "In 1 of them the data do not determine" in str(report)
+
+
+def test_residuals_that_stay_large_where_the_jacobian_is_singular():
+    report = least_squares_batch(lambda x: x.square() + 1, torch.tensor([[2.0], [-0.3]], dtype=F64))
+    assert report.converged.all()
+    assert report.loss.tolist() == pytest.approx([1, 1], rel=1e-14)
+
+
+@both
+def test_complex_residuals_and_unknowns_of_any_shape(solver):
+    def fun(x, z):
+        return torch.complex(x[:, 0, :1], x[:, 1, :1]) / (1 + 1j * TIMES / 50) - z
+
+    z = torch.tensor([[2 - 3j], [1j]]) / (1 + 1j * TIMES / 50)
+    report = solver(fun, torch.ones(2, 2, 1, dtype=F64), z)
+    torch.testing.assert_close(report.x, torch.tensor([[[2], [-3]], [[0], [1]]], dtype=F64))
+
+
+@pytest.mark.parametrize("as_fit", [False, True])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 5)) for s in range(50)]
+)
+def test_an_independent_solver_confirms_a_disguised_rows_ending(seed, as_fit):
+    outcome = solve_as_row(Case.draw(seed).as_residuals() if as_fit else Case.draw(seed))
+    assert not outcome.is_untrue, outcome

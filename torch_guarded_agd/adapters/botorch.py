@@ -1,0 +1,175 @@
+"""What BoTorch's `fit_gpytorch_mll(optimizer=...)` and `optimize_acqf(gen_candidates=...)` take."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batched.api import minimize_batch
+from ..core.optim.minimize import minimize
+from ..core.report import Report, Status
+from ..quasi_newton.optimizer import GuardedQuasiNewton
+
+_GTOL = 1e-5
+"""That of L-BFGS-B, which BoTorch uses by default."""
+
+_CALLS = 2
+"""`maxiter` allows this many evaluations for each iteration, where they cannot be counted."""
+
+_IGNORED = {
+    *("ftol", "factr", "maxcor", "maxls", "disp", "iprint"),
+    "max_optimization_problem_aggregation_size",
+}
+"""Options that only tune L-BFGS-B."""
+
+
+def fit(
+    mll: Any,
+    parameters: Mapping[str, Tensor] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    closure: Callable[..., Any] | None = None,
+    closure_kwargs: Mapping[str, Any] | None = None,
+    method: str = "L-BFGS-B",
+    options: Mapping[str, Any] | None = None,
+    callback: Callable[[Mapping[str, Tensor], Any], object] | None = None,
+    timeout_sec: float | None = None,
+) -> Any:
+    """Fit a model's hyperparameters by `GuardedQuasiNewton`, within its constraints.
+
+    The arguments and the result are those of BoTorch's `fit_gpytorch_mll_scipy`. Of `options`, it
+    uses "maxiter", "maxfun" and "gtol". A failed Cholesky factorisation only shortens a step.
+    """
+    from botorch.exceptions.warnings import OptimizationWarning
+    from botorch.optim.closures import get_loss_closure_with_grads
+    from botorch.optim.core import OptimizationResult, OptimizationStatus
+    from botorch.optim.utils import get_parameters_and_bounds
+    from linear_operator.utils.errors import NanError, NotPSDError
+    from linear_operator.utils.warnings import NumericalWarning
+
+    tol, most_iterations, most_calls = _read({"method": method, **(options or {})}, "fit")
+    everything, own_bounds = get_parameters_and_bounds(mll)
+    trained = parameters or {name: p for name, p in everything.items() if p.requires_grad}
+    sides = {name: {**own_bounds, **(bounds or {})}.get(name, ()) for name in trained}
+    groups = [
+        {"params": [(name, param)], **dict(zip(("lower", "upper"), sides[name], strict=False))}
+        for name, param in trained.items()
+    ]
+    evaluate, began = closure or get_loss_closure_with_grads(mll, trained), time.monotonic()
+
+    def result(report: Report, status: Any) -> Any:
+        seconds = time.monotonic() - began
+        return OptimizationResult(report.iterations, report.loss, status, seconds, report.message)
+
+    def on_iteration(report: Report) -> bool:
+        if callback is not None:
+            callback(trained, result(report, OptimizationStatus.RUNNING))
+        return report.iterations >= most_iterations
+
+    with warnings.catch_warnings():  # BoTorch would take these for a failure, and start again.
+        warnings.filterwarnings("ignore", "Some parameters are outside")
+        warnings.filterwarnings("ignore", category=NumericalWarning)
+        try:
+            report = minimize(
+                GuardedQuasiNewton(
+                    groups, tol=tol, retry_on=(NotPSDError, NanError), process_group=False
+                ),
+                lambda: evaluate(**(closure_kwargs or {}))[0],
+                max_evals=most_calls,
+                max_time=_positive(timeout_sec),
+                callback=on_iteration,
+                progress=False,
+            )
+        except ValueError as error:  # BoTorch answers a bad start by drawing another.
+            raise error.__cause__ if isinstance(error.__cause__, NotPSDError) else error from None
+    if report.status in (Status.BUDGET, Status.STOPPED):
+        return result(report, OptimizationStatus.STOPPED)
+    if report.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        return result(report, OptimizationStatus.SUCCESS)
+    warnings.warn(f"{report.status.name}: {report.message}", OptimizationWarning, stacklevel=2)
+    return result(report, OptimizationStatus.FAILURE)
+
+
+def gen_candidates(
+    initial_conditions: Tensor,
+    acquisition_function: Callable[[Tensor], Tensor],
+    lower_bounds: float | Tensor | None = None,
+    upper_bounds: float | Tensor | None = None,
+    inequality_constraints: Any = None,
+    equality_constraints: Any = None,
+    nonlinear_inequality_constraints: Any = None,
+    options: Mapping[str, Any] | None = None,
+    fixed_features: Mapping[int, float | Tensor] | None = None,
+    timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Maximise an acquisition function from each start by `minimize_batch`.
+
+    The arguments and the result are those of BoTorch's `gen_candidates_scipy`. Of `options`, it
+    uses "maxiter", "maxfun" and "gtol". The starts are always independent, whatever
+    `use_parallel_mode` says. Constraints other than bounds are refused.
+    """
+    constraints = {
+        "inequality_constraints": inequality_constraints,
+        "equality_constraints": equality_constraints,
+        "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
+    }
+    for name in (name for name, given in constraints.items() if given):
+        raise NotImplementedError(
+            f"gen_candidates takes only bounds, and no {name}. Use BoTorch's gen_candidates_scipy."
+        )
+    tol, _, most_calls = _read(options or {}, "gen_candidates")
+    starts = initial_conditions.detach().reshape(-1, *initial_conditions.shape[-2:]).clone()
+    fixed = {index % starts.shape[-1]: value for index, value in (fixed_features or {}).items()}
+    for index, value in fixed.items():
+        values = torch.as_tensor(value, dtype=starts.dtype, device=starts.device)
+        starts[..., index] = values[:, None] if values.dim() == 1 else values
+    free = [index for index in range(starts.shape[-1]) if index not in fixed]
+
+    def whole(x: Tensor, rows: Tensor) -> Tensor:
+        rows = rows.clone()
+        rows[..., free] = x
+        return rows
+
+    def of_free(bound: float | Tensor | None) -> float | Tensor | None:
+        return bound[..., free] if isinstance(bound, Tensor) and bound.numel() > 1 else bound
+
+    if free:
+        report = minimize_batch(
+            lambda x, rows: -acquisition_function(whole(x, rows) if fixed else x),
+            starts[..., free],
+            (starts,),
+            lower=of_free(lower_bounds),
+            upper=of_free(upper_bounds),
+            tol=tol,
+            max_evals=most_calls,
+            max_time=_positive(timeout_sec),
+            progress=False,
+        )
+        starts = whole(report.x, starts)
+    candidates = starts.view(initial_conditions.shape)
+    with torch.no_grad():
+        return candidates, acquisition_function(candidates)
+
+
+def _read(options: Mapping[str, Any], owner: str) -> tuple[float, int, int]:
+    """The tolerance, and the most iterations and evaluations."""
+    usual = {"method": "L-BFGS-B", "with_grad": True, "callback": None}
+    for key in options.keys() - _IGNORED - {"maxiter", "maxfun", "gtol", "pgtol"}:
+        if key not in usual or options[key] != usual[key]:
+            raise NotImplementedError(
+                f"{owner} does not support {key}={options[key]!r}. Leave it out, or use BoTorch's "
+                "own optimizer."
+            )
+    iterations = options.get("maxiter", 2000)
+    tol = options.get("gtol", options.get("pgtol", _GTOL))
+    return tol, iterations, options.get("maxfun", _CALLS * iterations + 1)
+
+
+def _positive(seconds: float | None) -> float | None:
+    """BoTorch passes what is left of its time, which may be nothing."""
+    return None if seconds is None else max(seconds, 1e-9)

@@ -1,0 +1,70 @@
+"""Small dense algebra on rows of vectors and matrices. No row can make it raise."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row by row."""
+    return (a * b).sum(-1)
+
+
+def norm(vectors: Tensor) -> Tensor:
+    """Free of overflow and underflow."""
+    largest = vectors.abs().amax(-1).clamp_(min=torch.finfo(vectors.dtype).tiny)
+    unit = vectors / largest[:, None]
+    return dot(unit, unit).sqrt_().mul_(largest)
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """For symmetric matrices."""
+    return torch.bmm(vectors[:, None], matrices)[:, 0]
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    """abᵀ."""
+    return a[:, :, None] * b[:, None]
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """A view."""
+    return matrices.diagonal(dim1=1, dim2=2)
+
+
+def reciprocal(values: Tensor) -> Tensor:
+    """With 0 for 0, and for what is not a number."""
+    return values.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
+
+
+def pick(where: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
+    """Whole rows, by a mask of the rows."""
+    return torch.where(where.view(-1, *[1] * (others.dim() - 1)), chosen, others)
+
+
+def masked(vectors: Tensor, mask: Tensor | None) -> Tensor:
+    """None keeps all entries."""
+    return vectors if mask is None else vectors * mask
+
+
+def factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factors of `matrices` + shift·I, and a mask of the rows that have one."""
+    shifted = matrices.clone()
+    diagonal(shifted).add_(shift[:, None])
+    roots, info = torch.linalg.cholesky_ex(shifted)
+    return roots, info == 0
+
+
+def solve(roots: Tensor, vectors: Tensor) -> Tensor:
+    """With Cholesky factors."""
+    half = torch.linalg.solve_triangular(roots, vectors[..., None], upper=False)
+    return torch.linalg.solve_triangular(roots.mT, half, upper=True)[..., 0]
+
+
+def inverse(roots: Tensor) -> Tensor:
+    """From Cholesky factors."""
+    identity = torch.zeros_like(roots)
+    diagonal(identity).fill_(1)
+    half = torch.linalg.solve_triangular(roots, identity, upper=False)
+    return half.mT @ half

@@ -1,0 +1,206 @@
+"""`minimize_batch` and `least_squares_batch`."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import options
+from ..core.optim.bounds import Bound
+from ..core.optim.progress import is_wanted
+from ..gauss_newton.robust import Robust
+from .marquardt import Marquardt
+from .pilot import pilot
+from .pool import Limits, rows_in_a_chunk, solve
+from .problem import Function, Problem
+from .quasi_newton import QuasiNewton
+from .report import BatchReport, Reason
+
+_MAX_EVALS = 2000
+
+_RULES = {
+    "tol": options.NON_NEGATIVE.or_none(),
+    "max_evals": options.at_least(1),
+    "max_time": options.POSITIVE.or_none(),
+    "chunk_size": options.at_least(1).or_none(),
+    "progress": options.FLAG.or_none(),
+}
+
+
+def minimize_batch(
+    fun: Function,
+    start: Tensor,
+    args: Any = (),
+    *,
+    lower: Bound = None,
+    upper: Bound = None,
+    tol: float | None = None,
+    max_evals: int = _MAX_EVALS,
+    max_time: float | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> BatchReport:
+    """Minimise many independent problems at once, each by its own BFGS.
+
+    No row ends above its start, and none can spoil another. If an exception or Ctrl-C ends the
+    call, the rows' progress is in the exception's `batch_report`.
+
+    Args:
+        fun: `fun(x, *args)` gets some of the rows, and returns a loss for each.
+        start: A float32 or float64 tensor with a row for each problem, of up to a few hundred
+            unknowns in any shape. It is not changed.
+        args: Tensors with a row for each problem. `fun` gets the rows that belong to its `x`.
+        lower, upper: Bounds: a number, or a tensor that broadcasts to `start`.
+        tol: A row converges when its gradient's norm is at most this. With None, it runs until
+            its loss cannot fall by more than rounding.
+        max_evals: The most evaluations of one row.
+        max_time: Stop after this many seconds.
+        chunk_size: The most rows that run at a time. The default suits the device.
+        progress: Whether to draw a bar. None draws one on a terminal or in a notebook.
+
+    Example:
+        >>> centres = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+        >>> fun = lambda x, centre: (x - centre).cosh().sum(1)
+        >>> report = minimize_batch(fun, torch.zeros(3, 2), (centres,))
+        >>> report.x.round(decimals=2).tolist()
+        [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
+    """
+    tol, max_evals, max_time, chunk_size, progress = _checked(
+        tol, max_evals, max_time, chunk_size, progress
+    )
+    deadline = time.monotonic() + (max_time or math.inf)
+    with _batch(fun, start, args, lower, upper, progress, has_errors=False) as (
+        problem,
+        report,
+        advance,
+    ):
+        if len(start):
+            found, d = pilot(problem, for_jacobian=False), problem.start.shape[1]
+            if found.outputs != 1:
+                raise ValueError(
+                    f"fun returned {found.outputs} real numbers for each row; it must return one "
+                    "loss. Sum them, or use least_squares_batch if they are residuals."
+                )
+            chunk_size = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
+            solver = QuasiNewton(problem, tol, lambda output: output[:, 0])
+            solve(solver, report, Limits(chunk_size, max_evals, deadline), advance)
+    return _shaped(report, start)
+
+
+def least_squares_batch(
+    fun: Function,
+    start: Tensor,
+    args: Any = (),
+    *,
+    lower: Bound = None,
+    upper: Bound = None,
+    robust: str | None = None,
+    robust_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    tol: float | None = None,
+    max_evals: int = _MAX_EVALS,
+    max_time: float | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> BatchReport:
+    """Fit many independent problems at once by Levenberg-Marquardt, with standard errors.
+
+    A row's loss is the sum of its squared residuals, with no ½.
+
+    Args:
+        fun: `fun(x, *args)` gets some of the rows, and returns the residuals of each: real or
+            complex, in any shape after the first axis.
+        robust, robust_scale: As for `GuardedGaussNewton`.
+        absolute_sigma: As for `covariance`.
+        start, args, lower, upper, tol, max_evals, max_time, chunk_size, progress: As for
+            `minimize_batch`.
+
+    Example:
+        >>> t = torch.linspace(0, 2, 9)
+        >>> signals = (-t / torch.tensor([[0.5], [3.0]])).exp()
+        >>> fun = lambda x, signal: (-t / x).exp() - signal
+        >>> report = least_squares_batch(fun, torch.ones(2, 1), (signals,))
+        >>> report.x.round(decimals=3).tolist()
+        [[0.5], [3.0]]
+    """
+    tol, max_evals, max_time, chunk_size, progress = _checked(
+        tol, max_evals, max_time, chunk_size, progress
+    )
+    cost, deadline = Robust.checked(robust, robust_scale), time.monotonic() + (max_time or math.inf)
+    options.FLAG.check("absolute_sigma", absolute_sigma)
+    with _batch(fun, start, args, lower, upper, progress, has_errors=True) as (
+        problem,
+        report,
+        advance,
+    ):
+        if len(start):
+            found, d = pilot(problem, for_jacobian=True), problem.start.shape[1]
+            numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
+            limits = Limits(chunk_size or rows_in_a_chunk(problem, numbers), max_evals, deadline)
+            solver = Marquardt(
+                problem, tol, cost, found.has_second_derivative, found.outputs, absolute_sigma
+            )
+            solve(solver, report, limits, advance)
+            second = QuasiNewton(problem, tol, lambda r: cost.costs(problem.squares(r)).sum(1))
+            _second_opinion(solver, second, report, limits)
+    return _shaped(report, start)
+
+
+def _second_opinion(
+    first: Marquardt, second: QuasiNewton, report: BatchReport, limits: Limits
+) -> None:
+    """JᵀJ is not the curvature where the residuals stay large. There the steps may fail."""
+    stalled = report.reasons == Reason.NO_STEP
+    report.reasons.masked_fill_(stalled & (report.evaluations + 2 > limits.max_evals), Reason.CALLS)
+    if len(index := (report.reasons == Reason.NO_STEP).nonzero()[:, 0]):
+        report.reasons[index] = Reason.RUNNING
+        solve(
+            second, report, replace(limits, max_evals=limits.max_evals - 1), lambda _: None, index
+        )
+        for part in index.split(limits.chunk_size):  # For the standard errors.
+            rows = first.begin(part, report.x[part], report.evaluations[part] + 1)
+            first.write(rows.but(reason=report.reasons[part]), report)
+
+
+def _checked(*values: Any) -> list[Any]:
+    return [rule.check(key, v) for (key, rule), v in zip(_RULES.items(), values, strict=True)]
+
+
+@contextmanager
+def _batch(
+    fun: Function,
+    start: Tensor,
+    args: Any,
+    lower: Bound,
+    upper: Bound,
+    progress: bool | None,
+    has_errors: bool,
+) -> Iterator[tuple[Problem, BatchReport, Callable[[int], object]]]:
+    """The problem, a report with flat rows that have not begun, and the bar's update."""
+    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is needed.
+
+    with torch.inference_mode(False), torch.no_grad():
+        problem = Problem(fun, start, args, lower, upper)
+        x, unknown = problem.first_points(), problem.start.new_full((len(start),), math.nan)
+        counts = [torch.zeros_like(unknown, dtype=kind) for kind in (torch.long, torch.int8)]
+        errors = torch.full_like(x, math.nan) if has_errors else None
+        report = BatchReport(x, unknown, unknown.clone(), counts[0], counts[1], errors)
+        bar = tqdm(total=len(x), unit="row", disable=not is_wanted(progress))
+        with bar, problem.own_arithmetic():
+            try:
+                yield problem, report, bar.update
+            except BaseException as error:
+                vars(error)["batch_report"] = _shaped(report, start)
+                raise
+
+
+def _shaped(report: BatchReport, start: Tensor) -> BatchReport:
+    errors = None if report.stderr is None else report.stderr.view(start.shape)
+    return replace(report, x=report.x.view(start.shape), stderr=errors)

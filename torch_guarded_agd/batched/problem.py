@@ -1,0 +1,152 @@
+"""The user's function, starts, data and bounds, checked and made flat."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.precision import Precision
+from ..core.evaluation.returned import describe
+from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
+
+Function = Callable[..., Tensor]
+
+
+class Problem:
+    """Rows are named by their indices in `start`, and their unknowns are one axis.
+
+    Attributes:
+        shape: That of one row, as `fun` sees it.
+    """
+
+    def __init__(self, fun: Function, start: Tensor, args: Any, lower: Bound, upper: Bound) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun is {describe(fun)}; it must be a function, fun(x, *args).")
+        is_real = isinstance(start, Tensor) and start.dtype in (torch.float32, torch.float64)
+        if not (is_real and start.dim() and math.prod(start.shape[1:])):
+            raise ValueError(
+                f"start is {describe(start)}; it must be a float32 or float64 tensor with a row "
+                "for each problem. To share one guess, use guess.expand(rows, -1)."
+            )
+        self._fun, self._args, self.shape = fun, _checked_args(args, len(start)), start.shape[1:]
+        self.start = start.detach().reshape(len(start), math.prod(self.shape))
+        self.eps, self._precision = torch.finfo(start.dtype).eps, Precision()
+        self._is_complex = False
+        self._autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
+        given = checked_bounds(
+            {"params": [start], "param_names": ["start"], "lower": lower, "upper": upper}, 0
+        )
+        self._box: list[Tensor] | None = None
+        if any(given[key] is not None for key in NO_BOUND):
+            sides = rounded_bounds(given, start.dtype, lambda side: side.to(start.device))
+            self._box = [side.expand(start.shape) for side in sides]
+            low, high = self._box
+            if (
+                (start < low - self.eps * low.abs()) | (start > high + self.eps * high.abs())
+            ).any():
+                warnings.warn(
+                    "Some starts are outside lower and upper, and are moved to the nearest bound.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+
+    @contextmanager
+    def own_arithmetic(self) -> Iterator[None]:
+        """Inside this, the user's autocast and TF32 apply only to `fun`."""
+        kind, plain = self.start.device.type, ExitStack()
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            self._autocast = partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
+            plain.enter_context(torch.autocast(kind, enabled=False))
+        with plain, self._precision.for_a_step():
+            yield
+
+    def first_points(self) -> Tensor:
+        """A copy of the starts, inside the bounds."""
+        x = self.start.clone(memory_format=torch.contiguous_format)
+        if self._box is not None:
+            x.view(len(x), *self.shape).clamp_(*self._box)
+        return x
+
+    def squares(self, residuals: Tensor) -> Tensor:
+        """|r|², from the real rows that `call` gives."""
+        squares = residuals * residuals
+        return squares.view(len(squares), -1, 2).sum(2) if self._is_complex else squares
+
+    def box(self, index: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The bounds of these rows, if there are any."""
+        if self._box is None:
+            return None
+        low, high = (s[:1] if not s.stride(0) else s.index_select(0, index) for s in self._box)
+        return low.reshape(len(low), -1), high.reshape(len(high), -1)
+
+    def project(self, index: Tensor, x: Tensor) -> Tensor:
+        """The nearest points inside."""
+        return x.clamp(*box) if (box := self.box(index)) else x
+
+    def free(self, index: Tensor, x: Tensor, g: Tensor) -> Tensor | None:
+        """Which entries no gradient pushes against a bound. None stands for all.
+
+        On a bound, an entry of `g` that is not finite is overwritten by its sign.
+        """
+        if not (box := self.box(index)):
+            return None
+        above, below = x > box[0], x < box[1]
+        torch.where(above & below, g, g.nan_to_num(0.0, 1.0, -1.0), out=g)
+        return (above | (g <= 0)) & (below | (g >= 0)) & (above | below)
+
+    def call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A leaf that holds `x`, and what `fun` makes of it, with a row for each."""
+        args = (arg.index_select(0, index) if _has_rows(arg) else arg for arg in self._args)
+        leaf = x.detach().clone().requires_grad_()
+        self._precision.to_users()
+        with torch.enable_grad(), self._autocast():
+            output = self._fun(leaf.view(len(x), *self.shape), *args)
+            if not (isinstance(output, Tensor) and output.shape[:1] == (len(x),)):
+                raise ValueError(
+                    f"fun returned {describe(output)} for {len(x)} rows. It must return a tensor "
+                    "with a row for each row of x. Sum over the other axes only, as in .sum(-1)."
+                )
+            if not output.requires_grad:
+                raise ValueError(_UNREACHED)
+            self._is_complex = output.is_complex()
+            output = torch.view_as_real(output.resolve_conj()) if self._is_complex else output
+            output = output.reshape(len(x), -1)
+        self._precision.to_own()
+        return leaf, output
+
+
+def pull_back(output: Tensor, leaf: Tensor, seeds: Tensor, **options: bool) -> Tensor:
+    """A backward pass that touches no `.grad`."""
+    (gradient,) = torch.autograd.grad(output, leaf, seeds, allow_unused=True, **options)
+    if gradient is None:
+        raise ValueError(_UNREACHED)
+    return gradient
+
+
+_UNREACHED = "What fun returns does not depend on x. Check that nothing detaches it."
+
+
+def _has_rows(arg: Any) -> bool:
+    return isinstance(arg, Tensor) and arg.dim() > 0
+
+
+def _checked_args(args: Any, rows: int) -> Sequence[Any]:
+    args = tuple(args) if isinstance(args, (tuple, list)) else (args,)
+    for position, arg in enumerate(args):
+        if not isinstance(arg, Tensor) and hasattr(arg, "ndim") and arg.ndim:
+            raise TypeError(
+                f"args[{position}] is {describe(arg)}. Convert it with torch.as_tensor."
+            )
+        if _has_rows(arg) and len(arg) != rows:
+            raise ValueError(
+                f"args[{position}] has {len(arg)} rows, but start has {rows}. If all rows share "
+                "it, leave it out of args, and use it in fun directly."
+            )
+    return [arg.detach() if isinstance(arg, Tensor) else arg for arg in args]

@@ -1,0 +1,177 @@
+"""BFGS for rows. One call of `fun` serves each row, in its line search or in its check."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..core.evaluation.rounding import MARGIN, ULPS
+from ..core.ray import edges
+from ..core.vectors.point import PLATEAU, VANISHED
+from . import algebra, check
+from .algebra import diagonal, dot, masked, outer, pick
+from .check import Searches
+from .pool import Solver
+from .problem import Problem, pull_back
+from .report import Reason
+
+_ARMIJO = 1e-4
+"""The share of the first-order fall that a step must achieve."""
+
+_FIRST_STEP = 0.1
+"""The first trial changes the unknowns by about this share."""
+
+_GROWTH = 4.0
+"""H grows by this factor after a step that met no curvature."""
+
+_MOST_GROWTH = 100.0
+"""The most by which one step scales H up."""
+
+_IDLE = 10
+"""A row is checked after so many calls in a row that show no progress."""
+
+_PERIOD = (40, 5)
+"""It is also checked after so many calls, plus so many for each unknown. That finds its units."""
+
+
+class QuasiNewton(Solver[Searches]):
+    """`loss` turns what `fun` returns into a number for each row."""
+
+    def __init__(self, problem: Problem, tol: float | None, loss: Callable[[Tensor], Tensor]):
+        super().__init__(problem, tol)
+        self._loss = loss
+
+    def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Searches:
+        f, g, free = self._evaluate(index, x)
+        pull, zeros = masked(g, free), torch.zeros_like(calls)
+        grad_norm = algebra.norm(pull)
+        extent = dot(pull.abs(), x.abs()) / grad_norm
+        length = (_FIRST_STEP * extent).where(extent > 0, 1)
+        H = torch.diag_embed((length / grad_norm).nan_to_num_(1.0, 1.0)[:, None].expand_as(x))
+        rows = Searches(
+            index=index,
+            x=x,
+            f=f,
+            g=g,
+            grad_norm=grad_norm,
+            calls=calls,
+            reason=zeros.to(torch.int8),
+            H=H,
+            v=x,
+            t=torch.ones_like(f),
+            first_x=x,
+            first_f=f,
+            mark=torch.full_like(f, math.inf),
+            age=zeros,
+            idle=zeros,
+            looks=zeros,
+            column=zeros - 1,
+            sizes=x,
+            scaled=zeros > 0,
+        )
+        rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
+        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), zeros == 0)
+
+    def step(self, rows: Searches) -> Searches:
+        x = self.problem.project(rows.index, torch.addcmul(rows.x, rows.v, rows.t[:, None]))
+        f, g, free = self._evaluate(rows.index, x)
+        s, y, searching = x - rows.x, g - rows.g, rows.column < 0
+        grad_norm, slope, bend = algebra.norm(masked(g, free)), dot(rows.g, s), dot(y, s)
+
+        # Where the values agree with the slopes to within rounding, the slopes are more exact.
+        allowance = self.eps * (ULPS * rows.f.abs() + dot(rows.g.abs(), rows.x.abs()))
+        rise, trapezoid = f - rows.f, slope + bend / 2
+        rise = trapezoid.where((rise - trapezoid).abs() <= allowance, rise)
+        good = searching & (slope < 0) & (rise <= _ARMIJO * slope) & (f <= rows.first_f)
+        good &= grad_norm.isfinite() & ~self._is_stranded(rows, x, g, rise, slope, bend)
+        self._update(rows, s, y, good, free)
+
+        shorter = (slope / (2 * (slope - rise))).nan_to_num_(0.0).clamp_(1 / MARGIN, 0.5)
+        visible = (rise.abs() > allowance) | ~f.isfinite()
+        faster = good & (grad_norm < rows.grad_norm / 2)
+        is_far = self._is_far(rows, x, f, good)
+        rows = rows.but(
+            x=pick(good, x, rows.x),
+            f=f.where(good, rows.f),
+            g=pick(good, g, rows.g),
+            grad_norm=grad_norm.where(good, rows.grad_norm),
+            calls=rows.calls + 1,
+            t=(rows.t * shorter).masked_fill_(good | ~searching, 1),
+            age=rows.age + 1,
+            idle=(rows.idle + 1).masked_fill_(visible | faster, 0),
+            scaled=rows.scaled | (good & (bend > 0)),
+        )
+        rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
+        rows, checked = check.advance(self, rows, s, y)
+        return self._aim(rows, good | checked)
+
+    def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        leaf, output = self.problem.call(index, x)
+        with torch.enable_grad():
+            loss = self._loss(output)
+        g = pull_back(loss, leaf, torch.ones_like(loss)).contiguous()
+        return loss.detach().to(x), g, self.problem.free(index, x, g)
+
+    def _is_stranded(
+        self, rows: Searches, x: Tensor, g: Tensor, rise: Tensor, slope: Tensor, bend: Tensor
+    ) -> Tensor:
+        """As `Secant.overshoots`."""
+        level = g.abs() <= VANISHED * rows.g.abs()
+        stranded = level.all(1)
+        if box := self.problem.box(rows.index):
+            level &= (x <= box[0]) | (x >= box[1])
+            stranded |= dot(rows.g * level, x - rows.x) < PLATEAU * slope
+        flat = (rise > PLATEAU * slope) & ((slope + bend).abs() < -PLATEAU * slope)
+        return flat | (stranded & ((rise - slope - bend / 2).abs() > VANISHED * bend))
+
+    def _is_far(self, rows: Searches, x: Tensor, f: Tensor, good: Tensor) -> Tensor:
+        """As `at_edge`."""
+        far, deep = edges(self.eps)
+        beyond = x.abs() > (2 * rows.first_x.abs()).clamp_(min=far)
+        out = good & (f < -2 * rows.first_f.abs()) & ((f < deep) | beyond.any(1))
+        if box := self.problem.box(rows.index):
+            out &= (box[0].where(rows.g > 0, box[1]).isinf() & (rows.g != 0)).any(1)
+        return out
+
+    def _update(
+        self, rows: Searches, s: Tensor, y: Tensor, good: Tensor, free: Tensor | None
+    ) -> None:
+        """BFGS in place. H is scaled first if it is too small, which BFGS is slow to mend."""
+        H = rows.H
+        if free is not None:  # A held entry is cut loose, so that H is right for the others.
+            free = free | ~good[:, None]
+            s, y, own = s * free, y * free, diagonal(H).clone()
+            diagonal(H.mul_(outer(free, free))).copy_(own)
+        Hy, bend = algebra.times(H, y), dot(s, y)
+        yHy = dot(y, Hy)
+        learns = good & (bend > 0) & (yHy > 0)
+        ratio = bend / yHy
+        tau = ratio.clamp(1, _MOST_GROWTH).where(rows.scaled, ratio)
+        tau = tau.where(learns, 1 + (_GROWTH - 1) * good.to(tau))
+        a = pick(learns, s / bend[:, None], s.new_zeros(1, 1))
+        b = pick(
+            learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], s.new_zeros(1, 1)
+        )
+        H.mul_(tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
+
+    def _aim(self, rows: Searches, renewed: Tensor) -> Searches:
+        """Choose the next trial, and start the check of the rows that seem to be at their end."""
+        searching, box = rows.column < 0, self.problem.box(rows.index)
+        if box is None:
+            v = algebra.times(rows.H, -rows.g)
+        else:  # Bertsekas's two-metric projection: an entry that is near its bound goes alone.
+            alone = -diagonal(rows.H) * rows.g
+            ahead = (rows.x + alone).clamp(*box)
+            clear = (ahead == rows.x + alone) & (box[0] < box[1])
+            v = algebra.times(rows.H, -rows.g * clear).where(clear, ahead - rows.x)
+        rows = rows.but(v=pick(renewed, v.nan_to_num_(0.0), rows.v))
+
+        step, fallen = rows.v * rows.t[:, None], rows.first_f - rows.f
+        promise, lost = -dot(rows.g, step), (step.abs() <= self.eps * rows.lengths()).all(1)
+        small = promise <= self.eps / MARGIN * rows.f.abs().minimum(fallen)
+        tired = (rows.idle >= _IDLE) | (rows.age >= _PERIOD[0] + _PERIOD[1] * v.shape[1])
+        has_stepped = (rows.age > 0) | (rows.looks == 0)
+        return check.aim(self, rows, searching & has_stepped & (small | lost | tired))

@@ -1,0 +1,105 @@
+"""What a batch tells its user."""
+
+from __future__ import annotations
+
+import enum
+import textwrap
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from ..core.report import Status
+
+
+class Reason(enum.IntEnum):
+    """Why a row has ended."""
+
+    RUNNING = 0
+    TOL = enum.auto()
+    ROUNDING = enum.auto()
+    BEYOND_TOL = enum.auto()
+    NOISE = enum.auto()
+    NO_STEP = enum.auto()
+    NOT_FINITE = enum.auto()
+    UNBOUNDED = enum.auto()
+    CALLS = enum.auto()
+    TIME = enum.auto()
+
+
+_ENDINGS = {
+    Reason.RUNNING: (Status.RUNNING, "The batch was interrupted."),
+    Reason.TOL: (Status.CONVERGED, "The gradient norm is within tol."),
+    Reason.ROUNDING: (Status.CONVERGED, "The loss cannot fall by more than rounding."),
+    Reason.BEYOND_TOL: (Status.PRECISION_LIMIT, "The dtype does not allow tol to be met."),
+    Reason.NOISE: (Status.PRECISION_LIMIT, "Rounding or noise in fun hides any further progress."),
+    Reason.NO_STEP: (
+        Status.STALLED,
+        "No step lowers the loss, yet its gradient is not small. GuardedQuasiNewton on one such "
+        "row can name the cause.",
+    ),
+    Reason.NOT_FINITE: (Status.STALLED, "The loss or its gradient is not finite at the start."),
+    Reason.UNBOUNDED: (Status.UNBOUNDED, "The loss goes on falling beyond the dtype's range."),
+    Reason.CALLS: (Status.BUDGET, "All of max_evals is spent."),
+    Reason.TIME: (Status.BUDGET, "All of max_time is spent."),
+}
+
+_NAMED_ROWS = 5
+"""The summary names so many rows of each kind that has not converged."""
+
+
+@dataclass(frozen=True, repr=False)
+class BatchReport:
+    """A row for each problem, on the device of `start`. Print it for a summary.
+
+    Attributes:
+        x: The lowest point of each row, in the shape of `start`.
+        loss, grad_norm: At `x`; NaN for a row that was never begun. With bounds, the gradient's
+            entries that only push against one are left out.
+        evaluations: How often `fun` has seen the row.
+        reasons: A code for why it ended, which `status` and `message` put into words.
+        stderr: For least squares, in the shape of `x`. It is infinite where the data do not
+            determine an entry, and NaN on a bound or if there are too few residuals.
+    """
+
+    x: Tensor
+    loss: Tensor
+    grad_norm: Tensor
+    evaluations: Tensor
+    reasons: Tensor
+    stderr: Tensor | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """A mask of the rows."""
+        return (self.reasons == Reason.TOL) | (self.reasons == Reason.ROUNDING)
+
+    @cached_property
+    def status(self) -> list[Status]:
+        """Each row's."""
+        statuses = [status for status, _ in _ENDINGS.values()]
+        return [statuses[code] for code in self.reasons.tolist()]
+
+    def message(self, row: int) -> str:
+        """The evidence for that row's status."""
+        return _ENDINGS[Reason(int(self.reasons[row]))][1]
+
+    def __repr__(self) -> str:
+        codes, calls = self.reasons.tolist(), self.evaluations.cpu()
+        lines = [f"{len(codes):,} rows"]
+        if codes:
+            lines[0] += f", with {calls.median():,} evaluations each and {calls.max():,} at most"
+        for code, count in Counter(codes).most_common():
+            status, message = _ENDINGS[Reason(code)]
+            if status is not Status.CONVERGED:
+                rows = [str(row) for row, own in enumerate(codes) if own == code][:_NAMED_ROWS]
+                message += f" Rows: {', '.join(rows)}{', ...' * (count > _NAMED_ROWS)}"
+            text = f"  {count:,} {status.name}: {message}"
+            lines.append(textwrap.fill(text, 90, subsequent_indent="    "))
+        if self.stderr is not None and codes:
+            count = int(self.stderr.isinf().reshape(len(codes), -1).any(1).sum())
+            lines += [f"  In {count:,} of them the data do not determine all entries."] * bool(
+                count
+            )
+        return "\n".join(lines)
