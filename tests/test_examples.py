@@ -29,6 +29,16 @@ def example(name, *arguments, **options):
     return run(ROOT / "examples" / f"{name}.py", *arguments, **options)
 
 
+def on_two_ranks(name, *arguments, **options):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1"]
+    return run(
+        *launch, "--master-port", port, ROOT / "examples" / f"{name}.py", *arguments, **options
+    )
+
+
 def figure(after, output):
     return float(re.search(after + r" ([\d.e+-]*\d)", output)[1])
 
@@ -103,6 +113,21 @@ def test_pinn_residuals(script, tmp_path):
     assert (tmp_path / "out" / "pinn_residuals.png").exists()
 
 
+def test_decay_map(script, tmp_path):
+    output = script("examples/decay_map.py", "--size", 24)
+    assert "STALLED: The loss or its gradient is not finite" in output
+    assert 60 < figure("within one standard error:", output) < 76
+    assert (tmp_path / "out" / "decay_map.png").exists()
+
+
+@pytest.mark.slow
+def test_ranks_split_the_rows_of_a_batch(tmp_path):
+    alone = example("decay_map", "--size", 24, folder=tmp_path)
+    output = on_two_ranks("decay_map", "--size", 24, folder=tmp_path)
+    assert output.count("288 rows") == 2
+    assert figure("standard error:", output) == figure("standard error:", alone)
+
+
 def test_phase_retrieval(script):
     assert figure("up to phase:", script("examples/phase_retrieval.py")) < 1e-10
 
@@ -126,12 +151,7 @@ def test_mnist_comparison(tmp_path):
 
 @pytest.mark.slow
 def test_mnist_distributed(tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1"]
-    script = ROOT / "examples" / "mnist_distributed.py"
-    output = run(*launch, "--master-port", port, script, "--calls", 20, folder=tmp_path)
+    output = on_two_ranks("mnist_distributed", "--calls", 20, folder=tmp_path)
     assert output.count("BUDGET") == 1
     assert figure("loss", output) < 1.5
 

@@ -129,20 +129,21 @@ def test_bad_data_ends_only_its_own_row(solver, dtype):
 
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_each_kind_of_row_gets_its_own_status(dtype):
-    def fun(x, kind):
-        u, v = x.T
-        bowl, fence = (u - 1) ** 2 + (u - v) ** 2, torch.where((kind == 4) & (u > 0.5), math.nan, 0)
-        kink = (u * u - 3 * v).abs() + (u - 0.7) ** 2 + (v - 0.7) ** 2
-        kinds = [
-            bowl,
-            u + v * v,
-            -x.square().sum(1),
-            kink,
-            bowl + fence,
-            (u * v - 2) ** 2 + 1,
-            u**4 + v**4,
-        ]
-        return torch.stack(kinds, 1).gather(1, kind[:, None])[:, 0]
+    def bowl(u, v):
+        return (u - 1) ** 2 + (u - v) ** 2
+
+    losses = [
+        bowl,
+        lambda u, v: u + v * v,
+        lambda u, v: -u * u - v * v,
+        lambda u, v: (u * u - 3 * v).abs() + (u - 0.7) ** 2 + (v - 0.7) ** 2,
+        lambda u, v: bowl(u, v) + (math.nan if u > 0.5 else 0),
+        lambda u, v: (u * v - 2) ** 2 + 1,
+        lambda u, v: u**4 + v**4,
+    ]
+
+    def fun(x, kinds):
+        return torch.stack([losses[kind](*row) for row, kind in zip(x, kinds, strict=True)])
 
     start, kinds = torch.tensor([-1.3, 0.4], dtype=dtype).expand(7, 2), torch.arange(7)
     report = minimize_batch(fun, start, kinds)
@@ -189,3 +190,9 @@ def test_complex_residuals_and_unknowns_of_any_shape(solver):
 def test_an_independent_solver_confirms_a_disguised_rows_ending(seed, as_fit):
     outcome = solve_as_row(Case.draw(seed).as_residuals() if as_fit else Case.draw(seed))
     assert not outcome.is_untrue, outcome
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [152, 233])
+def test_a_probe_finds_the_unit_of_an_entry_that_has_hardly_moved(seed):
+    assert not solve_as_row(Case.draw(seed)).is_untrue

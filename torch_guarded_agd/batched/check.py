@@ -21,6 +21,12 @@ from .report import Reason
 _LOOKS = 3
 """A row ends after so many checks with no progress between them."""
 
+_FAINT = 1e-4
+"""A probe is too short if its curvature is below this share of the loss's rounding."""
+
+_LONGER, _TRIES = 100.0, 5
+"""It is then lengthened by this factor, at most so often."""
+
 _TRUSTED = 30.0
 """The length that H gives an entry is taken to be right within this factor."""
 
@@ -37,6 +43,7 @@ class Searches(Rows):
         age, idle: The calls since then, and since one showed progress.
         looks: The checks since one showed progress.
         column: The entry that the check is moving; −1 if there is no check.
+        tries: How often its probe has been lengthened.
         sizes: For each entry, a length over which the check expects the curvature to change.
         scaled: Whether a step has given H its scale.
     """
@@ -51,6 +58,7 @@ class Searches(Rows):
     idle: Tensor
     looks: Tensor
     column: Tensor
+    tries: Tensor
     sizes: Tensor
     scaled: Tensor
 
@@ -93,9 +101,17 @@ def advance(
         return rows, rows.column >= 0
     change = y[probed] / s[probed].sum(1, keepdim=True)
     rows.H[probed, rows.column[probed]] = change.nan_to_num_(0.0, 0.0, 0.0)
-    column = rows.column + (rows.column >= 0)
+    # A probe that is too short for its entry's unit measures only noise, and is made again.
+    moved = (s != 0) & (rows.column >= 0)[:, None]
+    faint = dot(s, y).abs() < _FAINT * solver.eps * rows.f.abs()
+    again = faint & (rows.tries < _TRIES) & (moved & (rows.g != 0)).any(1)
+    column = rows.column + ((rows.column >= 0) & ~again)
     finished = column == s.shape[1]
-    rows = rows.but(column=column.masked_fill_(finished, -1))
+    rows = rows.but(
+        column=column.masked_fill_(finished, -1),
+        tries=(rows.tries + 1) * again,
+        sizes=rows.sizes.where(~(moved & again[:, None]), rows.sizes * _LONGER),
+    )
     if len(done := finished.nonzero()[:, 0]):
         H, reason, looks = _judge(solver, rows.at(done))
         rows.H[done] = H

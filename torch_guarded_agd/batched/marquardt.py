@@ -124,7 +124,7 @@ class Marquardt(Solver[Fits]):
         # Rounding the unknowns moves each residual by this much. One that is 0 has not been moved.
         size = r.abs()
         moves = algebra.times(J.abs_(), x.abs() * self.eps).fmin(size)
-        noise = ULPS * (self.eps * f + dot(size, moves))
+        noise = ULPS * (self.eps * f + algebra.norm(size * moves) + dot(moves, moves))
         return (
             f,
             g,

@@ -69,6 +69,7 @@ class QuasiNewton(Solver[Searches]):
             idle=zeros,
             looks=zeros,
             column=zeros - 1,
+            tries=zeros,
             sizes=x,
             scaled=zeros > 0,
         )
