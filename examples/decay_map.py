@@ -77,7 +77,7 @@ def main() -> None:
         "Its standard error": errors,
     }
     for axes, (title, values) in zip(figure.subplots(1, 3), maps.items(), strict=True):
-        figure.colorbar(axes.imshow(values.view(args.size, args.size)))
+        figure.colorbar(axes.imshow(values.view(args.size, args.size).numpy()))
         axes.set(title=title, xticks=[], yticks=[])
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "decay_map.png", dpi=80)

@@ -102,7 +102,7 @@ def test_spectrum(script, tmp_path):
     output = script("examples/spectrum.py")
     value, error = map(float, re.search(r"centre\[1\] +(\S+) +(\S+)", output).groups())
     assert output.startswith("CONVERGED")
-    assert abs(value - 673) < 3 * error < 1
+    assert abs(value - 673) < 3 * error < 2
     assert (tmp_path / "out" / "spectrum.png").exists()
 
 

@@ -49,6 +49,16 @@ def test_a_fit_is_as_good_as_botorchs(outputs):
     assert (ours.likelihood.noise >= 0.999e-4).all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_with_no_tolerance_it_reaches_scipys_likelihood(seed):
+    from botorch.optim.fit import fit_gpytorch_mll_scipy
+
+    torch.manual_seed(seed)
+    X = points()
+    result = adapters.botorch.fit(likelihood(X), options={"gtol": 0})
+    assert result.fval <= fit_gpytorch_mll_scipy(likelihood(X)).fval + 1e-8
+
+
 def test_a_fit_takes_bounds_and_limits():
     mll, name = likelihood(points()), "model.covar_module.raw_lengthscale"
     assert adapters.botorch.fit(mll, options={"maxiter": 2}).step == 2
@@ -87,6 +97,7 @@ def test_what_it_cannot_do_is_refused_by_name(given):
         adapters.botorch.gen_candidates(points(2)[:, None], torch.sum, *CUBE, **given)
 
 
+@pytest.mark.slow
 def test_a_whole_loop():
     from botorch.acquisition import qLogExpectedImprovement
     from botorch.optim import optimize_acqf

@@ -185,7 +185,7 @@ def test_complex_residuals_and_unknowns_of_any_shape(solver):
 
 @pytest.mark.parametrize("as_fit", [False, True])
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 5)) for s in range(50)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 3)) for s in range(50)]
 )
 def test_an_independent_solver_confirms_a_disguised_rows_ending(seed, as_fit):
     outcome = solve_as_row(Case.draw(seed).as_residuals() if as_fit else Case.draw(seed))

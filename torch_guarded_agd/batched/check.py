@@ -148,7 +148,7 @@ def _judge(solver: Solver[Searches], rows: Searches) -> tuple[Tensor, Tensor, Te
     looks = (rows.looks + 1).masked_fill_(rows.f < rows.mark - rounding, 1)
     # A kink can pass for a very stiff parabola, but its gradient stays large.
     whole = size + rows.first_f - rows.f
-    smooth = dot(g.abs(), rows.sizes) <= eps**0.25 * whole + MARGIN * eps * stiffness
+    smooth = dot(g.abs(), rows.lengths()) <= eps**0.25 * whole + MARGIN * eps * stiffness
     rows = rows.ended((fall <= rounding) & smooth, solver.at_the_answer)
     rows = rows.ended((looks >= _LOOKS) & smooth & (fall <= eps**0.5 * whole), Reason.NOISE)
     return H, rows.ended(looks >= _LOOKS, Reason.NO_STEP).reason, looks

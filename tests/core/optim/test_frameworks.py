@@ -9,7 +9,6 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from tests.registry import GUARDED, every, over
-from tests.test_docs import BLOCK, ROOT
 from torch_guarded_agd import Status, minimize
 
 pytestmark = [
@@ -167,22 +166,3 @@ def test_gpytorch_hyperparameters_in_float32(make):
     report = minimize(make(model.parameters()), lambda: -likelihood(model(x), y))
     assert report.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
     assert model.likelihood.noise.sqrt().item() == pytest.approx(0.1, rel=0.25)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_botorch_recipe_of_the_docs_reaches_scipys_likelihood():
-    recipe = {}
-    for code, _ in BLOCK.findall((ROOT / "docs" / "bounds.md").read_text("utf-8")):
-        exec(code, recipe)
-
-    def fitted(seed, **options):
-        torch.manual_seed(seed)
-        X = torch.rand(15, 3, dtype=torch.float64)
-        Y = (5 * X[:, :1]).sin() + X[:, 1:2] ** 2 + 0.1 * (seed % 2) * torch.randn(15, 1)
-        model = recipe["SingleTaskGP"](X, Y)
-        mll = recipe["ExactMarginalLogLikelihood"](model.likelihood, model)
-        recipe["fit_gpytorch_mll"](mll, **options).train()
-        return mll(model(*model.train_inputs), model.train_targets).item()
-
-    for seed in range(4):
-        assert fitted(seed, optimizer=recipe["guarded_fit"]) >= fitted(seed) - 1e-8

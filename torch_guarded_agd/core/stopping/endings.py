@@ -78,7 +78,8 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
     """For a run that has stopped short of convergence."""
     faint, where = cause == "rounding", _where(run, check)
     why = _CAUSES["noise" if faint else cause].format(noise=noise)
-    if faint or (cause is None and is_blocked(run, check, step_size)):
+    hidden = is_blocked(run, check, step_size) or not check.visible_way_down(run)
+    if faint or (cause is None and hidden):
         return Ending(
             Status.PRECISION_LIMIT.name,
             f"Rounding hides any further progress. The loss may still be able to fall{where}, and "
@@ -90,9 +91,9 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
 
 
 def is_blocked(run: Run, check: Check, step_size: float) -> bool:
-    """Whether the values show no way down, or rounding loses the method's gradient step."""
+    """Whether there is no way down, or rounding loses the method's gradient step."""
     lost = step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.extent
-    return lost or not check.visible_way_down(run)
+    return check.way_down is None or lost
 
 
 def not_attained(run: Run) -> Ending:
