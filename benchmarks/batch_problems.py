@@ -26,10 +26,11 @@ class Batch:
     upper: float | None = None
 
     def solve(self, device: str = "cpu") -> BatchReport:
-        """With the default options."""
+        """A fit has the default options. The others stop where L-BFGS-B does."""
         solver: Any = least_squares_batch if self.data else minimize_batch
         args, start = [tensor.to(device) for tensor in self.data], self.start.to(device)
-        return solver(self.fun, start, args, lower=self.lower, upper=self.upper, progress=False)
+        options = {"lower": self.lower, "upper": self.upper, "tol": None if self.data else 1e-5}
+        return solver(self.fun, start, args, progress=False, **options)
 
     def first(self, rows: int) -> Batch:
         """Only so many rows."""

@@ -92,7 +92,7 @@ def measure(name: str, solver: str, rows: int) -> tuple[float, Tensor]:
     plain = {_OURS: lambda batch: batch.solve().x, _LOOP: _scipy, _BOTORCH: _botorch}
     solve, seconds = plain.get(solver) or _optimistix(), []
     solve(batch if solver == _OPTIMISTIX else batch.first(5))
-    for _ in range(3):
+    for _ in range(1 if solver == _LOOP else 3):
         began, x = time.process_time(), solve(batch)
         seconds.append(time.process_time() - began)
     if batch.data:
@@ -107,7 +107,11 @@ def run(quick: bool, workers: int) -> str:
     peers = {"decays": [_LOOP, _OPTIMISTIX], "bounded decays": [_LOOP]}
     keys = [(name, s) for name in _ROWS for s in (_OURS, *peers.get(name, [_LOOP, _BOTORCH]))]
     tasks = [(name, solver, _ROWS[name] // (20 if quick else 1)) for name, solver in keys]
-    found = dict(zip(keys, in_fresh_processes(measure, tasks, workers, "batches"), strict=True))
+    # A worker that has run JAX never exits, so that peer runs here, after the others.
+    pooled = iter(
+        in_fresh_processes(measure, [t for t in tasks if t[1] != _OPTIMISTIX], workers, "batches")
+    )
+    found = {t[:2]: measure(*t) if t[1] == _OPTIMISTIX else next(pooled) for t in tasks}
 
     def solved(name: str, solver: str) -> tuple[float, float]:
         rate, scores = found[name, solver]

@@ -13,7 +13,7 @@ from torch import Tensor
 from .problem import Problem
 from .report import BatchReport, Reason
 
-_CHUNK_BYTES = {True: 2**24, False: 2**29}
+_CHUNK_BYTES = {True: 2**25, False: 2**29}
 """What the running rows may take on a CPU, whose cache they should fit into, and elsewhere."""
 
 R = TypeVar("R", bound="Rows")

@@ -24,8 +24,11 @@ _ARMIJO = 1e-4
 _FIRST_STEP = 0.1
 """The first trial changes the unknowns by about this share."""
 
-_GROWTH = 4.0
+_GROWTH = 2.0
 """H grows by this factor after a step that met no curvature."""
+
+_RECOVERY = 3.0
+"""After a short step, t returns to 1 by this factor. Returning at once costs a tenth more calls."""
 
 _MOST_GROWTH = 100.0
 """The most by which one step scales H up."""
@@ -100,7 +103,9 @@ class QuasiNewton(Solver[Searches]):
             g=pick(good, g, rows.g),
             grad_norm=grad_norm.where(good, rows.grad_norm),
             calls=rows.calls + 1,
-            t=(rows.t * shorter).masked_fill_(good | ~searching, 1),
+            t=(rows.t * shorter.masked_fill_(good, _RECOVERY))
+            .clamp_(max=1)
+            .masked_fill_(~searching, 1),
             age=rows.age + 1,
             idle=(rows.idle + 1).masked_fill_(visible | faster, 0),
             scaled=rows.scaled | (good & (bend > 0)),
