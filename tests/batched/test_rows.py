@@ -167,6 +167,18 @@ def test_a_singular_fit_has_infinite_errors_and_spoils_no_others(dtype):
     assert "In 1 of them the data do not determine" in str(report)
 
 
+def test_a_pixel_with_no_signal_ends_on_its_bound():
+    start = torch.tensor([[300.0, 20.0]], dtype=F64)
+    report = least_squares_batch(decay, start, -torch.ones(1, 16, dtype=F64), lower=0)
+    assert (report.converged.item(), report.loss.item()) == (True, 16)
+    assert report.evaluations < 20
+
+
+def test_a_column_whose_square_underflows_is_no_evidence():
+    report = least_squares_batch(lambda x: x * 1e-170 - 3, torch.tensor([[1e170]], dtype=F64))
+    assert not report.converged or report.x.item() == pytest.approx(3e170)
+
+
 def test_residuals_that_stay_large_where_the_jacobian_is_singular():
     report = least_squares_batch(lambda x: x.square() + 1, torch.tensor([[2.0], [-0.3]], dtype=F64))
     assert report.converged.all()

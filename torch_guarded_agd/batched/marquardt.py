@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.rounding import MARGIN, ULPS
-from ..core.vectors.point import VANISHED
+from ..core.vectors.point import PLATEAU, VANISHED
 from ..core.vectors.ranks import Ranks
 from ..gauss_newton.robust import Robust
 from ..gauss_newton.workspace import BUDGET, Workspace
@@ -74,32 +74,31 @@ class Marquardt(Solver[Fits]):
         )
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
-        f, g, grad_norm, gram, squares, noise = self._evaluate(index, x)
-        reason, D = torch.zeros_like(calls, dtype=torch.int8), diagonal(gram).sqrt()
-        mu, growth = torch.full_like(D[:, 0], _FIRST_MU), torch.full_like(D[:, 0], 2)
+        found = self._evaluate(index, x)
+        reason, ones = torch.zeros_like(calls, dtype=torch.int8), torch.ones_like(found["D"][:, 0])
         rows = Fits(
-            index, x, f, g, grad_norm, calls, reason, gram, squares, noise, D, mu, growth, x
+            index, calls=calls, reason=reason, mu=_FIRST_MU * ones, growth=2 * ones, v=x, **found
         )
-        return self._aim(rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE))
+        return self._aim(rows.ended(~(rows.f + rows.grad_norm).isfinite(), Reason.NOT_FINITE))
 
     def step(self, rows: Fits) -> Fits:
-        x = self.problem.project(rows.index, rows.x + rows.v)
-        f, g, grad_norm, gram, squares, noise = self._evaluate(rows.index, x)
-        s, lengths = (x - rows.x).to(self._dtype), diagonal(gram).sqrt()
-        promised = -dot(s, rows.g + algebra.times(rows.gram, s))
-        # A column that has vanished shows a plateau, which no later step could leave.
-        stranded = (lengths < VANISHED * diagonal(rows.gram).sqrt()).any(1) & (f > noise)
-        lower = (f < rows.f) & grad_norm.isfinite() & ~stranded
+        new = self._evaluate(rows.index, self.problem.project(rows.index, rows.x + rows.v))
+        f, s = new["f"], (new["x"] - rows.x).to(self._dtype)
+        slopes = rows.g * s
+        promised = -slopes.sum(1) - dot(s, algebra.times(rows.gram, s))
+        # An entry that has led the step, and whose column has vanished, is on a plateau.
+        leads = slopes < PLATEAU * slopes.sum(1, keepdim=True)
+        stranded = (leads & (new["D"] < VANISHED * rows.D)).any(1) & (f > new["noise"])
+        lower = (f < rows.f) & new["grad_norm"].isfinite() & ~stranded
 
         quality = ((rows.f - f) / promised).clamp_(0, 1)  # Nielsen's rule.
         change = (1 - (2 * quality - 1) ** 3).clamp_(min=_FASTEST).where(lower, rows.growth)
-        moved = {"x": x, "f": f, "g": g, "grad_norm": grad_norm, "gram": gram, "squares": squares}
-        moved |= {"noise": noise, "D": lengths.maximum(rows.D * _MEMORY)}
+        new["D"] = new["D"].maximum(rows.D * _MEMORY)
         rows = rows.but(
             calls=rows.calls + 1,
             mu=(rows.mu * change).clamp_(min=self._least),
             growth=(2 * rows.growth).masked_fill_(lower, 2),
-            **{name: pick(lower, new, getattr(rows, name)) for name, new in moved.items()},
+            **{name: pick(lower, value, getattr(rows, name)) for name, value in new.items()},
         )
         lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1)
         return self._aim(rows).ended(lost | rows.mu.isinf(), Reason.NO_STEP)
@@ -109,8 +108,8 @@ class Marquardt(Solver[Fits]):
         assert report.stderr is not None
         report.stderr[rows.index] = self._standard_errors(rows).to(rows.x)
 
-    def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        """f, g, its norm, and the fields `gram`, `squares` and `noise`."""
+    def _evaluate(self, index: Tensor, x: Tensor) -> dict[str, Tensor]:
+        """The fields of `Fits` that belong to a point."""
         leaf, output = self.problem.call(index, x)
         r, J = output.detach().to(x), self._jacobian(leaf, output).to(x)  # Jᵀ, in fact.
         squares = self.problem.squares(r)
@@ -125,14 +124,9 @@ class Marquardt(Solver[Fits]):
         size = r.abs()
         moves = algebra.times(J.abs_(), x.abs() * self.eps).fmin(size)
         noise = ULPS * (self.eps * f + algebra.norm(size * moves) + dot(moves, moves))
-        return (
-            f,
-            g,
-            grad_norm,
-            gram.nan_to_num_(0.0, 0.0, 0.0),
-            f if weights is None else dot(r, r),
-            noise,
-        )
+        D, squares = diagonal(gram.nan_to_num_(0.0, 0.0, 0.0)).sqrt(), dot(r, r)
+        point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm}
+        return point | {"gram": gram, "squares": squares, "noise": noise, "D": D}
 
     def _jacobian(self, leaf: Tensor, output: Tensor) -> Tensor:
         """One pass serves a column, or a residual, of all rows."""
@@ -153,7 +147,11 @@ class Marquardt(Solver[Fits]):
             return rows
         gram, least = rows.gram[near], torch.full_like(fall[near], self._least)
         scale = masked(reciprocal(diagonal(gram).sqrt()), None if free is None else free[near])
-        fall[near] = self._solution(gram, rows.g[near], scale, least)[1]
+        # A column that is too long or too short for its square shows nothing.
+        unseen = ((diagonal(gram) == 0) & (masked(rows.g, free)[near] != 0)).any(1)
+        fall[near] = self._solution(gram, rows.g[near], scale, least)[1].masked_fill_(
+            unseen, math.inf
+        )
         return rows.ended(fall <= rows.noise, self.at_the_answer)
 
     @staticmethod

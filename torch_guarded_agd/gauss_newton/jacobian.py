@@ -98,10 +98,8 @@ class Jacobian:
             if len(self._whole):
                 yield rows, self._whole[rows]
             else:
-                yield (
-                    rows,
-                    self._fill(self.workspace.empty(rows.stop - rows.start, self.columns), rows),
-                )
+                tile = self.workspace.empty(rows.stop - rows.start, self.columns)
+                yield rows, self._fill(tile, rows)
 
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""

@@ -29,8 +29,8 @@ _SHORT_TURN, _SHORT_JACOBIANS = 30, 3
 """A short turn costs this many calls, or as much as this many Jacobians if that is more."""
 
 _FAR_BEHIND = 3
-"""A kind that earns this many times less gets only the calls. On a hard PINN, early Jacobians would
-otherwise take a quarter of the time."""
+"""A kind that earns this many times less loses its turn after `_SHORT_TURN` calls. On a hard PINN,
+early Jacobians would otherwise take a quarter of the time."""
 
 _LEAD = (3, 16)
 """The least and the most short turns that a long one is worth."""
@@ -46,6 +46,7 @@ class Turns(CheapSteps):
         price: That of a Jacobian; 0 if it is not known yet, and infinite if it does not fit.
         saved: What all quasi-Newton steps have cost. No Jacobian may cost more.
         spent, length: The cost of this turn so far, and that at which it ends; 0 for a short one.
+        lead: How many short turns a long one is worth.
         rates: What quasi-Newton and Gauss-Newton steps have lately earned for each call.
         grouping: `Jacobian.grouping`.
         plain_step: `step_size`, if the last step was a Gauss-Newton one.
