@@ -75,7 +75,7 @@ WEIGHT_DECAY = Rule(
 
 COMMON_RULES = {"tol": NON_NEGATIVE.or_none(), "max_iter": at_least(1), "lr": POSITIVE.or_none()}
 
-_BOUNDS = "Only the guarded optimizers take bounds, without the paper's variants, and LBFGS."
+_BOUNDS = "Only GuardedQuasiNewton, GuardedGaussNewton, the default GuardedAGD and LBFGS take them."
 
 FOREIGN = {
     "line_search_fn": "Leave it out: steps are always safeguarded.",
