@@ -36,7 +36,7 @@ def test_a_warm_start_whose_loss_is_zero_by_cancellation(seed):
     assert not solve(case).is_untrue
 
 
-@pytest.mark.parametrize("seed", [190291459, 190291732, 190292784])
+@pytest.mark.parametrize("seed", [190291459, 190291732, 190292784, 510483117])
 @pytest.mark.slow
 def test_a_run_ends_only_when_the_values_show_no_way_down(seed):
     assert not solve(Case.draw(seed)).is_untrue

@@ -44,12 +44,14 @@ class Diagnosis(Record):
             self.samples.append([step.end.f - best.f, step.start_slope, step.end_slope])
 
         jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
+        # A gap above all that the loss has been is no noise: the probe has left some entry's scale.
+        too_far = MARGIN**2 * max(abs(best.f), abs(rounding.start_loss), visible)
         for ahead, behind in zip(self.samples[::2], self.samples[1::2], strict=True):
             jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
             jumps.append(jump if max(visible, 4 * abs(bulge - jump)) < jump else 0.0)
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
             from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
-            errors.append(error if abs(error) > visible + from_bends else 0.0)
+            errors.append(error if visible + from_bends < abs(error) < too_far else 0.0)
         noise = max(map(abs, errors[:2]))
         if _is_steady(jumps, shares):
             return "kink", noise
