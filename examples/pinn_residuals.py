@@ -75,7 +75,12 @@ def main() -> None:
     left.legend()
     most = error.abs().max().item()
     image = right.imshow(
-        error.view(40, 40).T.numpy(), "RdBu", vmin=-most, vmax=most, extent=(-1, 1, -1, 1), origin="lower"
+        error.view(40, 40).T.numpy(),
+        "RdBu",
+        vmin=-most,
+        vmax=most,
+        extent=(-1, 1, -1, 1),
+        origin="lower",
     )
     right.set(title="GuardedGaussNewton's error", xlabel="x", ylabel="y")
     figure.colorbar(image)
