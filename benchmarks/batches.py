@@ -107,11 +107,7 @@ def run(quick: bool, workers: int) -> str:
     peers = {"decays": [_LOOP, _OPTIMISTIX], "bounded decays": [_LOOP]}
     keys = [(name, s) for name in _ROWS for s in (_OURS, *peers.get(name, [_LOOP, _BOTORCH]))]
     tasks = [(name, solver, _ROWS[name] // (20 if quick else 1)) for name, solver in keys]
-    # A worker that has run JAX never exits, so that peer runs here, after the others.
-    pooled = iter(
-        in_fresh_processes(measure, [t for t in tasks if t[1] != _OPTIMISTIX], workers, "batches")
-    )
-    found = {t[:2]: measure(*t) if t[1] == _OPTIMISTIX else next(pooled) for t in tasks}
+    found = dict(zip(keys, in_fresh_processes(measure, tasks, workers, "batches"), strict=True))
 
     def solved(name: str, solver: str) -> tuple[float, float]:
         rate, scores = found[name, solver]

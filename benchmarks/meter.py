@@ -131,14 +131,15 @@ def in_fresh_processes(
         for index, task in enumerate(tasks):
             name = hashlib.sha256(pickle.dumps((function, index, task))).hexdigest()[:20]
             pending.append(pool.apply_async(_once, (function, task, _kept and _kept / name)))
-        return [result.get() for result in tqdm(pending, label, disable=None)]
+        return [pickle.loads(result.get()) for result in tqdm(pending, label, disable=None)]
 
 
-def _once(function: Callable[..., Any], task: tuple[Any, ...], file: Path | None) -> Any:
+def _once(function: Callable[..., Any], task: tuple[Any, ...], file: Path | None) -> bytes:
+    """The result, pickled. The pool would send a tensor as a handle, which dies with the worker."""
     if file is not None and file.exists():
-        return pickle.loads(file.read_bytes())
-    result = function(*task)
+        return file.read_bytes()
+    result = pickle.dumps(function(*task))
     if file is not None:
-        (partial := file.with_suffix(".part")).write_bytes(pickle.dumps(result))
+        (partial := file.with_suffix(".part")).write_bytes(result)
         partial.replace(file)
     return result

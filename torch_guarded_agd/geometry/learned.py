@@ -196,7 +196,9 @@ class LearnedGeometry(Geometry):
         for factors, sample in zip(self.factors, reading.samples, strict=False):
             factors.learn(sample, weights[FACTORS], self.damping, trust.floor if trust else 0.0)
         if trust:
-            trust.limit(self.units.p, [factors.units.p for factors in self.factors])
+            numbers = [factors.units.p for factors in self.factors]
+            trust.limit(self.units.p, numbers)
+            trust.hold_back(self.units.p, numbers, step.end.x, self.choice.steps)
 
 
 def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ _BOLDEST = 1e7
 _FIRST_FLOOR = 10.0
 """With this floor a factor is close to the identity."""
 
+_YOUTH = 100
+"""For so many steps a network is young. Half as many were enough for a PDE's coefficient."""
 
 _SMALL = 1200
 """Momentum steps earn more on a network with fewer parameters than this, and up to twice as much.
@@ -55,7 +58,7 @@ class Trust(Record):
     """The boldness κ ≥ 1, and what it allows.
 
     Attributes:
-        spans: Where the layers start and stop in a flat vector. Other entries are not limited.
+        spans: Where the layers start and stop in a flat vector.
         norm: That of the layers, at the last step.
     """
 
@@ -85,12 +88,26 @@ class Trust(Record):
 
     def limit(self, units: Tensor, numbers: Sequence[Tensor]) -> None:
         """Keep the layers' units and their factors' numbers c within κ of the smallest c."""
-        parts = self._parts(units)
-        if parts and (sizes := torch.cat(list(numbers) or parts)).numel():
-            least = sizes.min()
+        if (least := self._least(units, numbers)) is not None:
             low, high = least / self.boldness, least * self.boldness
-            for part in (*parts, *numbers):
+            for part in (*self._parts(units), *numbers):
                 part.clamp_(low, high)
+
+    def hold_back(self, units: Tensor, numbers: Sequence[Tensor], x: Tensor, steps: int) -> None:
+        """Keep the other entries to the layers' limit at first, each in proportion to its size.
+
+        A young network says little about a coefficient beside it, so the unit of that looks huge.
+        With such a unit the coefficient would run off, to where the loss no longer feels it.
+        """
+        edges = [0, *chain(*self.spans), len(x)]
+        others = [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+        if others and steps < _YOUTH and (least := self._least(units, numbers)) is not None:
+            for part in others:
+                units[part].clamp_(max=x[part].square().clamp_(min=1).mul_(least * self.boldness))
+
+    def _least(self, units: Tensor, numbers: Sequence[Tensor]) -> Tensor | None:
+        parts = self._parts(units)
+        return sizes.min() if parts and (sizes := torch.cat([*numbers] or parts)).numel() else None
 
     def _parts(self, vector: Tensor) -> list[Tensor]:
         return [vector[start:stop] for start, stop in self.spans]
