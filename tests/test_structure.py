@@ -10,7 +10,7 @@ from torch_guarded_agd import classic
 
 PACKAGE = Path(torch_guarded_agd.__file__).parent
 CORE = [
-    {"core.record", "core.options", "core.report"},
+    {"core.record", "core.options", "core.report", "core.internals"},
     {"core.vectors"},
     {"core.saving"},
     {"core.geometry"},
@@ -81,3 +81,8 @@ def test_only_the_oracle_uses_the_caller():
 def test_only_the_oracle_changes_the_rounding_model():
     assert modules_with(r"rounding\.(observe|forget)") == {"core.evaluation.oracle"}
     assert not modules_with(r"rounding\.\w+(, [\w.]+)* [+|]?= ")
+
+
+def test_torchs_private_parts_are_used_in_one_module():
+    private = r"torch(\.\w+)*\._[a-zA-Z]|from torch\S* import _|_saved_\w|\._version|\.variable\b"
+    assert modules_with(private) == {"core.internals"}

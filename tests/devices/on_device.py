@@ -17,11 +17,13 @@ from tests.helpers import (
     iterate,
     leaf,
     quadratic,
+    small_network,
     tensors_in,
     through_file,
 )
 from tests.registry import GUARDED, every, over
 from torch_guarded_agd import (
+    LBFGS,
     GuardedAGD,
     GuardedGaussNewton,
     GuardedQuasiNewton,
@@ -292,3 +294,42 @@ def test_a_batch_stays_on_the_device_and_its_reads_do_not_grow(solver, monkeypat
     torch.testing.assert_close(x, run("cpu", 1)[0], rtol=1e-3, atol=0)
     assert many[0] <= 1.2 * few[0]
     assert many[1] <= 1.2 * few[1]
+
+
+@counted
+@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, LBFGS])
+def test_factors_and_a_full_matrix_without_kernels_for_linear_algebra(make, monkeypatch):
+    def run(device):
+        problem = small_network(F32, device)
+        iterate(make(problem.params), problem.loss, 45)
+        return problem.params[0]
+
+    monkeypatch.setattr(simulator, "rules", {"float64": False, "linalg": False})
+    assert_same(run(DEVICE), run("cpu"))
+
+
+@counted
+@pytest.mark.parametrize("solver", [least_squares_batch, minimize_batch])
+def test_a_batch_without_them(solver, monkeypatch):
+    def fun(x):
+        return x.exp() - 2 if solver is least_squares_batch else (x.exp() - 2 * x).sum(1)
+
+    monkeypatch.setattr(simulator, "rules", {"float64": False, "linalg": False})
+    report = solver(fun, torch.ones(3, 2).to(DEVICE))
+    torch.testing.assert_close(report.x.cpu(), torch.full((3, 2), math.log(2)), rtol=1e-3, atol=0)
+
+
+@over(GUARDED)
+def test_parameters_of_two_dtypes(make):
+    params = [leaf(START, dtype, DEVICE) for dtype in (F32, F64, F32)]
+    minimize(make(params, tol=1e-3), lambda: sum(map(bowl, params)))
+    assert all((param.cpu() - 1).abs().max() < 1e-2 for param in params)
+
+
+def test_a_state_from_inside_the_closure_moves_to_the_host_only_when_it_is_saved():
+    x, states = leaf(START, device=DEVICE), []
+    optimizer = GuardedQuasiNewton([x], max_iter=3)
+    optimizer.step(lambda: states.append(optimizer.state_dict()) or bowl(x))
+    assert DEVICE in {tensor.device for tensor in tensors_in(states[-1])}
+    assert all(tensor.is_cpu for tensor in tensors_in(through_file(states[-1])))
+    optimizer.load_state_dict(states[-1])

@@ -8,6 +8,7 @@ import warnings
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -20,6 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import F64, Counted, iterate, leaf, tensors_in
 from torch_guarded_agd import (
+    LBFGS,
     GuardedAGD,
     GuardedGaussNewton,
     GuardedQuasiNewton,
@@ -29,6 +31,7 @@ from torch_guarded_agd import (
     lowest_curvature,
     minimize,
 )
+from torch_guarded_agd.lbfgs import plan
 
 METHODS = {
     "agd": GuardedAGD,
@@ -357,6 +360,72 @@ def sharded_gauss_newton():
         return str(error)
 
 
+def lbfgs_steps(model, closure):
+    optimizer = LBFGS(model.parameters(), max_iter=5)
+    for _ in range(3):
+        optimizer.step(closure)
+    return outcome(model, optimizer, closure)
+
+
+def lbfgs_together(wrapper):
+    """With "by hand", the script averages the gradients itself."""
+    model = network() if wrapper == "by hand" else wrapped(wrapper)
+    inner = local_closure(model)
+
+    def closure():
+        loss = inner()
+        for param in model.parameters() if wrapper == "by hand" else ():
+            dist.all_reduce(param.grad.div_(2))
+        return loss
+
+    return lbfgs_steps(model, Counted(closure))
+
+
+def lbfgs_on_rank_0():
+    model = wrapped("ddp").module
+    closure = Counted(lambda: loss_on(model, slice(None)))
+    result = lbfgs_steps(model, closure) if dist.get_rank() == 0 else None
+    dist.barrier()
+    return result
+
+
+def unequal_memory():
+    model = wrapped("ddp")
+    optimizer = LBFGS(model.parameters())
+    with patch.object(plan, "room", lambda _: 4 * 13 * 8 * (6 + 20 * dist.get_rank())):
+        optimizer.step(local_closure(model))
+    return len(optimizer._keeper.driver.method.cheap.pairs.rows)
+
+
+class First(nn.Sequential):
+    """torch.compile skips the `forward` of its own modules."""
+
+    def forward(self, x):
+        return self[0](x)
+
+
+def compilations(wrapper):
+    graphs, inner = [], network()
+    torch.compiler.reset()
+    inner[0] = First(inner[0])
+    inner[0].compile(backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
+    if wrapper == "ddp":
+        model = DistributedDataParallel(inner)
+    else:
+        model = fully_shard(inner, mesh=init_device_mesh("cpu", (2,)))
+    optimizer, closure, counts = (
+        GuardedAGD(model.parameters(), max_iter=2),
+        local_closure(model),
+        [],
+    )
+    with torch._dynamo.config.patch(optimize_ddp=False):
+        closure()
+        for _ in range(4):
+            counts.append(len(graphs))
+            optimizer.step(closure)
+    return counts
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     store = f"file://{folder / 'store'}"
@@ -367,13 +436,14 @@ def main(rank, folder):
         scenarios += [(plain, wrapper, method) for method in METHODS]
         scenarios += [(random_directions, wrapper, method) for method in ("lanczos", "noise")]
         scenarios += [(one_rank_fails, wrapper, "nan"), (unequal_chunks, wrapper)]
-        scenarios += [(validated, wrapper)]
+        scenarios += [(validated, wrapper), (lbfgs_together, wrapper), (compilations, wrapper)]
         scenarios += [(checkpointed, wrapper, keys, folder) for keys in ("nested", "flat")]
         scenarios += [(with_bounds, wrapper, method) for method in ("agd", "quasi-newton")]
     if FSDP_RUNS:
         scenarios += [(kept_gathered, "validation"), (kept_gathered, "no reshard")]
         scenarios += [(one_shard,), (bfloat16_compute,), (sharded_gauss_newton,)]
     scenarios += [(gauss_newton, *size) for size in RESIDUAL_FITS] + [(shared_covariance,)]
+    scenarios += [(lbfgs_together, "by hand"), (lbfgs_on_rank_0,), (unequal_memory,)]
     scenarios += [(many_parameters,), (infinity_in_float32,)]
     scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}

@@ -1,7 +1,7 @@
 """An accelerator named "sim", which computes on the CPU and enforces CUDA's rules.
 
 Mixing in a CPU tensor or generator raises, and every read back to the host is logged. It says
-nothing of streams, TF32, missing kernels or speed. It rests on private torch API, and must be
+nothing of streams, TF32 or speed. It rests on private torch API, and must be
 installed before the process's first `backward`.
 """
 
@@ -17,11 +17,12 @@ uploads = []
 """The number of entries in each transfer from the host."""
 launches = []
 """Each operation run on the device, other than views and allocations."""
-rules = {"float64": True}
+rules = {"float64": True, "linalg": True}
 
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _TAKE_CPU_SCALARS = _INDEXING | {aten.fill_, aten.masked_fill, aten.masked_fill_}
 _SYNCHRONISE = {aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd}
+_LINALG = {aten.linalg_qr, aten.linalg_cholesky_ex, aten.linalg_solve_triangular, *_SYNCHRONISE}
 _registrations = []  # They last only as long as these objects.
 
 
@@ -89,7 +90,10 @@ def _refuse_host_operands(op, args, kwargs):
 
 
 def _dispatch(op, *args, **kwargs):
+    if not rules["linalg"] and op.overloadpacket in _LINALG:
+        raise NotImplementedError(f"This device has no kernel for {op}")
     if op is aten._foreach_copy_.default:
+        assert len({tensor.dtype for tensor in args[0]}) == 1, "older CUDA kernels corrupt these"
         launches.append(op)
         return op(*_map(Sim, lambda tensor: tensor.inner, args))
     if not (op.is_view or "empty" in op.__name__):

@@ -18,6 +18,7 @@ from tests.devices.on_ranks import (
     RESIDUAL_FITS,
     bounded,
     faulty,
+    lbfgs_steps,
     line_errors,
     loss_on,
     network,
@@ -214,3 +215,23 @@ def test_the_ranks_data_are_one_set_for_the_covariance(job):
 @fsdp
 def test_gauss_newton_refuses_shards_by_name(job):
     assert "FSDP2" in job[2][0]["sharded_gauss_newton",]
+
+
+@pytest.mark.parametrize("wrapper", ["ddp", "by hand", pytest.param("fsdp", marks=fsdp)])
+def test_lbfgs_joins_the_ranks_if_the_closure_talks_to_them(job, wrapper):
+    model = network()
+    assert_matches(agreed(job, "lbfgs_together", wrapper), lbfgs_steps(model, whole_batch(model)))
+
+
+def test_lbfgs_on_one_rank_does_not_wait_for_the_other(job):
+    model = network()
+    assert_matches(job[2][0]["lbfgs_on_rank_0",], lbfgs_steps(model, whole_batch(model)))
+
+
+def test_the_rank_with_less_memory_sizes_the_history(job):
+    assert [results["unequal_memory",] for results in job[2]] == [6, 6]
+
+
+@both_wrappers
+def test_a_compiled_model_is_compiled_once(job, wrapper):
+    assert job[2][0]["compilations", wrapper] == [1] * 4

@@ -118,7 +118,7 @@ def test_the_closure_has_no_default_and_its_absence_is_explained(make):
     "build",
     [
         lambda p: LBFGS(p, torch.tensor(0.5), 5e4, 5e4, 1e-5, 1e-12, 1, "strong_wolfe"),
-        lambda p: LBFGS(p, lr=0, max_iter=100, history_size=10**9),
+        lambda p: LBFGS(p, lr=2, max_iter=100, history_size=10**9),
         lambda p: LBFGS(torch.optim.LBFGS(p, max_iter=100).param_groups),
         lambda p: LBFGS(torch.optim.Adam(p).param_groups, max_iter=100),
         lambda p: LBFGS(GuardedQuasiNewton(p, max_iter=100).param_groups, max_eval=100),
@@ -262,7 +262,7 @@ def test_it_resumes_exactly(way):
     optimizer.step(loss)
     copied.step(other_loss)
     assert all(map(torch.equal, params, others))
-    assert copied.state[others[0]] == optimizer.state[params[0]]
+    torch.testing.assert_close(copied.state[others[0]], optimizer.state[params[0]], rtol=0, atol=0)
 
 
 @pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")

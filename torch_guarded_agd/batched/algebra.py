@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..core.vectors.kernels import anywhere
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Row by row."""
@@ -52,19 +54,19 @@ def factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factors of `matrices` + shift·I, and a mask of the rows that have one."""
     shifted = matrices.clone()
     diagonal(shifted).add_(shift[:, None])
-    roots, info = torch.linalg.cholesky_ex(shifted)
+    roots, info = anywhere(torch.linalg.cholesky_ex, shifted)
     return roots, info == 0
 
 
 def solve(roots: Tensor, vectors: Tensor) -> Tensor:
     """With Cholesky factors."""
-    half = torch.linalg.solve_triangular(roots, vectors[..., None], upper=False)
-    return torch.linalg.solve_triangular(roots.mT, half, upper=True)[..., 0]
+    half = anywhere(torch.linalg.solve_triangular, roots, vectors[..., None], upper=False)
+    return anywhere(torch.linalg.solve_triangular, roots.mT, half, upper=True)[..., 0]
 
 
 def inverse(roots: Tensor) -> Tensor:
     """From Cholesky factors."""
     identity = torch.zeros_like(roots)
     diagonal(identity).fill_(1)
-    half = torch.linalg.solve_triangular(roots, identity, upper=False)
+    half = anywhere(torch.linalg.solve_triangular, roots, identity, upper=False)
     return half.mT @ half

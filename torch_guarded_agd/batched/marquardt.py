@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.rounding import MARGIN, ULPS
+from ..core.vectors.kernels import has_float64
 from ..core.vectors.point import PLATEAU, VANISHED
-from ..core.vectors.ranks import Ranks
 from ..gauss_newton.robust import Robust
-from ..gauss_newton.workspace import BUDGET, Workspace
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
 from .pool import Rows, Solver
@@ -67,8 +66,7 @@ class Marquardt(Solver[Fits]):
         self._robust, self._residuals, self._absolute_sigma = robust, residuals, absolute_sigma
         start = problem.start
         self._by_columns = by_columns and start.shape[1] < residuals
-        has_float64 = Workspace.near(start.device, BUDGET, Ranks(False)).device == start.device
-        self._dtype = torch.float64 if has_float64 else torch.float32
+        self._dtype = torch.float64 if has_float64(start.device) else torch.float32
         self._least = (
             MARGIN * start.shape[1] * max(torch.finfo(self._dtype).eps, MARGIN * self.eps**2)
         )

@@ -39,7 +39,7 @@ class Rows:
     reason: Tensor
 
     def __len__(self) -> int:
-        return len(self.index)
+        return self.index.shape[0]
 
     def but(self: R, **changes: Tensor) -> R:
         """`dataclasses.replace`, in a tenth of its time."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 TYPE_KEY = "@type"
+_ROWS_KEY = "@rows"
 TYPES: dict[str, type[Record]] = {}
 
 
@@ -26,50 +27,73 @@ class Record:
     """Tensor fields that stay on the CPU wherever the parameters are."""
 
     def __init_subclass__(cls) -> None:
+        known = TYPES.get(cls.__name__, cls)
+        if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise TypeError(
+                f"{cls.__module__} and {known.__module__} both have a record named {cls.__name__}. "
+                "A saved state knows a record by its name alone, so rename one."
+            )
         TYPES[cls.__name__] = cls
 
+    def rows_in_use(self) -> dict[str, list[tuple[int, int]]]:
+        """For matrices that are partly filled: where the filled rows start and stop."""
+        return {}
 
-def encode(value: Any) -> Any:
-    """Turn records into dicts. Tensors are shared, not copied."""
-    if isinstance(value, Record):
-        fields = {name: encode(getattr(value, name)) for name in _names(type(value).__name__)}
-        return {TYPE_KEY: type(value).__name__, **fields}
+
+def encode(value: Any, compact: bool = False) -> Any:
+    """Turn records into dicts that share their tensors. `compact` keeps only the rows in use."""
     if isinstance(value, list):
-        return [encode(item) for item in value]
-    return value
+        return [encode(item, compact) for item in value]
+    if not isinstance(value, Record):
+        return value
+    name = type(value).__name__
+    fields = {field: encode(getattr(value, field), compact) for field in _names(name)}
+    for field, spans in value.rows_in_use().items() if compact else ():
+        parts = [[start, fields[field][start:stop]] for start, stop in spans]
+        fields[field] = {_ROWS_KEY: len(fields[field]), "parts": parts}
+    return {TYPE_KEY: name, **fields}
 
 
 def decode(plain: Any, device: torch.device) -> Any:
     """Rebuild records from `encode`'s output, with copies of the tensors on `device`."""
-    to_device = _once_per_tensor(lambda tensor: tensor.to(device, copy=True))
-
-    def rebuild(value: Any, on_host: bool = False) -> Any:
-        if isinstance(value, Tensor):
-            return value.to("cpu", copy=True) if on_host else to_device(value)
-        if isinstance(value, list):
-            return [rebuild(item) for item in value]
-        if isinstance(value, dict) and TYPE_KEY in value:
-            cls = TYPES[value[TYPE_KEY]]
-            return cls(
-                **{name: rebuild(value[name], name in cls.ON_HOST) for name in _names(cls.__name__)}
-            )
-        return value
-
-    return rebuild(plain)
+    with torch.inference_mode(False):  # Steps change these tensors in place.
+        return _rebuild(plain, _once_per_tensor(lambda tensor: tensor.to(device, copy=True)))
 
 
-def map_tensors(plain: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+def _rebuild(value: Any, copy: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return copy(value)
+    if isinstance(value, list):
+        return [_rebuild(item, copy) for item in value]
+    if isinstance(value, dict) and _ROWS_KEY in value:
+        parts = _rebuild(value["parts"], copy)
+        matrix = parts[0][1].new_zeros(value[_ROWS_KEY], parts[0][1].shape[1])
+        for start, rows in parts:
+            matrix[start : start + len(rows)] = rows
+        return matrix
+    if isinstance(value, dict) and TYPE_KEY in value:
+        cls = TYPES[value[TYPE_KEY]]
+        copies = {name: _to_host if name in cls.ON_HOST else copy for name in _names(cls.__name__)}
+        return cls(**{name: _rebuild(value[name], own) for name, own in copies.items()})
+    return value
+
+
+def _to_host(tensor: Tensor) -> Tensor:
+    return tensor.to("cpu", copy=True)
+
+
+def map_tensors(plain: Any, convert: Callable[[Tensor], Any]) -> Any:
     """Plain data in new containers, with `convert` applied once to each tensor."""
-    once = _once_per_tensor(convert)
+    return _map(plain, _once_per_tensor(convert))
 
-    def copy(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: copy(item) for key, item in value.items()}
-        if isinstance(value, (list, tuple)):
-            return type(value)(copy(item) for item in value)
-        return once(value) if isinstance(value, Tensor) else value
 
-    return copy(plain)
+def _map(value: Any, convert: Callable[[Tensor], Any]) -> Any:
+    """Not a nested function: one that calls itself is a cycle, and would keep the tensors alive."""
+    if isinstance(value, dict):
+        return {key: _map(item, convert) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return type(value)(_map(item, convert) for item in value)
+    return convert(value) if isinstance(value, Tensor) else value
 
 
 @cache

@@ -14,7 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.internals import leaf_of, saved_by
+
 Node = Any
+Saved = Callable[[str], Any]
 
 _PRODUCTS = {
     "Mm": ("self", "mat2"),
@@ -23,6 +26,9 @@ _PRODUCTS = {
     "Addmv": (None, "mat", "vec"),
 }
 """What each kind of product calls its operands. None is a bias."""
+
+_CONVOLUTION = ("input", "weight", "stride", "padding", "dilation", "transposed", "groups")
+"""What a convolution's node keeps."""
 
 SAME_ORDER = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"}
 """These change a tensor's shape, and not the order of its entries."""
@@ -103,45 +109,46 @@ def _leaf(node: Node) -> tuple[Tensor | None, bool]:
     while (name := kind(node)) in SAME_ORDER or name in COPIES or name in ("T", "Permute"):
         transposed ^= name in ("T", "Permute")
         node = node.next_functions[0][0]
-    return getattr(node, "variable", None), transposed
+    return leaf_of(node), transposed
 
 
 def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | None:
     name, size = kind(node), param.numel()
     if param.is_complex() or not size:
         return None
-    if name == "Convolution" and not node._saved_transposed and node._saved_groups == 1:
-        inputs = {1: lambda: _patches(node), 2: None}
-        return Use(node, inputs[position], _channels_last) if position else None
     operands = _PRODUCTS.get(name, (None, None) if name == "Add" else ())
-    if not operands:
+    saved = saved_by(node, _CONVOLUTION if name == "Convolution" else operands)
+    if saved and name == "Convolution" and not saved("transposed") and saved("groups") == 1:
+        inputs = {1: lambda: _patches(saved), 2: None}
+        return Use(node, inputs[position], _channels_last) if position else None
+    if not (saved and operands):
         return None
     if operands[position] is None:
         return Use(node, None, lambda delta: delta.reshape(-1, size))
     if position == len(operands) - 1:  # As in `nn.Linear`: the other operand has a row a point.
-        return Use(node, lambda: _matrix(node, operands[-2]), _as_matrix, not transposed)
-    return Use(node, lambda: _matrix(node, operands[-1]).T, lambda d: _as_matrix(d).T, transposed)
+        return Use(node, lambda: _matrix(saved, operands[-2]), _as_matrix, not transposed)
+    return Use(node, lambda: _matrix(saved, operands[-1]).T, lambda d: _as_matrix(d).T, transposed)
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:
     return tensor if tensor.dim() == 2 else tensor[:, None]
 
 
-def _matrix(node: Node, operand: str | None) -> Tensor:
-    return _as_matrix(getattr(node, f"_saved_{operand}").detach())
+def _matrix(saved: Saved, operand: str | None) -> Tensor:
+    return _as_matrix(saved(str(operand)).detach())
 
 
 def _channels_last(images: Tensor) -> Tensor:
     return images.movedim(1, -1).flatten(0, -2)
 
 
-def _patches(node: Node) -> Tensor:
+def _patches(saved: Saved) -> Tensor:
     """A convolution is a product with these: a row for each sample and position."""
-    kernel, images = node._saved_weight.shape[2:], node._saved_input.detach()
-    padding = [side for side in reversed(node._saved_padding) for _ in range(2)]
+    kernel, images = saved("weight").shape[2:], saved("input").detach()
+    padding = [side for side in reversed(saved("padding")) for _ in range(2)]
     images = torch.nn.functional.pad(images, padding)
     for axis, (width, stride, gap) in enumerate(
-        zip(kernel, node._saved_stride, node._saved_dilation, strict=True), start=2
+        zip(kernel, saved("stride"), saved("dilation"), strict=True), start=2
     ):
         images = images.unfold(axis, (width - 1) * gap + 1, stride)[..., ::gap]
     return images.movedim(1, 1 + len(kernel)).flatten(0, len(kernel)).flatten(1)

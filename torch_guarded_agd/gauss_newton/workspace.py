@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.vectors.kernels import has_float64
 from ..core.vectors.ranks import Ranks
 
 BUDGET = 2**30
@@ -27,11 +28,7 @@ class Workspace:
     @classmethod
     def near(cls, device: torch.device, budget: float, ranks: Ranks) -> Workspace:
         """On `device`, or on the host if that has no float64."""
-        try:
-            torch.empty(0, dtype=torch.float64, device=device)
-        except (TypeError, RuntimeError):
-            device = torch.device("cpu")
-        return cls(device, budget, ranks)
+        return cls(device if has_float64(device) else torch.device("cpu"), budget, ranks)
 
     def holds(self, entries: float) -> bool:
         """Whether a matrix fits into its quarter."""

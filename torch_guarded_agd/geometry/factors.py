@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..core.record import Record
+from ..core.vectors.kernels import anywhere
 from .units import Units
 
 _DECAY = 0.95
@@ -85,9 +86,9 @@ class Side(Record):
 
     def root(self) -> Tensor:
         """Triangular blocks R with RᵀR = `factor`."""
-        lower = torch.linalg.cholesky_ex(self.stiffness).L
+        lower = anywhere(torch.linalg.cholesky_ex, self.stiffness).L
         eye = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
-        return torch.linalg.solve_triangular(lower, eye, upper=False)
+        return anywhere(torch.linalg.solve_triangular, lower, eye, upper=False)
 
     def _split(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.factor.shape[:2], -1)

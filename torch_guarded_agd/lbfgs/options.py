@@ -7,7 +7,8 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..core.options import MAX_STEP, NON_NEGATIVE, Rule, at_least
+from ..core.optim.group import NEW_OPTIONS
+from ..core.options import FLAG, MAX_STEP, NON_NEGATIVE, Rule, at_least
 
 _LIMIT = Rule(
     "a number of at least 0", lambda value: isinstance(value, numbers.Real) and float(value) >= 0
@@ -24,7 +25,11 @@ _RULES = {
     "line_search_fn": Rule("'strong_wolfe'", lambda value: value == "strong_wolfe").or_none(),
     "maximize": Rule("True or False", lambda value: value in (True, False)),
     "max_step": MAX_STEP,
+    "precondition": FLAG,
 }
+
+NEW = {"weight_decay", "max_step", "precondition"}
+"""The options that a group lists only if they are set."""
 
 _HISTORY = 100
 """torch's default, for groups that come from `GuardedQuasiNewton` and say None."""
@@ -39,22 +44,31 @@ class Options(NamedTuple):
     tolerance_grad: float
     tolerance_change: float
     history_size: int
+    line_search_fn: str | None
     maximize: bool
     max_step: float | None
+    precondition: bool
+
+    @property
+    def first_scale(self) -> float:
+        """That of the first trial. torch's line search has a call more, to go ten times as far."""
+        lr = self.lr or 1.0
+        return max(lr, min(10 * lr, 1.0)) if self.line_search_fn else lr
 
     @classmethod
     def of(cls, groups: Sequence[Mapping[str, Any]]) -> Options:
         """All groups must agree on them."""
-        for key in _RULES.keys() - groups[0].keys() - {"max_step"}:
+        for key in _RULES.keys() - groups[0].keys() - NEW:
             raise ValueError(f"The first param group lacks the option {key} of LBFGS.")
-        first, *rest = ({k: r.check(k, g.get(k)) for k, r in _RULES.items()} for g in groups)
+        first, *rest = (
+            {k: r.check(k, g.get(k, NEW_OPTIONS.get(k))) for k, r in _RULES.items()} for g in groups
+        )
         for other in rest:
             if differing := [key for key in first if other[key] != first[key]]:
                 raise ValueError(
                     "LBFGS doesn't support per-parameter options, except lower, upper and "
                     f"weight_decay, but the groups differ in {', '.join(differing)}."
                 )
-        del first["line_search_fn"]
         first["max_eval"] = math.inf if first["max_eval"] is None else first["max_eval"]
         first["history_size"] = first["history_size"] or _HISTORY
         return cls(**first)

@@ -11,6 +11,7 @@ from ..core.vectors.capacity import room
 from ..guarded.base import geometry_for
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
+from ..quasi_newton.memory import most_rows
 from ..quasi_newton.steps import QuasiNewton
 from .options import Options
 from .torch_state import take_pairs
@@ -18,9 +19,12 @@ from .torch_state import take_pairs
 _GEOMETRY_PAIRS = 8
 """The geometry takes the memory of this many pairs, so a shorter history goes without it."""
 
-_MEMORY_SHARE = 0.25
+_MOST_PAIRS = 250
 """torch allocates pairs as they come, so scripts get away with a huge history_size. Here they are
-allocated at once, and so get at most this share of the memory."""
+allocated at once. So there are at most so many, or as many as fit into a full matrix's memory."""
+
+_MEMORY_SHARE = 0.25
+"""Nor do they get more than this share of the memory."""
 
 
 def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any]) -> Plan:
@@ -29,14 +33,13 @@ def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any])
     vectors = 2 * options.history_size
 
     def start(run: Run) -> Method:
-        space, run.entrywise = run.space, True
-        fits = _MEMORY_SHARE * room(space.device) / (space.dimension * space.dtype.itemsize)
-        guess = run.first_step(None) * (options.lr or 1.0)
-        cheap = QuasiNewton.start(run, int(min(vectors, max(fits, 2))), run.first_step(guess))
+        run.entrywise, guess = True, run.first_step(None) * options.first_scale
+        cheap = QuasiNewton.start(run, min(vectors, _room_for(run)), run.first_step(guess))
         take_pairs(run, cheap, torch_state, params_of(groups))
         return Guard(cheap, Ledger.start(run), "regenerate")
 
-    fixed = {"history_size": vectors, "precondition": options.history_size >= _GEOMETRY_PAIRS}
+    precondition = options.precondition and options.history_size >= _GEOMETRY_PAIRS
+    fixed = {"history_size": vectors, "precondition": precondition}
     tol = options.tolerance_grad if options.tolerance_grad > 0 else None
     return Plan(
         groups,
@@ -47,3 +50,11 @@ def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any])
         maximize=bool(options.maximize),
         max_step=options.max_step,
     )
+
+
+def _room_for(run: Run) -> int:
+    """The most vectors for pairs. All ranks take the number of the one with the least memory."""
+    space = run.space
+    fits = _MEMORY_SHARE * room(space.device) / (space.dimension * space.dtype.itemsize)
+    own = int(min(max(most_rows(run), 2 * _MOST_PAIRS), max(fits, 2)))
+    return -int(space.ranks.highest([-own], space.device)[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..core.evaluation.oracle import OutOfBudget
 from ..core.optim.session import Session
@@ -15,36 +16,48 @@ _PATIENCE = 10
 """So many iterations in a row must be within `tolerance_change`. torch stops after one, which often
 ends a run that only had a short step."""
 
+_FIRST_CALLS = 25
+"""A run's first step may make so many calls, until it has moved. Otherwise a loop that makes a new
+optimizer for each step would repeat one failed trial. It is the default max_eval."""
 
-def take_step(session: Session, options: Options, short: int) -> int:
-    """Iterate until an option ends the step or the run ends.
 
-    `short` counts the latest iterations that were within `tolerance_change`. Returns its new value.
+def take_step(session: Session, options: Options, state: dict[str, Any]) -> Point:
+    """Iterate until an option ends the step or the run ends. Returns where its last move began.
+
+    `state["short_steps"]` counts the latest iterations that were within `tolerance_change`.
     """
-    driver, run, iterations = session.driver, session.run, 0
+    driver, run, last = session.driver, session.run, session.run.iterations + options.max_iter
+    previous = start = run.best
+    run.oracle.hurries = True
     while not driver.done:
-        if iterations >= options.max_iter:
+        if not options.lr:
+            driver.set_status(Status.STOPPED, "The step ended at once, since lr=0.")
+            break
+        if run.iterations >= last:
             driver.set_status(Status.RUNNING, f"The step ended at max_iter={options.max_iter:g}.")
             break
         before = run.best
         try:
             session.iterate()
         except OutOfBudget:
+            if run.best is start and not run.iterations and run.tally.calls < _FIRST_CALLS:
+                run.oracle.grant(1)
+                continue
             driver.set_status(Status.BUDGET, f"The step ended at max_eval={options.max_eval:g}.")
             break
-        iterations += 1
+        previous = previous if run.best is before else before
         if not _is_short(run, before, options.tolerance_change):
-            short = 0
+            state["short_steps"] = 0
         elif "audit" not in run.events:
-            short += 1
-        if short >= _PATIENCE and not driver.done:
+            state["short_steps"] += 1
+        if (short := state["short_steps"]) >= _PATIENCE and not driver.done:
             driver.set_status(
                 Status.STOPPED,
                 f"The step ended at tolerance_change={options.tolerance_change:g}: {short} "
                 "iterations in a row changed the loss or the parameters by less.",
             )
             break
-    return short
+    return previous
 
 
 def _is_short(run: Run, before: Point, tolerance: float) -> bool:

@@ -1,4 +1,4 @@
-"""Taking over the curvature pairs of torch.optim.LBFGS."""
+"""The state of torch.optim.LBFGS: taking over its pairs, and showing its last step."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.run import Run
+from ..core.vectors.point import Point
 from ..quasi_newton.steps import QuasiNewton
 
 TORCH_KEYS = ("d", "t", "old_dirs", "old_stps", "ro", "H_diag", "prev_flat_grad", "prev_loss", "al")
@@ -53,6 +54,23 @@ def take_pairs(
         if 0 < bend < math.inf and plain and scaled:
             steps.pairs.add(run, s, y, bend, 1.0, None)
             steps.pairs.gamma, steps.plain_step, steps.scaled = bend / scaled, bend / plain, True
+
+
+def last_move(run: Run, previous: Point, params: Sequence[Tensor]) -> dict[str, Any]:
+    """What torch keeps of the move t·d from `previous`. Sharded parameters get no vectors."""
+    flat, sizes = run.oracle.flat, _sizes(params)
+
+    def with_frozen(vector: Tensor) -> Tensor:
+        if len(flat.indices) == len(params):
+            return vector
+        own = dict(zip(flat.indices, run.space.split(vector), strict=True))
+        return torch.cat([own.get(i, vector.new_zeros(size)) for i, size in enumerate(sizes)])
+
+    numbers = {"prev_loss": previous.f, "t": 1.0}
+    if run.space.ranks.mesh_device is not None:
+        return numbers
+    d, g = run.best.x - previous.x, previous.g.clone()
+    return numbers | {"d": with_frozen(d), "prev_flat_grad": with_frozen(g)}
 
 
 def _sizes(params: Sequence[Tensor]) -> list[int]:

@@ -42,6 +42,11 @@ def empty_pairs(run: Run, history_size: int | None, gamma: float) -> Pairs:
         raise too_large(option, needed, space.device, remedy) from error
 
 
+def most_rows(run: Run) -> int:
+    """As many vectors as fit into the memory of the largest full matrix."""
+    return _DENSE_BYTES // (run.space.dimension * run.space.dtype.itemsize)
+
+
 def _stored_rows(run: Run, history_size: int | None) -> int:
     """The number of vectors to allocate."""
     d, itemsize = run.space.dimension, run.space.dtype.itemsize

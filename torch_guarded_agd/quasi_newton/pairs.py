@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ..core.record import Record
 from ..core.run import Run
+from ..core.vectors.kernels import anywhere
 from ..core.vectors.point import Point, Secant, pair_between
 
 
@@ -48,6 +49,10 @@ class Pairs(Record):
         zeros = run.space.zeros
         D, seen = zeros(1, capacity)[0], zeros(1, capacity)[0]
         return cls(zeros(rows), zeros(capacity, capacity), D, seen, gamma)
+
+    def rows_in_use(self) -> dict[str, list[tuple[int, int]]]:
+        m, k = len(self.D), self.count
+        return {"rows": [(0, k), (m, m + k)], "W": [(0, k)]} if k < m else {}
 
     def clear(self, gamma: float) -> None:
         """H = γP again."""
@@ -107,7 +112,7 @@ class Pairs(Record):
         S, Y, W, D = self._parts()
         R, WS = run.geometry.root(run.space).mul_(math.sqrt(self.gamma)), _mm(W, S)
         R.addmm_(_mm(R, Y.T), WS, alpha=-1)
-        return torch.linalg.qr(torch.cat([R, WS.mul_(D.sqrt()[:, None])]), mode="r").R
+        return anywhere(torch.linalg.qr, torch.cat([R, WS.mul_(D.sqrt()[:, None])]), mode="r").R
 
     def _next_pair(self) -> tuple[int, Tensor, Tensor]:
         """The place of the next pair, and its rows of S and Y."""

@@ -91,6 +91,8 @@ class QuasiNewton(CheapSteps):
             return None
         if self.dense is None:
             self._update_pairs(run, step, search.t)
+            if not step.bend > 0 and search.is_cut_short(run):  # It was about to go further.
+                self.pairs.gamma *= 2
         else:
             self._update_dense(run, self.dense, step, search)
             if watched:

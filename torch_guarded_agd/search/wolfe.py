@@ -73,7 +73,7 @@ class WolfeSearch(Record):
         It has been measured by `geometry`, if one is given.
         """
         longest = run.oracle.longest(self.direction)
-        while self.trials < _MAX_TRIALS and not self._pinched():
+        while self.trials < _MAX_TRIALS and not self._pinched() and not self.is_cut_short(run):
             self.t = min(self.t, longest)
             step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, geometry)
             if not step.end.ok or (step.clipped and step.length and step.start_slope >= 0):
@@ -95,6 +95,10 @@ class WolfeSearch(Record):
             return None
         self.t = self.low.t
         return run.oracle.secant(self.base, self.lowest, geometry)
+
+    def is_cut_short(self, run: Run) -> bool:
+        """Whether the lowest trial must do, since no call is left for a better one."""
+        return run.oracle.hurries and self.lowest is not None and run.oracle.calls_left <= 0
 
     def _descends(self, step: Secant) -> bool:
         lower = self.low is None or step.rise < self.low.rise

@@ -1,4 +1,4 @@
-"""Lightning, skorch, Accelerate and GPyTorch: the same fit as a plain loop."""
+"""Lightning, skorch, Accelerate, GPyTorch and torchdiffeq: the same fit as a plain loop."""
 
 import copy
 import warnings
@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from tests.registry import GUARDED, every, over
-from torch_guarded_agd import Status, minimize
+from torch_guarded_agd import LBFGS, GuardedQuasiNewton, Status, minimize
 
 pytestmark = [
     pytest.mark.xdist_group("frameworks"),  # They are slow to import.
@@ -166,3 +166,47 @@ def test_gpytorch_hyperparameters_in_float32(make):
     report = minimize(make(model.parameters()), lambda: -likelihood(model(x), y))
     assert report.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
     assert model.likelihood.noise.sqrt().item() == pytest.approx(0.1, rel=0.25)
+
+
+@pytest.mark.parametrize("make", [LBFGS, GuardedQuasiNewton])
+@pytest.mark.parametrize("framework", ["lightning", "fabric"])
+def test_a_wrapper_sees_the_run(make, framework):
+    from lightning.fabric import Fabric
+    from lightning.pytorch.core.optimizer import LightningOptimizer
+
+    x = torch.zeros(2, requires_grad=True)
+    inner = make([x], max_iter=100)
+    if framework == "fabric":
+        wrapper = Fabric(accelerator="cpu").setup_optimizers(inner)
+    else:
+        wrapper = LightningOptimizer(inner)
+    assert not wrapper.done
+    (wrapper if framework == "fabric" else inner).step(lambda: (x - 3).cosh().sum())
+    assert wrapper.done
+    assert wrapper.report == inner.report
+    (resumed := make([x])).load_state_dict(wrapper.state_dict())
+    assert resumed.report == inner.report
+
+
+@pytest.mark.parametrize("solver", ["odeint", "odeint_adjoint"])
+def test_torchdiffeq_with_trials_that_blow_up(solver):
+    """y′ = k·y² has a pole at t = 1/k, and the solver asserts when it gets there."""
+    import torchdiffeq
+
+    class Growth(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.k = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+
+        def forward(self, t, y):
+            return self.k * y**2
+
+    def closure():
+        tried.append(model.k.item())
+        y = getattr(torchdiffeq, solver)(model, 1 + t[:1], t, rtol=1e-5, atol=1e-7)
+        return 20 + (y[:, 0] - 1 / (1 - 0.7 * t)).square().sum()
+
+    model, t, tried = Growth(), torch.linspace(0, 1, 4, dtype=torch.float64), []
+    LBFGS(model.parameters(), tolerance_grad=1e-2, retry_on=AssertionError).step(closure)
+    assert max(tried) > 1
+    assert model.k.item() == pytest.approx(0.7, abs=1e-3)

@@ -47,6 +47,8 @@ def files(pattern):
 
 def opened(value):
     """A state with each sealed run as plain records."""
+    if isinstance(value, dict) and "@rows" in value:
+        return decode(value, "cpu")
     if isinstance(value, dict):
         value = unseal(value) if "text" in value else value
         return {key: opened(value[key]) for key in value.keys() - {"text", "tensors", "checksum"}}

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import START, iterate, leaf, wavy
+from tests.helpers import START, iterate, leaf, tensors_in, wavy
 from tests.registry import REGISTRY, every
+from torch_guarded_agd import GuardedQuasiNewton
 from torch_guarded_agd.core.record import map_tensors
 
 MISSING = object()
@@ -87,3 +88,21 @@ def test_each_field_of_a_released_state(name):
     saved = torch.load(RELEASED / f"{name}.pt", weights_only=True)[-1]
     start = saved["x"][0] if isinstance(saved["x"], list) else saved["x"]
     assert_refused_or_correct(make, start, saved["state"], harmless=("message", "failure"))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [torch.neg, lambda v: v.flip(0), lambda v: v * v.new_tensor([-1, -1, 1, 1])],
+    ids=["negated", "reversed", "two signs"],
+)
+def test_changes_that_cancel_in_a_sum_are_noticed(damage):
+    x = leaf(START)
+    iterate(optimizer := GuardedQuasiNewton([x]), lambda: wavy(x), 3)
+    state = optimizer.state_dict()
+    vectors = [t for t in tensors_in(state) if t.shape == (4,) and not torch.equal(t, damage(t))]
+    assert len(vectors) > 2
+    for vector in vectors:
+        with pytest.raises(ValueError, match="checksum"):
+            optimizer.load_state_dict(
+                map_tensors(state, lambda t, vector=vector: damage(t) if t is vector else t)
+            )

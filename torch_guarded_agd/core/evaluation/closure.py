@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,9 @@ from torch import Tensor
 
 from ..vectors.flat import FlatView
 from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
+from .outsiders import outsiders, untouched
 from .returned import TEMPLATE, Traced, loss_and_terms, whole
-from .wrappers import Wrappers
+from .wrappers import Shards, Traffic
 
 Closure = Callable[[], Any]
 
@@ -66,7 +68,11 @@ class Call:
 
 
 class Caller:
-    """Runs the closure at the parameters' present values and completes its backward pass."""
+    """Runs the closure at the parameters' present values and completes its backward pass.
+
+    Args:
+        may_be_alone: Leave the other ranks if a first call does not talk to them.
+    """
 
     def __init__(
         self,
@@ -74,17 +80,23 @@ class Caller:
         flat: FlatView,
         group: GroupOption,
         retry_on: tuple[type[BaseException], ...],
+        may_be_alone: bool = False,
     ) -> None:
         self.closure, self.flat, self.retry_on = closure, flat, retry_on
         self.ranks = Ranks(group, *shard_of(flat.params), mesh_device(flat.params))
-        self.wrappers, self._broadcasts = Wrappers(), 0
+        self.shards, self._traffic = Shards(flat.params), Traffic()
+        self._may_be_alone = may_be_alone and self.ranks.mesh_device is None
+        self._outsiders: list[Tensor] = []
         self._term_names: list[str] = []
-        self.is_wrapped = self.ranks.size > 1 or self.ranks.mesh_device is not None
-        """Whether DDP or FSDP2 may be taking part in the closure."""
         self.leaves_backward = False
         """Whether the closure only returns the loss, as seen on its first call."""
         self.traced: Traced | None = None
         """The latest call's, if it made one. Its graph is still whole."""
+
+    @property
+    def is_wrapped(self) -> bool:
+        """Whether DDP or FSDP2 may be taking part in the closure."""
+        return self.ranks.size > 1 or self.ranks.mesh_device is not None
 
     def forward(self) -> Any:
         """Run the closure alone."""
@@ -98,10 +110,12 @@ class Caller:
         """Run the closure and, unless it did, `backward`. A `first` call must be well-formed."""
         if not self.is_wrapped:
             return self._call(first)
-        with self.wrappers.watching(first):
-            call = self._call(first)
-        self.wrappers.release()
-        self._broadcasts = self.wrappers.broadcasts
+        self.shards.release()
+        self._traffic.begin()
+        call = self._call(first)
+        self.shards.release()
+        if first and self._may_be_alone and self._traffic.is_silent:
+            self.ranks.leave()
         return call
 
     def _call(self, first: bool) -> Call:
@@ -116,11 +130,14 @@ class Caller:
         if self.ranks.size > 1:  # All ranks must send the same terms, even after a failure.
             self._term_names = sorted(terms) if first else self._term_names
             terms = {name: terms.get(name, _nan()) for name in self._term_names}
+            if loss.requires_grad:
+                self._traffic.note_forward()
 
         has_grads = self._has_grads()
         needs_backward = loss.requires_grad and not has_grads
         if first:
             self.leaves_backward = needs_backward
+            self._outsiders = outsiders(loss, self.flat.params) if needs_backward else []
         elif self.is_wrapped:
             needs_backward = self._agree(needs_backward, has_grads, error)
         if needs_backward:
@@ -139,7 +156,8 @@ class Caller:
 
     def _backward(self, loss: Tensor) -> BaseException | None:
         try:
-            loss.backward(retain_graph=self.traced is not None)
+            with untouched(self._outsiders) if self._outsiders else nullcontext():
+                loss.backward(retain_graph=self.traced is not None)
         except self.retry_on as caught:
             return caught.with_traceback(None)
         except RuntimeError as caught:
@@ -150,13 +168,13 @@ class Caller:
 
     def _agree(self, needs_backward: bool, has_grads: bool, error: BaseException | None) -> bool:
         """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
-        if not (needs_backward or has_grads) and self.wrappers.broadcasts < self._broadcasts:
-            raise RuntimeError(
-                f"The closure failed on rank {self.ranks.rank} before DDP's forward pass, where "
-                "the other ranks are waiting for its buffers. Pass broadcast_buffers=False to "
-                "DistributedDataParallel, or run the model first."
-            ) from error
         if self.leaves_backward and self.ranks.mesh_device is None:
+            if not needs_backward and self._traffic.is_behind:
+                raise RuntimeError(
+                    f"The closure failed on rank {self.ranks.rank} before a collective, where the "
+                    "other ranks are waiting for it. If that is DDP sending its buffers, pass "
+                    "broadcast_buffers=False to DistributedDataParallel, or run the model first."
+                ) from error
             return not self.ranks.any(not needs_backward, self.flat.device)
         if not (needs_backward or has_grads):
             raise RuntimeError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -83,8 +83,21 @@ class Oracle:
         self.decay: Tensor | float = 0.0
         """The penalty's λ, for each entry or for all."""
         self.penalty, self.precision = Penalty(), Precision()
-        self.waiting = False
-        """True inside `outside`, and after an exception has left it."""
+        self.users_error: BaseException | None = None
+        """The latest exception that has left `outside`."""
+        self.after_user: Callable[[], None] = lambda: None
+        """Called whenever the user's code has returned."""
+        self.hurries = False
+        """Whether a search should settle for any lower point when the budget ends."""
+
+    @property
+    def calls_left(self) -> float:
+        """Of the budget."""
+        return self._last_call - self.tally.calls
+
+    def grant(self, calls: int) -> None:
+        """Add to the budget."""
+        self._last_call += calls
 
     def signed(self, value: Tensor) -> Tensor:
         """The closure's loss or gradient from the one that is minimised, or the reverse."""
@@ -142,7 +155,7 @@ class Oracle:
 
     def first_sight(self, point: Point) -> Rounding:
         """Take `point` for the first of a new objective, and return that one's rounding model."""
-        (cast,) = self.space.ranks.highest([self._caller.wrappers.eps], self.space.device)
+        (cast,) = self.space.ranks.highest([self._caller.shards.eps], self.space.device)
         eps = max(self.flat.eps, cast)
         loss_eps = max(eps, self._loss_eps)
         self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm, point.extent)
@@ -233,11 +246,15 @@ class Oracle:
     @contextmanager
     def outside(self) -> Iterator[None]:
         """Mark the user's code, where an exception leaves the method's state whole."""
-        self.waiting = True
-        self.precision.to_users()
-        yield
-        self.precision.to_own()
-        self.waiting = False
+        try:
+            self.precision.to_users()
+            yield
+        except BaseException as error:
+            self.users_error = error
+            raise
+        finally:
+            self.precision.to_own()
+            self.after_user()
 
     @contextmanager
     def limiting_failures(self) -> Iterator[None]:
@@ -254,7 +271,7 @@ class Oracle:
             return self._caller.call(first)
 
     def _spend(self) -> None:
-        if self.tally.calls >= self._last_call:
+        if self.calls_left <= 0:
             raise OutOfBudget
         self.tally.calls += 1
 

@@ -33,6 +33,21 @@ def _get() -> _Setting:
     return _Setting(overall, [backend.fp32_precision for backend in _backends()])
 
 
+def _own_values() -> list[str]:
+    """What each backend is set to itself. One that is "none" shows the value of a wider switch."""
+    backends: Any = torch.backends
+    wider = [backends, backends.cudnn] if _backends() else []
+    before = []
+    try:
+        for switch in wider:
+            before.append(switch.fp32_precision)
+            switch.fp32_precision = "none"
+        return [backend.fp32_precision for backend in _backends()]
+    finally:
+        for switch, value in zip(wider, before, strict=False):
+            switch.fp32_precision = value
+
+
 def _set(setting: _Setting) -> None:
     if setting.overall is not None:
         torch.set_float32_matmul_precision(setting.overall)
@@ -51,12 +66,14 @@ class Precision:
         """Around a whole step. Mostly the user has full precision too, and this does nothing."""
         now = _get()
         if now.overall != "highest" or not set(now.each) <= {"none", "ieee"}:
-            self._users = now
-        self.to_own()
+            self._users = now._replace(each=_own_values())
         try:
+            self.to_own()
             yield
-        finally:
             self.to_users()
+        except BaseException:
+            self.to_users()
+            raise
 
     def to_own(self) -> None:
         """Full precision."""

@@ -148,7 +148,9 @@ class Rounding(Record):
     def is_random(self, again: Secant) -> bool:
         """Whether two calls at one point differ by more than any rounding."""
         old, change = again.start, abs(again.end.f - again.start.f)
-        if again.grad_change > self.worst_grad_noise(old.grad_norm):
+        # At a minimum the gradient's terms cancel. The loss still shows how large they are.
+        terms = max(old.grad_norm, abs(old.f) / (self.reach(old) or math.inf))
+        if again.grad_change > self.worst_grad_noise(terms):
             return True
         return change > _VALUE_MARGIN * self.worst_value_noise(old.f) or (
             change > MARGIN * self.allowance(old)

@@ -1,53 +1,67 @@
-"""What DDP and FSDP2 need around a closure call."""
+"""What DDP and FSDP2 need around a closure call.
+
+An optimizer is given no model. Hooks on all modules would find it, but each new hook makes
+`torch.compile` compile the model again.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import torch
-from torch.nn import Module
-from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
+
+from .. import internals
 
 
-class Wrappers:
-    """An optimizer is given no model, so this watches for the modules that a closure runs.
+class Shards:
+    """The modules of FSDP2 that hold some of `params`.
 
     Attributes:
-        eps: The machine epsilon of the coarsest dtype that FSDP2 has cast parameters to.
-        broadcasts: The DDP forward passes of the latest call that sent buffers to the other ranks.
+        eps: The machine epsilon of the coarsest dtype that they cast parameters to.
     """
 
-    def __init__(self) -> None:
-        self.eps, self.broadcasts = 0.0, 0
-        self._sharded: dict[int, Any] = {}
-
-    @contextmanager
-    def watching(self, first: bool) -> Iterator[None]:
-        """Around one call. `eps` is measured in a `first` one."""
-        self.broadcasts, self._sharded = 0, {}
-        with register_module_forward_pre_hook(self._before):
-            if first:
-                with register_module_forward_hook(self._note_dtypes):
-                    yield
-            else:
-                yield
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        own = {id(param) for param in params if hasattr(param, "placements")}
+        self._modules = internals.sharded_modules() if own else []
+        self.release()  # Only now do the modules list their shards.
+        self._modules = [m for m in self._modules if not own.isdisjoint(map(id, m.parameters()))]
+        dtypes = [dtype for module in self._modules for dtype in internals.compute_dtypes(module)]
+        self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 
     def release(self) -> None:
-        """Drop the gathered parameters that FSDP2 has kept, since the shards will change."""
-        for module in self._sharded.values():
+        """Drop the gathered parameters that a forward pass has left, since the shards change."""
+        for module in self._modules:
             module.reshard()
 
-    def _before(self, module: Any, _: object) -> None:
-        if isinstance(module, DistributedDataParallel):
-            self.broadcasts += module.will_sync_module_buffers()
-        elif hasattr(module, "unshard") and id(module) not in self._sharded:
-            self._sharded[id(module)] = module
-            module.reshard()  # A forward pass outside the closure may have left old values.
 
-    def _note_dtypes(self, module: Module, *_: object) -> None:
-        for param in module.parameters(recurse=False) if self._sharded else ():
-            if param.is_floating_point():
-                self.eps = max(self.eps, torch.finfo(param.dtype).eps)
+class Traffic:
+    """Counts the collectives of a closure call. Where torch does not tell, it assumes the usual."""
+
+    def __init__(self) -> None:
+        self._before: int | None = None
+        self._fewest = math.inf
+
+    def begin(self) -> None:
+        """A call begins."""
+        self._before = internals.collectives()
+
+    def note_forward(self) -> None:
+        """The closure has returned, and has not failed."""
+        self._fewest = min(self._fewest, self._count or 0)
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether this call has not talked to any other rank."""
+        return self._count == 0
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether it has talked less than each closure that has returned."""
+        return (self._count or 0) < self._fewest < math.inf
+
+    @property
+    def _count(self) -> int | None:
+        now = internals.collectives()
+        return None if now is None or self._before is None else now - self._before

@@ -6,6 +6,7 @@ import warnings
 
 from torch import Tensor
 
+from ..internals import changes_in_place
 from ..run import Run
 from ..vectors.flat import FlatView
 
@@ -47,4 +48,4 @@ class AccumulationWatch:
 
 
 def _marks(flat: FlatView) -> list[tuple[int, int]]:
-    return [(id(grad), grad._version) for grad in flat.grads() if grad is not None]
+    return [(id(grad), changes_in_place(grad)) for grad in flat.grads() if grad is not None]

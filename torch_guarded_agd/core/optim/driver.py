@@ -49,7 +49,7 @@ class Driver(Record):
     """A run, its method and its monitor: all the state that an optimizer has.
 
     Attributes:
-        setup: That of `method`; None if an interrupt may have left `method` half updated.
+        setup: That of `method`; None if an exception may have left `method` half updated.
         phase: "move", "review" or "stuck" within an iteration, "idle" between two.
         ending: The ending in sight, while the method tries to escape it.
         may_be_random: The closure drew random numbers and has not been tested yet.
@@ -88,10 +88,10 @@ class Driver(Record):
         reached = oracle.flat.reached()
         reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
         same_bounds = not reshaped and run.bounds.equals(oracle.bounds, run.space)
-        run.bounds, run.reached = oracle.bounds, reached
         if same_bounds and not run.is_stale and self.repeatability.is_unchanged(run, drifts[0]):
             run.best.terms = point.terms
         else:
+            self.setup, run.bounds, run.reached = None, oracle.bounds, reached
             self.start_over(point, start if reshaped else self.method.resumed)
         self.setup = setup
         return call.returned

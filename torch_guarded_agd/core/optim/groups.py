@@ -6,7 +6,6 @@ from collections.abc import Container, Iterable, Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
-from torch.optim import Optimizer
 
 from .. import options
 from ..options import RetryOn, Rule, Rules
@@ -18,6 +17,7 @@ from .group import NEW_OPTIONS, Group
 from .keeper import Keeper
 from .per_group import checked_per_group
 from .session import params_of
+from .unsaved import WithUnsavedOptions
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -25,7 +25,7 @@ _LR_BEFORE_START = 1.0
 """What `lr=None` shows until there is a step size, since schedulers and loggers need a number."""
 
 
-class JointGroups(Optimizer):
+class JointGroups(WithUnsavedOptions):
     """An optimizer whose param groups form one vector, with one set of options and one state.
 
     The state is in the first group as plain data. `_keeper` has its working form, written back
@@ -50,8 +50,7 @@ class JointGroups(Optimizer):
         process_group: GroupOption = None,
         **own: Any,
     ) -> None:
-        self._retry_on = options.check_retry_on(retry_on)
-        self._process_group = options.PROCESS_GROUP.check("process_group", process_group)
+        self._take_unsaved_options([{"retry_on": retry_on, "process_group": process_group}])
         self._keeper = Keeper(self._name())
         self._built = False
         per_group = {key: own.pop(key, NEW_OPTIONS[key]) for key in self._PER_GROUP}
@@ -129,15 +128,6 @@ class JointGroups(Optimizer):
             del self.state[swapped]
         for param in params:
             self.state[param]["format"] = checkpoint.FORMAT
-
-    def _take_unsaved_options(self) -> None:
-        """skorch sets options by writing them into the groups. These two cannot be saved there."""
-        for group in self.param_groups:
-            if "retry_on" in group:
-                self._retry_on = options.check_retry_on(group.pop("retry_on"))
-            if "process_group" in group:
-                given = group.pop("process_group")
-                self._process_group = options.PROCESS_GROUP.check("process_group", given)
 
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         rules = self._rules()

@@ -49,6 +49,12 @@ class Keeper:
         """Where the run stands."""
         return self.driver.run.report() if self.driver else Report(evaluations=self.false_starts)
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The iterations and the closure calls so far."""
+        run = self.driver and self.driver.run
+        return (run.iterations, run.tally.calls) if run else (0, self.false_starts)
+
     def loss_changed(self) -> None:
         """Have the best point evaluated again before the next iteration."""
         if self.driver is not None:
@@ -67,7 +73,13 @@ class Keeper:
     def seal(self, params: Sequence[Tensor], new_options: Sequence[Any] = ()) -> dict[str, Any]:
         """The run as a `state_dict` holds it."""
         in_step = self.driver is not None and self.driver.run.is_attached
-        return checkpoint.seal(self.snapshots.take(self.pack(params), not in_step), new_options)
+        packed = checkpoint.pack(self.name, params, self.driver, compact=True)
+        packed = self.snapshots.take(packed, lend=True, to_host=not in_step)
+        return checkpoint.seal(packed, new_options, in_step)
+
+    def recall(self) -> None:
+        """Part the run from the snapshots that the user still holds."""
+        self.snapshots.recall(self.driver)
 
     def unpack(self, params: Sequence[Tensor], packed: Any) -> tuple[Driver | None, list[Any]]:
         """A copy of a packed or sealed run, and its `new_options`. This changes nothing."""

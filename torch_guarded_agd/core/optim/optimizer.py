@@ -38,12 +38,14 @@ class FullBatchOptimizer(SavedGroups):
         """Evaluate `closure`, run up to `max_iter` iterations, and return that first loss.
 
         Afterwards, even after an exception, the parameters hold the best accepted point and
-        `.grad` its gradient.
+        `.grad` its gradient. A guarded optimizer's first step goes on until it has moved.
         """
         with self._open(closure, math.inf) as session:
-            for _ in range(self.param_groups[0]["max_iter"]):
-                if self.done:
-                    break
+            run, start = session.run, session.run.best
+            last = run.iterations + self.param_groups[0]["max_iter"]
+            # Or a loop that makes a new optimizer for each step would repeat one failed trial.
+            must_move = run.iterations == 0 and session.driver.method.takes_help
+            while not self.done and (run.iterations < last or (must_move and run.best is start)):
                 session.iterate()
         return session.first_loss
 
@@ -72,7 +74,7 @@ class FullBatchOptimizer(SavedGroups):
     def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
         options = self._options()
         self._warn_of_scheduler()
-        self._take_unsaved_options()
+        self._take_unsaved_options(self.param_groups)
         plan = Plan(
             self._checked_groups(),
             lambda run: self._start(run, options),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -34,6 +35,7 @@ class Plan:
         start: Makes the method, ready to iterate from `run.best`. It must not evaluate anything.
         geometry: Makes its geometry, given the point that it starts at, if it starts anew.
         options: Those that the method is started with. If one changes, it starts again.
+        may_be_alone: See `Caller`.
         on_show: Called whenever the parameters have been set to the best point.
     """
 
@@ -46,6 +48,7 @@ class Plan:
     process_group: GroupOption = None
     maximize: bool = False
     max_step: float | None = None
+    may_be_alone: bool = False
     on_show: Callable[[], None] = lambda: None
 
 
@@ -70,18 +73,13 @@ def open_session(
         oracle = _new_oracle(keeper, plan, closure, budget)
         with oracle.precision.for_a_step():
             session = Session(keeper, plan, oracle, grad_enabled)
-            buffers = oracle.flat.grad_buffers
-            keeper.grad_buffers = (_code(closure), buffers) if buffers else None
             try:
-                with suppress(OutOfBudget):
-                    session.driver.prepare(plan.tol)
+                session.open(closure)
                 yield session
-            except BaseException:
-                if not oracle.waiting:  # The interrupt came while the method changed its state.
-                    session.driver.setup = None
-                raise
-            finally:
                 session.close()
+            except BaseException as error:  # Ctrl-C can come at any line, those of `close` too.
+                session.rescue(error)
+                raise
     if oracle.closure_moves:
         keeper.warn_once(
             "clamp",
@@ -91,10 +89,10 @@ def open_session(
 
 
 class Session:
-    """A run that has the closure. Making one evaluates where the parameters stand.
+    """A run that has the closure.
 
     Attributes:
-        first_loss: What the closure returned there.
+        first_loss: What the closure returned where the parameters stood.
     """
 
     def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle, grad_enabled: bool) -> None:
@@ -102,11 +100,22 @@ class Session:
         self._grad_enabled = grad_enabled
         layout = oracle.flat.layout + (" bounded" if oracle.bounds.count else "")
         self._setup = Setup(layout, plan.options)
-        with self._inside_bounds():
-            self.driver, self.first_loss = self._open()
-        self.run = self.driver.run
+        self._best_before = keeper.driver and keeper.driver.run.best
+        self._given: Tensor | None = None
+        self._is_open = False
+
+    def open(self, closure: Closure) -> None:
+        """Evaluate where the parameters stand."""
+        oracle = self._oracle
+        self._move_inside_bounds()
+        self.driver, self.first_loss = self._evaluate()
+        self.run, self._is_open = self.driver.run, True
         self.run.decay = oracle.penalty.chosen if AUTO in oracle.penalty.rates else None
         self.run.validation_error = None
+        buffers = oracle.flat.grad_buffers
+        self._keeper.grad_buffers = (_code(closure), buffers) if buffers else None
+        with suppress(OutOfBudget):
+            self.driver.prepare(self._plan.tol)
 
     def iterate(self) -> None:
         """One iteration. It raises `OutOfBudget` if it needs one call too many."""
@@ -152,8 +161,26 @@ class Session:
         self._oracle.remember()
         self.show()
         self.run.detach()
+        self._oracle.users_error = None  # Its traceback would keep the oracle alive.
 
-    def _open(self) -> tuple[Driver, Any]:
+    @torch.no_grad()
+    def rescue(self, error: BaseException) -> None:
+        """`close` after an exception. If no step could start, the parameters are as they came."""
+        driver = self._keeper.driver
+        if driver and (self._is_open or driver.run.best is not self._best_before):
+            if (
+                error is not self._oracle.users_error
+            ):  # The method may have been changing its state.
+                driver.setup = None
+            self.driver, self.run = driver, driver.run
+            self.close()
+            return
+        if self._given is not None:
+            self._oracle.flat.write(self._given)
+        if driver:
+            driver.run.detach()
+
+    def _evaluate(self) -> tuple[Driver, Any]:
         keeper, oracle, setup = self._keeper, self._oracle, self._setup
         if keeper.driver is None:
             try:
@@ -174,14 +201,11 @@ class Session:
         run.geometry = self._plan.geometry(run, run.best)
         return self._plan.start(run)
 
-    @contextmanager
-    def _inside_bounds(self) -> Iterator[None]:
-        """Project the parameters, and undo that if no step can start from there."""
+    def _move_inside_bounds(self) -> None:
         flat, bounds = self._oracle.flat, self._oracle.bounds
         if not bounds.count:
-            yield
             return
-        x = flat.read()
+        x = self._given = flat.read()
         inside = torch.where(x.isnan(), x, bounds.project(x))
         if self._oracle.space.any((inside - x).abs() > flat.eps * x.abs()):
             self._keeper.warn_once(
@@ -189,11 +213,6 @@ class Session:
                 "Some parameters are outside lower and upper, and are moved to the nearest bound.",
             )
         flat.write(inside)
-        try:
-            yield
-        except BaseException:
-            flat.write(x)
-            raise
 
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
@@ -205,11 +224,14 @@ def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> 
     flat = FlatView(params, _names(plan.groups))
     if keeper.grad_buffers and keeper.grad_buffers[0] is _code(closure):
         flat.grad_buffers = keeper.grad_buffers[1]
-    lent = keeper.snapshots.recall()
-    if keeper.driver and (lent or keeper.driver.run.best.x.device != flat.device):
+    keeper.recall()
+    if keeper.driver and keeper.driver.run.best.x.device != flat.device:
         keeper.driver, _ = keeper.unpack(params, keeper.pack(params))
     tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
-    oracle = Oracle(Caller(closure, flat, plan.process_group, plan.retry_on), tally, budget)
+    oracle = Oracle(
+        Caller(closure, flat, plan.process_group, plan.retry_on, plan.may_be_alone), tally, budget
+    )
+    oracle.after_user = keeper.recall
     oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
     oracle.penalty, oracle.max_step = penalty_of(plan.groups, flat), plan.max_step or math.inf
     oracle.penalty.chosen = (keeper.driver and keeper.driver.run.decay) or 0.0
@@ -224,4 +246,5 @@ def _names(groups: Sequence[Mapping[str, Any]]) -> dict[int, str]:
 
 def _code(closure: Closure) -> object:
     """The same for closures that one `def` has made."""
+    closure = inspect.unwrap(closure)
     return getattr(closure, "__code__", type(closure))

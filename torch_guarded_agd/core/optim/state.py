@@ -5,7 +5,6 @@ Its own work is done in hooks that run innermost, so the user's hooks see what t
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 from ..saving import checkpoint
@@ -58,8 +57,7 @@ class SavedGroups(JointGroups):
 
     def __getstate__(self) -> dict[str, Any]:
         self._tidy()
-        kept = {name: getattr(self, name) for name in ("_retry_on", "_process_group", "_built")}
-        return super().__getstate__() | kept | {"_warned": self._keeper.warned}
+        return super().__getstate__() | {"_built": self._built, "_warned": self._keeper.warned}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -73,15 +71,8 @@ class SavedGroups(JointGroups):
             self._keeper.driver, _ = self._keeper.unpack(self._params(), packed)
             self._pack()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> SavedGroups:
-        state = self.__getstate__()
-        memo[id(self._process_group)] = self._process_group  # The copy talks to the same ranks.
-        memo[id(self)] = twin = type(self).__new__(type(self))
-        twin.__setstate__(copy.deepcopy(state, memo))
-        return twin
-
     def _tidy(self) -> None:
-        self._take_unsaved_options()
+        self._take_unsaved_options(self.param_groups)
         self.param_groups[:] = [self._listed(group) for group in self.param_groups]
         self._fill_state()
         self._pack()

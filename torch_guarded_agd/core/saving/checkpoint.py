@@ -15,6 +15,7 @@ apart. Its `full_state_dict` looks into tuples, but not into text.
 from __future__ import annotations
 
 import json
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -38,13 +39,17 @@ _TENSOR_KEY = "@tensor"
 _Root = TypeVar("_Root", bound=Record)
 
 
-def pack(name: str, params: Sequence[Tensor], driver: Record | None) -> dict[str, Any]:
+def pack(
+    name: str, params: Sequence[Tensor], driver: Record | None, compact: bool = False
+) -> dict[str, Any]:
     """The state of optimizer `name` as plain data that shares its tensors."""
     content = {"format": FORMAT, "optimizer": name, "sizes": _sizes(params)}
-    return {_shard_key(params): (content | {"driver": encode(driver)},)}
+    return {_shard_key(params): (content | {"driver": encode(driver, compact)},)}
 
 
-def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def seal(
+    packed: dict[str, Any], new_options: Sequence[dict[str, Any]], in_step: bool
+) -> dict[str, Any]:
     """A packed state that will not change any more, in its form for a `state_dict`."""
     ((key, (content,)),) = packed.items()
     body = {"driver": content.pop("driver"), "new_options": new_options}
@@ -55,8 +60,21 @@ def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[
         tensors.append(tensor)
         return {_TENSOR_KEY: len(tensors) - 1}
 
-    text = json.dumps(map_tensors(body, refer_to))
-    return {key: (content | {"text": text, "tensors": tensors, "checksum": checksum(body)},)}
+    sealed = _Draft(content, text=json.dumps(map_tensors(body, refer_to)), tensors=tensors)
+    sealed["checksum"] = None
+    return {key: (sealed if in_step else sealed.finished(),)}
+
+
+class _Draft(dict[str, Any]):
+    """Scripts ask for a `state_dict` at each call, only to read a counter. So one that is taken in
+    a step moves to the host, and gets its checksum, only when it is saved or copied."""
+
+    def finished(self) -> dict[str, Any]:
+        tensors = [t if hasattr(t, "placements") else t.cpu() for t in self["tensors"]]
+        return self | {"tensors": tensors, "checksum": checksum(self["text"], tensors)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OrderedDict, (), None, None, iter(self.finished().items())
 
 
 def unseal(content: dict[str, Any]) -> dict[str, Any]:
@@ -66,7 +84,9 @@ def unseal(content: dict[str, Any]) -> dict[str, Any]:
         return content["tensors"][value[_TENSOR_KEY]] if _TENSOR_KEY in value else value
 
     body = json.loads(content["text"], object_hook=look_up)
-    if checksum(body) != content["checksum"]:
+    is_old = content["format"] == 2
+    found = format_2.checksum(body) if is_old else checksum(content["text"], content["tensors"])
+    if content["checksum"] not in (found, None):
         raise ValueError("its checksum does not match")
     return content | body
 

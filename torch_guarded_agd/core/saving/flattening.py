@@ -22,6 +22,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
+from ..internals import register_mapping
 from .checkpoint import KEY
 
 
@@ -72,15 +73,4 @@ class _Names(list[str]):
 @cache
 def _tell_torch() -> bool:
     """`full_state_dict=True` looks for tensors only in containers that a private registry knows."""
-    try:
-        from torch.utils._pytree import MappingKey, register_pytree_node
-
-        register_pytree_node(
-            SavedGroup,
-            lambda group: (list(group.values()), list(group)),
-            lambda values, keys: dict(zip(keys, values, strict=True)),
-            flatten_with_keys_fn=lambda g: ([(MappingKey(k), g[k]) for k in g], list(g)),
-        )
-    except (ImportError, TypeError):
-        return False
-    return True
+    return register_mapping(SavedGroup)

@@ -1,8 +1,33 @@
-"""Format 2, of release 0.2: what turns it into format 3."""
+"""Format 2, of release 0.2: its checksum, and what turns it into format 3."""
 
 from __future__ import annotations
 
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..vectors.ranks import local
 from .changes import Change, Saved, add, record, without
+
+
+def checksum(plain: Any) -> int:
+    """It adds up each tensor's bits, so it misses changes that cancel."""
+    return zlib.crc32(repr(_summary(plain)).encode())
+
+
+def _summary(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [(key, _summary(value[key])) for key in sorted(value)]
+    if isinstance(value, (list, tuple)):
+        return [_summary(item) for item in value]
+    if not isinstance(value, Tensor):
+        return value
+    entries = local(value).cpu().contiguous().view(-1)
+    entries = entries.as_strided(entries.shape, (1,))  # A single entry may have any stride.
+    bits = entries.view(torch.uint8 if value.itemsize % 4 else torch.int32)
+    return list(value.shape), str(value.dtype), bits.sum(dtype=torch.int32).item()
 
 
 def _run(run: Saved) -> Saved:

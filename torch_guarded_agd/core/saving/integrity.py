@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import dataclasses
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..record import Record
@@ -23,23 +24,15 @@ _PLAIN: dict[str, type | tuple[type, ...]] = {
 }
 
 
-def checksum(plain: Any) -> int:
-    """A number that changes with any field, shape, dtype or entry of encoded records."""
-    return zlib.crc32(repr(_summary(plain)).encode())
-
-
-def _summary(value: Any) -> Any:
-    if isinstance(value, dict):
-        return [(key, _summary(value[key])) for key in sorted(value)]
-    if isinstance(value, (list, tuple)):
-        return [_summary(item) for item in value]
-    if not isinstance(value, Tensor):
-        return value
-    # A sum of the bits as integers is exact, so it is the same in any order and on any machine.
-    entries = local(value).cpu().contiguous().view(-1)
-    entries = entries.as_strided(entries.shape, (1,))  # A single entry may have any stride.
-    bits = entries.view(torch.uint8 if value.itemsize % 4 else torch.int32)
-    return list(value.shape), str(value.dtype), bits.sum(dtype=torch.int32).item()
+def checksum(text: str, tensors: Sequence[Tensor]) -> int:
+    """The CRC-32 of the text, and of each tensor's shape, dtype and bytes."""
+    total = zlib.crc32(text.encode())
+    for tensor in tensors:
+        total = zlib.crc32(f"{list(tensor.shape)} {tensor.dtype}".encode(), total)
+        if (entries := local(tensor).cpu().contiguous()).numel():
+            memory = (ctypes.c_char * entries.nbytes).from_address(entries.data_ptr())
+            total = zlib.crc32(memory, total)
+    return total
 
 
 def check_types(value: Any) -> None:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..evaluation.oracle import OutOfBudget
 from ..record import Record
 from ..run import Run
 from ..vectors.point import Point, Secant
@@ -41,9 +39,9 @@ class Repeatability(Record):
             return True
         if drift.length > 0 or self.random:
             return False
-        if not self.tested or not run.rounding.is_random(drift):
-            with suppress(OutOfBudget):
-                self.test(run, drift.end)
+        worth_a_call = not self.tested or not run.rounding.is_random(drift)
+        if worth_a_call and run.oracle.calls_left > 1:  # The last call is for a move.
+            self.test(run, drift.end)
         return not self.random and _within_allowance(run, drift)
 
     def warn_if_constant(self, run: Run) -> None:

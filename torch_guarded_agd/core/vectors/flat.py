@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..internals import copy_all
 from .overlap import check_disjoint
 from .ranks import local
 
@@ -135,13 +136,13 @@ class FlatView:
         return torch.cat(pieces)
 
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
-        """Copy `vector` into tensors like the parameters, in one launch as torch.optim does."""
+        """Copy `vector` into tensors like the parameters."""
         targets = list(tensors) if self._plain else [local(tensor) for tensor in tensors]
         sources = []
         for target, piece in zip(targets, vector.split_with_sizes(self.sizes), strict=True):
             values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
             sources.append(values if target.dim() == 1 else values.view_as(target))
-        torch._foreach_copy_(targets, sources)
+        copy_all(targets, sources)
 
     def _as_plain(self, tensor: Tensor) -> Tensor:
         piece = local(tensor).to_dense()

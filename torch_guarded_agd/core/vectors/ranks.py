@@ -69,6 +69,10 @@ class Ranks:
                 f"{self.size} rank(s). Pass the group that holds all the shards."
             )
 
+    def leave(self) -> None:
+        """Go on alone."""
+        self.size, self.rank = 1, 0
+
     def total(self, partial: Tensor) -> Tensor:
         """Sum over the shards. Replicas are averaged, so every rank gets the same bits."""
         if self.size == 1:

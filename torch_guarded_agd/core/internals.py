@@ -1,0 +1,106 @@
+"""Every use of a private part of torch. Each has a plain way round, for a torch that lacks it.
+
+tests/core/test_internals.py fails when the installed torch changes one of them.
+"""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LBFGS_HELPERS = (
+    "_add_grad",
+    "_clone_param",
+    "_directional_evaluate",
+    "_gather_flat_grad",
+    "_set_param",
+)
+"""The methods through which torch.optim.LBFGS steps, and which scripts override."""
+
+
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy each source into its target, in one launch for each dtype.
+
+    On CUDA, torch 2.6 to 2.10 takes its kernel from the first target, and corrupts other dtypes.
+    """
+    if not hasattr(torch, "_foreach_copy_"):
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)
+    elif len(dtypes := {target.dtype for target in targets}) == 1:
+        torch._foreach_copy_(targets, sources)
+    else:
+        for dtype in dtypes:
+            own = [i for i, target in enumerate(targets) if target.dtype == dtype]
+            torch._foreach_copy_([targets[i] for i in own], [sources[i] for i in own])
+
+
+def changes_in_place(tensor: Tensor) -> int:
+    """A number that grows with each. It is always 0 if torch does not tell."""
+    return getattr(tensor, "_version", 0)
+
+
+def leaf_of(node: Any) -> Tensor | None:
+    """The tensor whose `.grad` an autograd node fills, if there is one."""
+    return getattr(node, "variable", None)
+
+
+def saved_by(node: Any, names: Sequence[str | None]) -> Callable[[str], Any] | None:
+    """Gives what an autograd node has kept under a name. None if it lacks one of these names."""
+    if not all(name is None or hasattr(type(node), f"_saved_{name}") for name in names):
+        return None
+    return lambda name: getattr(node, f"_saved_{name}")
+
+
+def collectives() -> int | None:
+    """How many this process has begun with other ranks. None if torch does not tell."""
+    try:
+        from torch.distributed.distributed_c10d import _world
+
+        groups: list[Any] = [group for group in _world.pg_map if group.size() > 1]
+        return sum(group._get_sequence_number_for_group() for group in groups)
+    except (AttributeError, ImportError, RuntimeError):
+        return None
+
+
+def sharded_modules() -> list[Any]:
+    """All modules of this process that `fully_shard` has been applied to."""
+    from torch.distributed.fsdp import FSDPModule
+
+    try:
+        from torch.distributed._composable_state import _module_state_mapping
+
+        candidates: list[Any] = list(_module_state_mapping)
+    except ImportError:
+        candidates = gc.get_objects()
+    return [module for module in candidates if issubclass(type(module), FSDPModule)]
+
+
+def compute_dtypes(module: Any) -> set[torch.dtype]:
+    """The dtypes that a module of FSDP2 casts its parameters to."""
+    try:
+        return {module._get_fsdp_state()._mp_policy.param_dtype} - {None}
+    except AttributeError:
+        module.unshard()
+        dtypes = {param.dtype for param in module.parameters() if param.is_floating_point()}
+        module.reshard()
+        return dtypes
+
+
+def register_mapping(cls: type[dict[str, Any]]) -> bool:
+    """Let torch look for tensors inside a subclass of dict, and say whether that has worked."""
+    try:
+        from torch.utils._pytree import MappingKey, register_pytree_node
+
+        register_pytree_node(
+            cls,
+            lambda mapping: (list(mapping.values()), list(mapping)),
+            lambda values, keys: dict(zip(keys, values, strict=True)),
+            flatten_with_keys_fn=lambda m: ([(MappingKey(key), m[key]) for key in m], list(m)),
+        )
+    except (ImportError, TypeError):
+        return False
+    return True

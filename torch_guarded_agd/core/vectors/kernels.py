@@ -1,0 +1,31 @@
+"""What a device may lack: float64, and the kernels of linear algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def has_float64(device: torch.device) -> bool:
+    """MPS has none."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
+    """A function of `torch.linalg`. It runs on the host if the tensors' device refuses it."""
+    try:
+        return function(*tensors, **options)
+    except RuntimeError:
+        if tensors[0].is_cpu:
+            raise
+    result, device = function(*(tensor.cpu() for tensor in tensors), **options), tensors[0].device
+    if isinstance(result, Tensor):
+        return result.to(device)
+    return type(result)([part.to(device) for part in result])
