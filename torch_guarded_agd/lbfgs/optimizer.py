@@ -152,7 +152,7 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         def add_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             state = {key: dict(values) for key, values in saved["state"].items()}
             if self._has_run:
-                state[0][checkpoint.KEY] = self._keeper.seal(self._params)
+                state[0][checkpoint.KEY] = self._keeper.seal(self._params, compact=True)
             return saved | {"state": state}
 
         with (

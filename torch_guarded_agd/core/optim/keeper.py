@@ -70,10 +70,12 @@ class Keeper:
         """The run as plain data that shares its tensors."""
         return checkpoint.pack(self.name, params, self.driver)
 
-    def seal(self, params: Sequence[Tensor], new_options: Sequence[Any] = ()) -> dict[str, Any]:
-        """The run as a `state_dict` holds it."""
+    def seal(
+        self, params: Sequence[Tensor], new_options: Sequence[Any] = (), compact: bool = False
+    ) -> dict[str, Any]:
+        """The run as a `state_dict` holds it. Unless it is `compact`, its size does not grow."""
         in_step = self.driver is not None and self.driver.run.is_attached
-        packed = checkpoint.pack(self.name, params, self.driver, compact=True)
+        packed = checkpoint.pack(self.name, params, self.driver, compact)
         packed = self.snapshots.take(packed, lend=True, to_host=not in_step)
         return checkpoint.seal(packed, new_options, in_step)
 
