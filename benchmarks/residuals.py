@@ -32,6 +32,8 @@ from .tables import or_miss, table
 
 _SECONDS, _LOOKS = 40.0, 200
 _TORCHZERO = "torchzero's Levenberg-Marquardt"
+_TOO_LARGE = ("helmholtz", _TORCHZERO)
+"""It would need 13 GB."""
 
 
 def _gauss_newton(pinn: Pinn) -> None:
@@ -119,7 +121,8 @@ def run(quick: bool, workers: int) -> Traces:
     rest = [
         (n, s, GAUSS_NEWTON, limit, t.final) for (n, s, *_), t in zip(others, found, strict=True)
     ]
-    rest += [(n, 0, solver, limit, math.inf) for n in PINNS for solver in (BROYDEN, _TORCHZERO)]
+    peers = [(n, solver) for n in PINNS for solver in (BROYDEN, _TORCHZERO)]
+    rest += [(n, 0, solver, limit, math.inf) for n, solver in peers if (n, solver) != _TOO_LARGE]
     found += in_fresh_processes(follow, rest, workers, "PINNs")
     traces: Traces = {}
     for task, trace in zip(others + rest, found, strict=True):
@@ -137,10 +140,10 @@ def summary(traces: Traces) -> str:
             other.seconds_to(other.final) / own.seconds_to(other.final) for own, other in pairs
         )
 
-    rows = [
-        [solver, *(f"{median(t.final for t in traces[n, solver]):.1e}" for n in PINNS), ""]
-        for solver in _SOLVERS
-    ]
+    def error(key: tuple[str, str]) -> str:
+        return f"{median(trace.final for trace in traces[key]):.1e}" if key in traces else ""
+
+    rows = [[solver, *(error((name, solver)) for name in PINNS), ""] for solver in _SOLVERS]
     titles = ["Times less error than quasi-Newton", "Times sooner to its last error"]
     for title, ratios in zip(titles, zip(*map(gains, PINNS), strict=True), strict=True):
         every = [*ratios, geometric_mean(ratios) if min(ratios) else 0.0]
@@ -153,7 +156,7 @@ def plot(traces: Traces, path: Path) -> None:
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     for axes, name in zip(figure.subplots(2, 3).flat, PINNS, strict=True):
         end = traces[name, GAUSS_NEWTON][0].limit
-        for solver in _SOLVERS:
+        for solver in (solver for solver in _SOLVERS if (name, solver) in traces):
             trace = traces[name, solver][0]
             axes.step(
                 [*trace.seconds, 2 * end],

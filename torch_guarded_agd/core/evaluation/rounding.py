@@ -98,7 +98,7 @@ class Rounding(Record):
         """
         eps, fallen = self.fine_eps, abs(self.start_loss - point.f)
         size = min(abs(point.f), fallen)
-        if point.extent < math.sqrt(eps) * self.start_extent:
+        if self._has_shrunk(point):
             # An exponential has fallen by far more than says anything about the loss near 0.
             shrunk = max(point.extent / self.start_extent, eps**2)
             size = max(size, eps**2 * min(fallen, point.grad_norm * self.start_extent / shrunk**3))
@@ -109,10 +109,13 @@ class Rounding(Record):
 
         The closure may add them to numbers of that size.
         """
-        if not 0 < point.extent < math.sqrt(self.fine_eps) * self.start_extent:
+        if not (point.extent and self._has_shrunk(point)):
             return 0.0
         at_first_size = point.grad_norm / point.extent * self.start_extent * self.start_extent
         return min(abs(self.start_loss - point.f), at_first_size)
+
+    def _has_shrunk(self, point: Point) -> bool:
+        return point.extent < math.sqrt(self.fine_eps) * self.start_extent
 
     def resolution(self, point: Point, stiffness: float) -> float:
         """A fall in loss that the values cannot show, whatever the parameters' units.
