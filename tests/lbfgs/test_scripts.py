@@ -122,6 +122,15 @@ def test_a_resampled_pinn_draws_no_warning(points):
     assert min(losses) < losses[0] / (100 if points > 4 else 1)
 
 
+def test_a_clamp_between_the_steps_draws_none():
+    x = leaf([0.0, 0.5])
+    optimizer = LBFGS([x])
+    for _ in range(10):
+        optimizer.step(lambda: (x - 3).square().sum())
+        x.data.clamp_(0, 1)
+    assert x.tolist() == [1, 1]
+
+
 def test_a_penalty_that_grows_at_each_step_draws_none():
     x, multiplier = leaf([0.0, 0.0]), 0.0
     optimizer = LBFGS([x])

@@ -35,14 +35,14 @@ class MiniBatchWatch:
         self._first = self._last = math.nan
         self._steps: deque[tuple[float, float]] = deque(maxlen=_STEPS)
 
-    def is_wasteful(self, first: float, last: float) -> bool:
-        """Take in a step. On unchanged data, it begins where the one before has ended."""
+    def is_wasteful(self, first: float, last: float, has_new_data: bool) -> bool:
+        """Take in a step."""
         if math.isnan(self._first):
             self._first = self._last = first
-        if first == self._last:
-            self._steps.clear()
-        else:
+        if has_new_data:
             self._steps.append((min(first - self._last, first - last), last))
+        else:
+            self._steps.clear()
         self._last = last
         if len(self._steps) < _STEPS:
             return False

@@ -126,7 +126,7 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         with self._open(closure, max(options.max_eval, _FEWEST_CALLS), is_step=True) as session:
             run, first, state = session.run, session.run.best.f, self._counters()
             state |= last_move(run, take_step(session, options, state), self._params)
-        wasteful = self._watch.is_wasteful(first, run.best.f)
+        wasteful = self._watch.is_wasteful(first, run.best.f, session.has_new_data)
         if wasteful and not looks_like_a_pinn(session.first_loss, self._params):
             self._keeper.warn_once("mini-batches", WARNING)
         return session.first_loss

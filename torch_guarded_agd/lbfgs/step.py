@@ -27,7 +27,7 @@ def take_step(session: Session, options: Options, state: dict[str, Any]) -> Poin
     `state["short_steps"]` counts the latest iterations that were within `tolerance_change`.
     """
     driver, run, last = session.driver, session.run, session.run.iterations + options.max_iter
-    previous = start = run.best
+    previous = run.best
     run.oracle.hurries = True
     while not driver.done:
         if not options.lr:
@@ -40,7 +40,7 @@ def take_step(session: Session, options: Options, state: dict[str, Any]) -> Poin
         try:
             session.iterate()
         except OutOfBudget:
-            if run.best is start and not run.iterations and run.tally.calls < _FIRST_CALLS:
+            if run.best is previous and not run.iterations and run.tally.calls < _FIRST_CALLS:
                 run.oracle.grant(1)
                 continue
             driver.set_status(Status.BUDGET, f"The step ended at max_eval={options.max_eval:g}.")

@@ -87,6 +87,7 @@ class Oracle:
         """The latest exception that has left `outside`."""
         self.after_user: Callable[[], None] = lambda: None
         """Called whenever the user's code has returned."""
+        self.is_calling = False
         self.hurries = False
         """Whether a search should settle for any lower point when the budget ends."""
 
@@ -268,7 +269,11 @@ class Oracle:
     def _call(self, first: bool = False) -> Call:
         with self.outside():
             self._spend()
-            return self._caller.call(first)
+            self.is_calling = True
+            try:
+                return self._caller.call(first)
+            finally:
+                self.is_calling = False
 
     def _spend(self) -> None:
         if self.calls_left <= 0:

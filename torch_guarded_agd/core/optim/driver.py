@@ -80,8 +80,11 @@ class Driver(Record):
         driver.may_be_random = space.ranks.any(drew, space.device)
         return driver, call.returned
 
-    def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> Any:
-        """Evaluate where the parameters stand, and start over from there if anything changed."""
+    def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> tuple[Any, bool]:
+        """Evaluate where the parameters stand, and start over from there if anything changed.
+
+        Returns what the closure did, and whether that change was in the loss alone.
+        """
         run = self.run
         run.attach(oracle)
         point, drifts, call = oracle.open(*[run.best] * setup.continues(self.setup))
@@ -94,7 +97,7 @@ class Driver(Record):
             self.setup, run.bounds, run.reached = None, oracle.bounds, reached
             self.start_over(point, start if reshaped else self.method.resumed)
         self.setup = setup
-        return call.returned
+        return call.returned, run.best is point and same_bounds and drifts[0].length == 0
 
     def start_over(self, point: Point, start: Start) -> None:
         """Take `point` for the first of a new objective."""

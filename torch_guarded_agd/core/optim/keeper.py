@@ -74,10 +74,11 @@ class Keeper:
         self, params: Sequence[Tensor], new_options: Sequence[Any] = (), compact: bool = False
     ) -> dict[str, Any]:
         """The run as a `state_dict` holds it. Unless it is `compact`, its size does not grow."""
-        in_step = self.driver is not None and self.driver.run.is_attached
+        run = self.driver and self.driver.run
+        in_closure = bool(run and run.is_attached and run.oracle.is_calling)
         packed = checkpoint.pack(self.name, params, self.driver, compact)
-        packed = self.snapshots.take(packed, lend=True, to_host=not in_step)
-        return checkpoint.seal(packed, new_options, in_step)
+        packed = self.snapshots.take(packed, lend=True, to_host=not in_closure)
+        return checkpoint.seal(packed, new_options, in_closure)
 
     def recall(self) -> None:
         """Part the run from the snapshots that the user still holds."""

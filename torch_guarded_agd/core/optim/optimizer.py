@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -41,11 +42,12 @@ class FullBatchOptimizer(SavedGroups):
         `.grad` its gradient. A guarded optimizer's first step goes on until it has moved.
         """
         with self._open(closure, math.inf) as session:
-            run, start = session.run, session.run.best
+            run = session.run
             last = run.iterations + self.param_groups[0]["max_iter"]
             # Or a loop that makes a new optimizer for each step would repeat one failed trial.
             must_move = run.iterations == 0 and session.driver.method.takes_help
-            while not self.done and (run.iterations < last or (must_move and run.best is start)):
+            start = weakref.ref(run.best)
+            while not self.done and (run.iterations < last or (must_move and run.best is start())):
                 session.iterate()
         return session.first_loss
 

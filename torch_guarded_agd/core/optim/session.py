@@ -93,6 +93,7 @@ class Session:
 
     Attributes:
         first_loss: What the closure returned where the parameters stood.
+        has_new_data: Whether the loss has changed since the last step, and the parameters have not.
     """
 
     def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle, grad_enabled: bool) -> None:
@@ -102,14 +103,14 @@ class Session:
         self._setup = Setup(layout, plan.options)
         self._best_before = keeper.driver and keeper.driver.run.best
         self._given: Tensor | None = None
-        self._is_open = False
+        self.has_new_data = False
 
     def open(self, closure: Closure) -> None:
         """Evaluate where the parameters stand."""
         oracle = self._oracle
         self._move_inside_bounds()
         self.driver, self.first_loss = self._evaluate()
-        self.run, self._is_open = self.driver.run, True
+        self.run, self._best_before, self._given = self.driver.run, None, None
         self.run.decay = oracle.penalty.chosen if AUTO in oracle.penalty.rates else None
         self.run.validation_error = None
         buffers = oracle.flat.grad_buffers
@@ -167,10 +168,8 @@ class Session:
     def rescue(self, error: BaseException) -> None:
         """`close` after an exception. If no step could start, the parameters are as they came."""
         driver = self._keeper.driver
-        if driver and (self._is_open or driver.run.best is not self._best_before):
-            if (
-                error is not self._oracle.users_error
-            ):  # The method may have been changing its state.
+        if driver and driver.run.best is not self._best_before:
+            if error is not self._oracle.users_error:  # The method may be half updated.
                 driver.setup = None
             self.driver, self.run = driver, driver.run
             self.close()
@@ -190,7 +189,7 @@ class Session:
             return keeper.driver, first_loss
         run, foreign = keeper.driver.run, keeper.watch.foreign_gradient(oracle.flat)
         before = run.best
-        first_loss = keeper.driver.reopen(oracle, setup, self._start)
+        first_loss, self.has_new_data = keeper.driver.reopen(oracle, setup, self._start)
         if type(run.geometry) is Geometry:  # It may have been saved before there was another.
             run.geometry = self._plan.geometry(run, None)
         if run.best is before:
@@ -228,9 +227,8 @@ def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> 
     if keeper.driver and keeper.driver.run.best.x.device != flat.device:
         keeper.driver, _ = keeper.unpack(params, keeper.pack(params))
     tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
-    oracle = Oracle(
-        Caller(closure, flat, plan.process_group, plan.retry_on, plan.may_be_alone), tally, budget
-    )
+    caller = Caller(closure, flat, plan.process_group, plan.retry_on, plan.may_be_alone)
+    oracle = Oracle(caller, tally, budget)
     oracle.after_user = keeper.recall
     oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
     oracle.penalty, oracle.max_step = penalty_of(plan.groups, flat), plan.max_step or math.inf

@@ -48,7 +48,7 @@ def pack(
 
 
 def seal(
-    packed: dict[str, Any], new_options: Sequence[dict[str, Any]], in_step: bool
+    packed: dict[str, Any], new_options: Sequence[dict[str, Any]], in_closure: bool
 ) -> dict[str, Any]:
     """A packed state that will not change any more, in its form for a `state_dict`."""
     ((key, (content,)),) = packed.items()
@@ -62,12 +62,12 @@ def seal(
 
     sealed = _Draft(content, text=json.dumps(map_tensors(body, refer_to)), tensors=tensors)
     sealed["checksum"] = None
-    return {key: (sealed if in_step else sealed.finished(),)}
+    return {key: (sealed if in_closure else sealed.finished(),)}
 
 
 class _Draft(dict[str, Any]):
-    """Scripts ask for a `state_dict` at each call, only to read a counter. So one that is taken in
-    a step moves to the host, and gets its checksum, only when it is saved or copied."""
+    """Scripts ask for a `state_dict` in the closure, only to read a counter. So such a state moves
+    to the host, and gets its checksum, only when it is saved or copied."""
 
     def finished(self) -> dict[str, Any]:
         tensors = [t if hasattr(t, "placements") else t.cpu() for t in self["tensors"]]
