@@ -205,6 +205,17 @@ def test_an_independent_solver_confirms_a_disguised_rows_ending(seed, as_fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [152, 233])
+@pytest.mark.parametrize("seed", [152, 233, 717583865])
 def test_a_probe_finds_the_unit_of_an_entry_that_has_hardly_moved(seed):
+    assert not solve_as_row(Case.draw(seed)).is_untrue
+
+
+@pytest.mark.parametrize("seed", [717581595, 717581605, 717583555])
+def test_a_warm_row_whose_loss_is_zero_by_cancellation(seed):
+    assert not solve_as_row(Case.draw(seed)).is_untrue
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [717582915, 717584015])
+def test_a_valley_that_is_flatter_than_the_hessians_errors_is_followed(seed):
     assert not solve_as_row(Case.draw(seed)).is_untrue

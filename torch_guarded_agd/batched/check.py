@@ -22,10 +22,14 @@ _LOOKS = 3
 """A row ends after so many checks with no progress between them."""
 
 _FAINT = 1e-4
-"""A probe is too short if its curvature is below this share of the loss's rounding."""
+"""A probe is too short if its curvature is below this share of the loss's rounding, and its slope
+is lost in that rounding too."""
 
-_LONGER, _TRIES = 100.0, 5
+_LONGER, _TRIES = 100.0, 15
 """It is then lengthened by this factor, at most so often."""
+
+_HIDDEN = 100.0
+"""A curvature that is lost in the Hessian's errors is taken to be this much smaller than they."""
 
 _TRUSTED = 30.0
 """The length that H gives an entry is taken to be right within this factor."""
@@ -45,6 +49,7 @@ class Searches(Rows):
         column: The entry that the check is moving; −1 if there is no check.
         tries: How often its probe has been lengthened.
         sizes: For each entry, a length over which the check expects the curvature to change.
+        noise: The largest error that the loss has shown since the last check.
         scaled: Whether a step has given H its scale.
     """
 
@@ -60,6 +65,7 @@ class Searches(Rows):
     column: Tensor
     tries: Tensor
     sizes: Tensor
+    noise: Tensor
     scaled: Tensor
 
     def lengths(self) -> Tensor:
@@ -103,7 +109,8 @@ def advance(
     rows.H[probed, rows.column[probed]] = change.nan_to_num_(0.0, 0.0, 0.0)
     # A probe that is too short for its entry's unit measures only noise, and is made again.
     moved = (s != 0) & (rows.column >= 0)[:, None]
-    faint = dot(s, y).abs() < _FAINT * solver.eps * rows.f.abs()
+    shown = (dot(s, y).abs() / _FAINT).maximum(dot(s, rows.g).abs())
+    faint = shown < solver.eps * rows.f.abs()
     again = faint & (rows.tries < _TRIES) & (moved & (rows.g != 0)).any(1)
     column = rows.column + ((rows.column >= 0) & ~again)
     finished = column == s.shape[1]
@@ -121,6 +128,7 @@ def advance(
             mark=rows.f.where(finished, rows.mark),
             age=rows.age.masked_fill(finished, 0),
             idle=rows.idle.masked_fill(finished, 0),
+            noise=rows.noise.masked_fill(finished, 0),
             scaled=rows.scaled | finished,
         )
     return rows, finished
@@ -132,34 +140,36 @@ def _judge(solver: Solver[Searches], rows: Searches) -> tuple[Tensor, Tensor, Te
     g, curvatures = masked(rows.g, free), diagonal(rows.H).abs()
     units = reciprocal(curvatures.maximum(rows.g.abs() / rows.sizes).sqrt())
     scale = masked(units, free)
-    H = (
-        _positive_inverse(rows.H * scale[:, None] * scale[:, :, None], eps**0.5)
-        * scale[:, None]
-        * scale[:, :, None]
-    )
-    fall = dot(g, algebra.times(H, g)) / 2
+    H, shift, is_saddle = _positive_inverse(rows.H * scale[:, None] * scale[:, :, None], eps**0.5)
+    step = algebra.times(H, g * scale)
+    fall, hidden = dot(g * scale, step) / 2, _HIDDEN * shift * dot(step, step) / 2
+    hidden.masked_fill_(is_saddle, math.inf)
+    H = H * scale[:, None] * scale[:, :, None]
     diagonal(H).add_((units - scale).square())  # For when a held entry is let go.
 
     # An entry whose gradient is exactly 0 adds no rounding, however large it is.
     stiffness = dot(curvatures * (g != 0) * rows.lengths(), rows.lengths())
-    size = rows.f.abs()
+    # A loss may be near 0 by cancellation. Its errors still show the size of its terms.
+    size = rows.f.abs().maximum((rows.noise / eps).minimum(stiffness))
     rounding = MARGIN * eps * size + (MARGIN * eps) ** 2 * stiffness
     rounding += 2 * eps * rows.f.clamp(min=0).sqrt() * stiffness.sqrt()  # As for rounded residuals.
     looks = (rows.looks + 1).masked_fill_(rows.f < rows.mark - rounding, 1)
     # A kink can pass for a very stiff parabola, but its gradient stays large.
     whole = size + rows.first_f - rows.f
     smooth = dot(g.abs(), rows.lengths()) <= eps**0.25 * whole + MARGIN * eps * stiffness
+    fall = fall + hidden.masked_fill_(looks >= _LOOKS, 0)  # The steps get a chance to find it.
     rows = rows.ended((fall <= rounding) & smooth, solver.at_the_answer)
     rows = rows.ended((looks >= _LOOKS) & smooth & (fall <= eps**0.5 * whole), Reason.NOISE)
     return H, rows.ended(looks >= _LOOKS, Reason.NO_STEP).reason, looks
 
 
-def _positive_inverse(A: Tensor, least: float) -> Tensor:
-    """After adding the least multiple of I that hides a matrix's errors and its saddles."""
+def _positive_inverse(A: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
+    """That of A + shift·I; the least shift that hides A's errors and saddles; who has saddles."""
     A = A.nan_to_num_(0.0, 0.0, 0.0)
     shift, A = (A - A.mT).abs().amax((1, 2)).clamp_(min=least), (A + A.mT) / 2
     roots, exists = algebra.factor(A, shift)
+    errors = shift.clone()
     while len(again := (~exists & shift.isfinite()).nonzero()[:, 0]):
         shift[again] *= MARGIN
         roots[again], exists[again] = algebra.factor(A[again], shift[again])
-    return algebra.inverse(roots)
+    return algebra.inverse(roots), shift, shift > 2 * MARGIN * errors

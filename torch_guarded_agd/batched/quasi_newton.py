@@ -74,6 +74,7 @@ class QuasiNewton(Solver[Searches]):
             column=zeros - 1,
             tries=zeros,
             sizes=x,
+            noise=torch.zeros_like(f),
             scaled=zeros > 0,
         )
         rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
@@ -88,7 +89,11 @@ class QuasiNewton(Solver[Searches]):
         # Where the values agree with the slopes to within rounding, the slopes are more exact.
         allowance = self.eps * (ULPS * rows.f.abs() + dot(rows.g.abs(), rows.x.abs()))
         rise, trapezoid = f - rows.f, slope + bend / 2
-        rise = trapezoid.where((rise - trapezoid).abs() <= allowance, rise)
+        mismatch = (rise - trapezoid).abs()
+        rise = trapezoid.where(mismatch <= allowance, rise)
+        # On a short step, even across a kink, the mean slope is between those at the two ends.
+        is_short = (s.abs() <= self.eps ** (1 / 3) * x.abs()).all(1)
+        noise = rows.noise.fmax((mismatch - bend.abs() / 2).mul_(is_short & f.isfinite()))
         good = searching & (slope < 0) & (rise <= _ARMIJO * slope) & (f <= rows.first_f)
         good &= grad_norm.isfinite() & ~self._is_stranded(rows, x, g, rise, slope, bend)
         self._update(rows, s, y, good, free)
@@ -108,6 +113,7 @@ class QuasiNewton(Solver[Searches]):
             .masked_fill_(~searching, 1),
             age=rows.age + 1,
             idle=(rows.idle + 1).masked_fill_(visible | faster, 0),
+            noise=noise,
             scaled=rows.scaled | (good & (bend > 0)),
         )
         rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
