@@ -98,13 +98,11 @@ def aim(solver: Solver[Searches], rows: Searches, begins: Tensor) -> Searches:
     return rows.but(v=v, t=t, column=column, sizes=sizes)
 
 
-def advance(
-    solver: Solver[Searches], rows: Searches, s: Tensor, y: Tensor
-) -> tuple[Searches, Tensor]:
-    """Take in the trials of the checks. Also returns which rows have finished theirs."""
+def advance(solver: Solver[Searches], rows: Searches, s: Tensor, y: Tensor) -> Searches:
+    """Take in the trials of the checks."""
     (probed,) = (rows.column >= 0).nonzero(as_tuple=True)
     if not len(probed):
-        return rows, rows.column >= 0
+        return rows
     change = y[probed] / s[probed].sum(1, keepdim=True)
     rows.H[probed, rows.column[probed]] = change.nan_to_num_(0.0, 0.0, 0.0)
     # A probe that is too short for its entry's unit measures only noise, and is made again.
@@ -131,7 +129,7 @@ def advance(
             noise=rows.noise.masked_fill(finished, 0),
             scaled=rows.scaled | finished,
         )
-    return rows, finished
+    return rows
 
 
 def _judge(solver: Solver[Searches], rows: Searches) -> tuple[Tensor, Tensor, Tensor]:

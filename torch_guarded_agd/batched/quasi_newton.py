@@ -78,7 +78,7 @@ class QuasiNewton(Solver[Searches]):
             scaled=zeros > 0,
         )
         rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
-        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), zeros == 0)
+        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer))
 
     def step(self, rows: Searches) -> Searches:
         x = self.problem.project(rows.index, torch.addcmul(rows.x, rows.v, rows.t[:, None]))
@@ -117,8 +117,7 @@ class QuasiNewton(Solver[Searches]):
             scaled=rows.scaled | (good & (bend > 0)),
         )
         rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
-        rows, checked = check.advance(self, rows, s, y)
-        return self._aim(rows, good | checked)
+        return self._aim(check.advance(self, rows, s, y))
 
     def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         leaf, output = self.problem.call(index, x)
@@ -169,17 +168,19 @@ class QuasiNewton(Solver[Searches]):
         )
         H.mul_(tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
 
-    def _aim(self, rows: Searches, renewed: Tensor) -> Searches:
+    def _aim(self, rows: Searches) -> Searches:
         """Choose the next trial, and start the check of the rows that seem to be at their end."""
         searching, box = rows.column < 0, self.problem.box(rows.index)
         if box is None:
             v = algebra.times(rows.H, -rows.g)
-        else:  # Bertsekas's two-metric projection: an entry that is near its bound goes alone.
-            alone = -diagonal(rows.H) * rows.g
-            ahead = (rows.x + alone).clamp(*box)
-            clear = (ahead == rows.x + alone) & (box[0] < box[1])
-            v = algebra.times(rows.H, -rows.g * clear).where(clear, ahead - rows.x)
-        rows = rows.but(v=pick(renewed, v.nan_to_num_(0.0), rows.v))
+        else:  # Bertsekas's two-metric projection: what would meet a bound alone goes there.
+            t = rows.t[:, None]
+            alone = torch.addcmul(rows.x, diagonal(rows.H) * t, rows.g, value=-1)
+            ahead = alone.clamp(*box)
+            clear = (ahead == alone) & (box[0] < box[1])
+            # Twice as far, so that the projection meets the bound exactly.
+            v = algebra.times(rows.H, -rows.g * clear).where(clear, (ahead - rows.x) * (2 / t))
+        rows = rows.but(v=v.nan_to_num_(0.0))
 
         step, fallen = rows.v * rows.t[:, None], rows.first_f - rows.f
         promise, lost = -dot(rows.g, step), (step.abs() <= self.eps * rows.lengths()).all(1)
