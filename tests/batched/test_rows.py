@@ -16,6 +16,8 @@ from torch_guarded_agd import (
     minimize,
     minimize_batch,
 )
+from torch_guarded_agd.batched.problem import Problem
+from torch_guarded_agd.batched.quasi_newton import QuasiNewton
 
 TIMES = torch.linspace(10, 320, 16, dtype=F64)
 
@@ -219,3 +221,13 @@ def test_a_warm_row_whose_loss_is_zero_by_cancellation(seed):
 @pytest.mark.parametrize("seed", [717582915, 717584015])
 def test_a_valley_that_is_flatter_than_the_hessians_errors_is_followed(seed):
     assert not solve_as_row(Case.draw(seed)).is_untrue
+
+
+def test_a_short_step_still_takes_an_entry_with_no_curvature_to_its_bound():
+    """If it went only that share of the way, it would never get there."""
+    start, index = torch.tensor([[0.9, 0.5]], dtype=F64), torch.tensor([0])
+    problem = Problem(lambda x: (x[:, 1] - 0.4) ** 2 - x[:, 0], start, (), 0.0, 1.0)
+    solver = QuasiNewton(problem, None, lambda losses: losses[:, 0])
+    H = torch.tensor([[[100.0, 0], [0, 0.5]]], dtype=F64)
+    rows = solver.begin(index, start, index + 1).but(H=H, t=start.new_tensor([0.1]))
+    assert solver.step(solver._aim(rows)).x.tolist() == [[1, pytest.approx(0.49)]]
