@@ -51,9 +51,8 @@ class Options(NamedTuple):
 
     @property
     def first_scale(self) -> float:
-        """That of the first trial. torch's line search has a call more, to go ten times as far."""
-        lr = self.lr or 1.0
-        return max(lr, min(10 * lr, 1.0)) if self.line_search_fn else lr
+        """That of the first trial. With a line search, torch would lengthen a short one itself."""
+        return max(self.lr, 1.0) if self.line_search_fn else self.lr or 1.0
 
     @classmethod
     def of(cls, groups: Sequence[Mapping[str, Any]]) -> Options:
