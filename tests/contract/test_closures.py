@@ -30,7 +30,7 @@ def only_the_loss(optimizer, x):
     return bowl(x).reshape(1)
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize("style", [zero_grad_and_backward, by_hand, only_the_loss])
 def test_every_style_gives_the_same_iterates(make, style):
     def run(style):
@@ -47,7 +47,7 @@ def test_every_style_gives_the_same_iterates(make, style):
     assert torch.allclose(x, expected, rtol=0, atol=1e-8 if exact_products else 0)
 
 
-@every()
+@every(long=True)
 def test_step_returns_the_first_loss_and_leaves_the_best_gradient(make):
     x = leaf(START)
     first = bowl(x).item()
@@ -58,7 +58,7 @@ def test_step_returns_the_first_loss_and_leaves_the_best_gradient(make):
     assert optimizer.report.loss == bowl(x).item() < first
 
 
-@every()
+@every(long=True)
 def test_malformed_closures_are_told_what_to_write(make):
     x, other = leaf(START), leaf(START)
     optimizer = make([x])
@@ -100,7 +100,7 @@ def test_curvature_survives_a_change_of_data(make):
     assert optimizer.param_groups[0]["lr"] == step_size
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize("source", ["global", "own"])
 def test_a_random_closure_gets_one_warning(make, source):
     generator = torch.Generator().manual_seed(0) if source == "own" else None

@@ -102,7 +102,7 @@ def test_an_interrupt_inside_the_optimizer_leaves_it_usable(make, monkeypatch):
     assert minimize(optimizer, lambda: bowl(x)).status is Status.CONVERGED
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize(
     ("outside", "cause"),
     [
@@ -135,7 +135,7 @@ def test_unbounded_below(make, f, dtype):
     assert report.loss == f(x).item()
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize("start", [START, [0.0, 0.0]])
 def test_every_trial_fails(make, start):
     x = leaf(start)

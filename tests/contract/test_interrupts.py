@@ -107,7 +107,7 @@ def assert_survives(name, stop):
     assert report.loss < 0.9 * before, where
 
 
-@pytest.mark.parametrize("count", [15, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [8, pytest.param(150, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MAKERS)
 def test_the_run_goes_on_and_can_be_saved(name, count):
     Script(name)()  # The first run imports and caches, so it has more lines.

@@ -16,7 +16,7 @@ def flat_run(make, start=EIGHT, iterations=8):
     return x.detach()
 
 
-@every()
+@every(long=True)
 def test_groups_names_and_empty_tensors_are_one_vector(make):
     a, empty, b = leaf(EIGHT[:3]), leaf([]), leaf(EIGHT[3:])
     groups = [{"params": [a, empty], "name": "first"}, {"params": [b]}]
@@ -24,7 +24,7 @@ def test_groups_names_and_empty_tensors_are_one_vector(make):
     assert torch.equal(torch.cat([a, b]), flat_run(make))
 
 
-@every()
+@every(long=True)
 def test_named_parameters(make):
     x = leaf(EIGHT)
     iterate(make([("x", x)]), lambda: bowl(x), 8)
@@ -43,14 +43,14 @@ def test_a_group_added_mid_run(make):
     assert torch.allclose(b, torch.ones_like(b), atol=1e-4)
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize(("option", "value"), [("tol", 0.123), ("lr", 0.123), ("max_iter", 3)])
 def test_an_option_that_differs_between_groups_is_refused(make, option, value):
     with pytest.raises(ValueError, match=option):
         make([{"params": [leaf(START)]}, {"params": [leaf(START)], option: value}])
 
 
-@every()
+@every(long=True)
 def test_frozen_and_unused_parameters_do_not_move(make):
     x, frozen, later, unused = leaf(START), leaf([0.3]), leaf([0.7]), leaf([0.1, -2.3])
     frozen.requires_grad_(False)
@@ -64,7 +64,7 @@ def test_frozen_and_unused_parameters_do_not_move(make):
     assert (x - 1).abs().max() < 0.3
 
 
-@every()
+@every(long=True)
 def test_a_parameter_that_falls_out_of_use_stops_moving(make):
     x, y = leaf(START), leaf([3.0])
     optimizer = make([x, y])
@@ -74,7 +74,7 @@ def test_a_parameter_that_falls_out_of_use_stops_moving(make):
     assert torch.equal(y, kept)
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize(
     "arrange",
     [
@@ -91,7 +91,7 @@ def test_strides_are_kept_and_do_not_matter(make, arrange):
     assert torch.equal(x.flatten(), flat_run(make))
 
 
-@every()
+@every(long=True)
 def test_a_tied_parameter_counts_once(make):
     x = leaf(EIGHT)
     with pytest.warns(UserWarning, match="duplicate"):  # torch's own.
@@ -100,7 +100,7 @@ def test_a_tied_parameter_counts_once(make):
     assert torch.equal(x, flat_run(make))
 
 
-@every()
+@every(long=True)
 def test_complex_parameters_are_their_real_twins(make):
     real = leaf(EIGHT[:1])
     z = torch.view_as_complex(torch.tensor(EIGHT[1:7], dtype=F64).view(3, 2)).requires_grad_()
@@ -131,7 +131,7 @@ def test_sparse_gradients(make):
     assert torch.allclose(table.weight[rows], torch.ones(2, 2, dtype=F64), atol=1e-4)
 
 
-@every()
+@every(long=True)
 def test_unusable_parameters_are_refused(make):
     with pytest.raises(ValueError, match=r"counts.*torch\.int64.*floating-point"):
         make([("counts", torch.arange(3))])
@@ -139,7 +139,7 @@ def test_unusable_parameters_are_refused(make):
         make([torch.eye(2).to_sparse()])
 
 
-@every()
+@every(long=True)
 def test_a_bad_value_of_any_option_is_refused(make):
     names = make([leaf(START)]).defaults.keys() | {"retry_on", "process_group"}
     for name in sorted(names):
@@ -148,7 +148,7 @@ def test_a_bad_value_of_any_option_is_refused(make):
                 make([leaf(START)], **{name: value})
 
 
-@every()
+@every(long=True)
 @pytest.mark.parametrize(
     ("option", "equivalent"),
     [

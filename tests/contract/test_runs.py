@@ -82,7 +82,7 @@ def test_a_copy_taken_at_every_few_calls_continues_the_same_run(make, clone):
     assert run(clone) == run(lambda make, optimizer, x: (optimizer, x))
 
 
-@every()
+@every(long=True)
 def test_a_state_dict_is_a_snapshot(make):
     x = leaf(START)
     optimizer, saved = make([x]), []
@@ -101,7 +101,7 @@ def test_a_state_dict_is_a_snapshot(make):
         assert x.tolist() == expected
 
 
-@every()
+@every(long=True)
 def test_state_that_does_not_fit_is_refused(make):
     x, twin = leaf(START), leaf(START)
     optimizer = make([x])
@@ -156,7 +156,7 @@ def test_nor_in_ten_thousand_iterations(make):
     assert state_entries(optimizer) == early
 
 
-@every()
+@every(long=True)
 def test_global_random_state_is_untouched_and_hooks_fire_once(make):
     x, fired = leaf([0.0, 0.0]), []
     optimizer = make([x], tol=1e-2, max_iter=50)
@@ -168,7 +168,7 @@ def test_global_random_state_is_untouched_and_hooks_fire_once(make):
     assert fired == ["pre", "post"]
 
 
-@every()
+@every(long=True)
 def test_a_scheduler_gets_one_warning_and_has_no_effect(make):
     x, twin = leaf(START), leaf(START)
     optimizer = make([x], max_iter=2)
@@ -194,7 +194,7 @@ def test_a_tighter_tol_resumes_a_finished_run(make):
     assert minimize(optimizer, lambda: bowl(x)).grad_norm <= 1e-7
 
 
-@every()
+@every(long=True)
 def test_the_callback_sees_each_iteration_and_can_stop(make):
     x, seen = leaf(START), []
 

@@ -73,7 +73,7 @@ def assert_refused_or_correct(make, start, state, harmless=()):
     assert refused > 10
 
 
-@every()
+@every(long=True)
 def test_each_field_of_each_state(make):
     x = leaf(START)
     optimizer = make([x])
