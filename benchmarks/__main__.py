@@ -44,7 +44,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
     "batches": batches.run,
     "batch-growth": batches.growth,
     "botorch": bayesian_loop.run,
-    "overhead": lambda quick, _: tables.overhead(overhead.run(quick)),
+    "overhead": overhead.run,
     "long-run": long_run.run,
     "endings": truth.run,
     "easy-fits": easy_fits.run,

@@ -21,7 +21,7 @@ from torch_guarded_agd.guarded.momentum import Momentum
 from . import suite
 from .meter import in_fresh_processes
 from .solvers import AGD, QUASI_NEWTON
-from .tables import or_miss, select, table
+from .tables import or_miss, table
 
 _WITHOUT: dict[str, Callable[[], Any]] = {
     "": nullcontext,
@@ -99,7 +99,9 @@ def variants(quick: bool, workers: int) -> str:
     tasks = [(name, seed, *v) for name in suite.CLASSICAL for v in _VARIANTS for seed in seeds]
     outcomes, rows = in_fresh_processes(_measure, tasks, workers, "ablation"), []
     for label in map("".join, _VARIANTS):
-        calls = [median(o.calls for o in select(outcomes, name, label)) for name in suite.CLASSICAL]
+        calls = [
+            median(o.calls for o in suite.select(outcomes, name, label)) for name in suite.CLASSICAL
+        ]
         rows.append([label, *(or_miss(c, ",.0f") for c in [*calls, geometric_mean(calls)])])
     return table(["", *suite.CLASSICAL, "Geometric mean"], rows)
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
+from torch.nn.functional import pad
 
 from torch_guarded_agd.problems import Problem
 
@@ -53,8 +55,35 @@ def image(seed: int) -> Bounded:
     return Problem([x], loss), 0.0, 1.0
 
 
+def slopes(field: torch.Tensor) -> torch.Tensor:
+    """The squared differences of a field with a border of 0."""
+    u = pad(field, (1, 1, 1, 1))
+    return u.diff(dim=0)[:, :-1].square() + u.diff(dim=1)[:-1].square()
+
+
+def obstacle(seed: int, side: int = 32, weight: float = 200) -> Bounded:
+    """A minimal surface under a load, above a block. Each seed has a finer grid."""
+    side += 4 * seed
+    u, lower = torch.ones(side, side, dtype=_F64, requires_grad=True), torch.zeros(side, side)
+    lower[10:16, 8:24] = 0.8
+    problem = Problem([u], lambda: (1 + weight * slopes(u)).sqrt().sum() + 2 * u.sum())
+    return problem, lower, torch.inf
+
+
+def torsion(seed: int) -> Bounded:
+    """A twisted bar that yields. The bounds are the distance to the border of its 64 × 64 grid."""
+    ticks = torch.arange(1, 65, dtype=_F64) / 65
+    edge = ticks.minimum(1 - ticks)
+    limit, twist = edge.minimum(edge[:, None]).flatten(), 5.0 * (1 + seed) / 65**2
+    u = torch.zeros(64 * 64, dtype=_F64, requires_grad=True)
+    return Problem([u], lambda: slopes(u.view(64, 64)).sum() / 2 - twist * u.sum()), -limit, limit
+
+
 LARGE: dict[str, Callable[[int], Bounded]] = {
     "least-squares": least_squares,
     "factorisation": factorisation,
     "image": image,
+    "obstacle": obstacle,
+    "stiff obstacle": partial(obstacle, side=56, weight=2000),
+    "torsion": torsion,
 }

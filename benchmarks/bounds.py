@@ -1,4 +1,4 @@
-"""Bounds, beside SciPy's L-BFGS-B: 57 small CUTEst problems and three large ones."""
+"""Bounds, beside SciPy's L-BFGS-B: 57 small CUTEst problems and six large ones."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from statistics import median
 
 import torch
 from torch import Tensor
@@ -18,8 +17,8 @@ from . import cutest, solvers
 from .bounded_problems import LARGE, Bounded
 from .meter import Finished, Meter, in_fresh_processes
 from .solvers import AGD, QUASI_NEWTON
-from .suite import Outcome
-from .tables import cutest_summary, or_miss, select, table
+from .suite import Outcome, select, typical
+from .tables import cutest_summary, or_miss, table
 
 _NAMES = """
 AIRCRFTB BIGGS3 BOX2 BRANIN CAMEL6 CHENHARK DEGDIAG DEVGLA2B DGOSPEC DIAGPQE EG1 ELATVIDUB EXPLIN2
@@ -45,9 +44,10 @@ class BoundedMeter(Meter):
         params = self.problem.params
         x = parameters_to_vector(params).detach()
         g = parameters_to_vector(param.grad for param in params if param.grad is not None)
-        if ((x < self.lower) | (x > self.upper)).any():
+        lower, upper = (torch.as_tensor(side).flatten() for side in (self.lower, self.upper))
+        if ((x < lower) | (x > upper)).any():
             raise Finished
-        return g.clamp(x - self.upper, x - self.lower).norm().item()
+        return g.clamp(x - upper, x - lower).norm().item()
 
 
 def load(name: str, seed: int) -> Bounded:
@@ -69,7 +69,9 @@ def solve(solver: str, meter: BoundedMeter) -> None:
         return solvers.ours(make, meter, lower=meter.lower, upper=meter.upper)
     from scipy.optimize import Bounds
 
-    bounds = Bounds(*(torch.as_tensor(side).numpy() for side in (meter.lower, meter.upper)))
+    bounds = Bounds(
+        *(torch.as_tensor(side).flatten().numpy() for side in (meter.lower, meter.upper))
+    )
     pairs = 100 if solver == SCIPY else 10
     return solvers.scipy("L-BFGS-B", meter, bounds, maxcor=pairs, ftol=0, maxfun=10**9)
 
@@ -92,17 +94,30 @@ def measure(name: str, seed: int, solver: str) -> Outcome:
 
 
 def run(quick: bool, workers: int) -> str:
-    """Both tables."""
+    """The tables."""
     names, seeds = (NAMES[:4], 1) if quick else (NAMES, 3)
     tasks = [(name, seed, s) for name in LARGE for seed in range(seeds) for s in ENTRANTS]
     tasks += [(name, 0, solver) for name in names for solver in ENTRANTS[:3]]
     outcomes = in_fresh_processes(measure, tasks, workers, "bounds")
 
-    def cell(name: str, solver: str) -> str:
-        runs = select(outcomes, name, solver)
-        calls, seconds = median(o.calls for o in runs), median(o.seconds for o in runs)
-        return or_miss(calls, ",.0f") + (f" in {seconds:.2f} s" if calls < math.inf else "")
+    def row(solver: str, field: str, spec: str) -> list[str]:
+        own = [typical(select(outcomes, name, solver), field) for name in LARGE]
+        return [solver, *(or_miss(value, spec) for value in own)]
 
-    large = table(["Calls", *LARGE], ([s, *(cell(n, s) for n in LARGE)] for s in ENTRANTS))
+    def ratios(field: str, peers: tuple[str, ...], label: str) -> list[str]:
+        each = [
+            typical(select(outcomes, name, QUASI_NEWTON), field)
+            / min(typical(select(outcomes, name, peer), field) for peer in peers)
+            for name in LARGE
+        ]
+        return [label, *(or_miss(ratio, ".2f") for ratio in each)]
+
+    large = "\n\n".join(
+        table([title, *LARGE], [*(row(s, field, spec) for s in ENTRANTS), ratios(field, *against)])
+        for title, field, spec, against in [
+            ("Calls", "calls", ",.0f", ((SCIPY, SCIPY_SHORT), "Ours over L-BFGS-B's fewest")),
+            ("Seconds", "seconds", ".3f", ((SCIPY_SHORT,), "Ours over L-BFGS-B's with 10 pairs")),
+        ]
+    )
     small = [o for o in outcomes if o.problem not in LARGE]
     return f"{cutest_summary(small, ENTRANTS[:3], SCIPY)}\n\n{large}"

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_guarded_agd.problems import Problem
 
 from .meter import Meter, in_fresh_processes
-from .solvers import AGD, BASELINE, DENSE, QUASI_NEWTON, SOLVERS
+from .solvers import AGD, ALL_SOLVERS, BASELINE, DENSE, QUASI_NEWTON
 from .suite import Outcome
 
 _NAMES = """
@@ -67,7 +67,7 @@ def measure(name: str) -> list[Outcome]:
     outcomes = []
     for solver in ENTRANTS:
         problem = load(name)
-        meter = Meter(problem, BUDGET, goal_grad=problem.tol or 0.0).run(SOLVERS[solver])
+        meter = Meter(problem, BUDGET, goal_grad=problem.tol or 0.0).run(ALL_SOLVERS[solver])
         outcomes.append(Outcome.of(name, 0, solver, meter))
     return outcomes
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -16,12 +17,19 @@ from .tables import table
 
 _OURS = {QUASI_NEWTON: GuardedQuasiNewton, AGD: GuardedAGD}
 _CALLS, _WIDTH, _LARGE_WIDTH = 30, 12, 500
+_MODELS = {
+    "Launches a call, 8 tensors": (8, False),
+    "200 tensors": (200, False),
+    "20 of ten shapes": (20, True),
+    "200 of 23 shapes": (200, True),
+}
 
 
-def _layers(count: int, width: int, device: torch.device | str) -> Problem:
+def _layers(count: int, width: int, device: torch.device | str, differ: bool = False) -> Problem:
     """Weights and biases, under a quadratic that couples neighbours."""
     torch.manual_seed(0)
-    shapes = [(width, width), (width,)] * (count // 2)
+    widths = [width + differ * (index * 7 % 23) for index in range(count // 2 + 1)]
+    shapes = [shape for a, b in pairwise(widths) for shape in ((b, a), (b,))]
     params = [torch.randn(shape).to(device).requires_grad_() for shape in shapes]
 
     def loss() -> Tensor:
@@ -31,13 +39,13 @@ def _layers(count: int, width: int, device: torch.device | str) -> Problem:
 
 
 def _simulated(solver: str) -> list[float]:
-    """Waits a call without and with bounds, and launches a call with 8 and with 200 tensors."""
+    """Waits a call without and with bounds, and launches a call for each of `_MODELS`."""
     from tests.devices import simulator
 
     device, logs = simulator.install(), (simulator.reads, simulator.uploads, simulator.launches)
 
-    def per_call(tensors: int, lower: float | None) -> tuple[float, float]:
-        problem = _layers(tensors, _WIDTH, device)
+    def per_call(tensors: int, differ: bool, lower: float | None = None) -> tuple[float, float]:
+        problem = _layers(tensors, _WIDTH, device, differ)
         optimizer = _OURS[solver](problem.params, lower=lower)
 
         def closure() -> Tensor:
@@ -51,8 +59,8 @@ def _simulated(solver: str) -> list[float]:
         calls = minimize(optimizer, closure, max_evals=2 * _CALLS, progress=False).evaluations
         return (len(logs[0]) + len(logs[1])) / calls, len(logs[2]) / calls
 
-    (waits, few), bounded, many = per_call(8, None), per_call(8, -5.0), per_call(200, None)
-    return [waits, bounded[0], few, many[1]]
+    waits = [per_call(8, False, lower)[0] for lower in (None, -5.0)]
+    return waits + [per_call(*model)[1] for model in _MODELS.values()]
 
 
 def _on_cpu(solver: str, tensors: int) -> tuple[float, float]:
@@ -68,12 +76,11 @@ def run(quick: bool, workers: int) -> str:
     counts, rows = in_fresh_processes(_simulated, [(s,) for s in _OURS], workers, "simulated"), []
     sizes = [(solver, tensors) for solver in _OURS for tensors in ((2, 4) if quick else (8, 80))]
     costs = iter(in_fresh_processes(_on_cpu, sizes, 1, "large"))
-    for solver, (waits, bounded, few, many) in zip(_OURS, counts, strict=True):
+    for solver, (waits, bounded, *launches) in zip(_OURS, counts, strict=True):
         growth = [
             f"{large / small:.1f}" for small, large in zip(next(costs), next(costs), strict=True)
         ]
-        rows.append(
-            [solver, f"{waits:.2f}", f"{bounded:.2f}", f"{few:.0f}", f"{many:.0f}", *growth]
-        )
-    header = ["", "Waits a call", "With bounds", "Launches a call, 8 tensors", "200 tensors"]
+        own = [f"{waits:.2f}", f"{bounded:.2f}", *(f"{count:.0f}" for count in launches)]
+        rows.append([solver, *own, *growth])
+    header = ["", "Waits a call", "With bounds", *_MODELS]
     return table([*header, "Own time, 10⁷ over 10⁶ parameters", "Memory, likewise"], rows)

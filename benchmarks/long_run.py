@@ -9,8 +9,8 @@ from torch_guarded_agd.problems import burgers
 
 from .meter import in_fresh_processes
 from .solvers import AGD, BASELINE, BROYDEN, QUASI_NEWTON
-from .suite import measure
-from .tables import select, table
+from .suite import measure, select
+from .tables import table
 
 ENTRANTS = (QUASI_NEWTON, BROYDEN, AGD, BASELINE)
 _CALLS = 6000

@@ -37,6 +37,9 @@ class Meter:
 
     The goal counts as reached at the first call that meets it, whether or not the solver would
     have accepted that point. The meter's own time is left out of both clocks.
+
+    Attributes:
+        least_gradient: The solver sees a multiple of the loss, whose first gradient is this large.
     """
 
     problem: Problem
@@ -49,6 +52,7 @@ class Meter:
     own_seconds: list[float] = field(default_factory=list)
     reached: bool = False
     report: Report | None = None
+    least_gradient: float = 0.0
 
     def run(self, solver: Callable[[Any], object]) -> Meter:
         """Let `solver` work on the problem until it, the goal or the budget ends the run."""
@@ -69,6 +73,11 @@ class Meter:
         )
         if self.reached or self.calls >= self.budget:
             raise Finished
+        if 0 < self.grad_norms[0] < self.least_gradient:
+            scale = 2.0 ** math.ceil(math.log2(self.least_gradient / self.grad_norms[0]))
+            loss = loss.detach() * scale
+            for param in self.problem.params:
+                param.grad = None if param.grad is None else param.grad * scale
         self._left = self._clock()
         return loss
 

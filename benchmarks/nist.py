@@ -21,7 +21,7 @@ from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
 from torch_guarded_agd.problems import Problem
 
 from .meter import Meter, in_fresh_processes
-from .solvers import AGD, BASELINE, DENSE, QUASI_NEWTON, SOLVERS
+from .solvers import AGD, ALL_SOLVERS, BASELINE, DENSE, QUASI_NEWTON
 from .tables import table
 
 BUDGET = 3000
@@ -169,7 +169,7 @@ def fit(path: Path, start: int, dtype: torch.dtype, solver: str) -> Fit:
             excesses.append(data.excess(b))
             return problem.loss()
 
-        Meter(Problem([b], watched), BUDGET).run(SOLVERS[solver])
+        Meter(Problem([b], watched), BUDGET).run(ALL_SOLVERS[solver])
         return Fit(label, any(excess <= limit for excess in excesses))
 
     report = minimize(OURS[solver]([b]), problem.loss, max_evals=BUDGET, progress=False)

@@ -9,15 +9,17 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS
-from .suite import NETWORKS, PROBLEMS, Outcome
-from .tables import select
+from .solvers import AGD, BASELINE, DENSE, FAST_DENSE, QUASI_NEWTON
+from .suite import ENTRANTS, NETWORKS, PROBLEMS, Outcome, select
 from .wide import ENTRANTS as WIDE_ENTRANTS
+
+_LABELS = {DENSE: FAST_DENSE}
+"""The same method, which a plot shows under one name."""
 
 
 def _draw(axes: Axes, solver: str, x: list[float], y: list[float]) -> None:
     leading = solver in (QUASI_NEWTON, AGD, BASELINE)
-    colour = f"C{list(SOLVERS).index(solver)}"
+    colour = f"C{ENTRANTS.index(solver)}"
     width, layer = (2.2, 3) if leading else (1.0, 2)
     axes.step(x, y, where="post", label=solver, color=colour, linewidth=width, zorder=layer)
 
@@ -33,8 +35,8 @@ def profiles(suite: list[Outcome], cutest: list[Outcome], path: Path) -> None:
             best[o.problem, o.seed] = min(
                 getattr(o, field), best.get((o.problem, o.seed), math.inf)
             )
-        for solver in SOLVERS:
-            runs = [o for o in outcomes if o.solver == solver]
+        for solver in ENTRANTS:
+            runs = [o for o in outcomes if _LABELS.get(o.solver, o.solver) == solver]
             ratios = [getattr(o, field) / best[o.problem, o.seed] for o in runs]
             factors = [1.0, *sorted(ratio for ratio in ratios if ratio < 32), 32.0]
             if runs:  # Each over the instances that it took part in.
@@ -68,7 +70,7 @@ def convergence(outcomes: list[Outcome], path: Path) -> None:
     figure = Figure(figsize=(13, 6), layout="constrained")
     *panels, spare = figure.subplots(2, 4).flat
     for axes, name in zip(panels, PROBLEMS, strict=True):
-        for solver in SOLVERS:
+        for solver in ENTRANTS:
             for run in select(outcomes, name, solver)[:1]:
                 best = list(accumulate(run.losses if name in NETWORKS else run.grad_norms, min))
                 _draw(axes, solver, list(range(1, len(best) + 1)), best)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from statistics import geometric_mean, median
+from statistics import geometric_mean
 
 from . import suite, wide
-from .solvers import AGD, BASELINE, QUASI_NEWTON
-from .suite import Outcome
-from .tables import select, table
+from .solvers import AGD, BASELINE, QUASI_NEWTON, SHORT_BASELINE
+from .suite import Outcome, select, typical
+from .tables import table
 
 _OURS = (QUASI_NEWTON, AGD)
 _GROUPS: dict[str, Mapping[str, object]] = {
@@ -20,23 +20,27 @@ _GROUPS: dict[str, Mapping[str, object]] = {
 
 
 def headline(outcomes: list[Outcome]) -> str:
-    """Geometric means over the problems of the medians over the seeds."""
+    """Geometric means over the problems of the medians over the seeds.
 
-    def cell(names: Mapping[str, object], solver: str) -> str:
-        def ratio(field: str) -> float:
-            ours, theirs = (
-                geometric_mean(
-                    median(getattr(o, field) for o in select(outcomes, name, s)) for name in names
-                )
-                for s in (solver, BASELINE)
-            )
-            return theirs / ours
+    On each problem, torch has the better of the histories that it ran with.
+    """
 
-        calls = ratio("calls")
-        return f"{calls:.1f} and {ratio('seconds'):.1f}" if 0 < calls < math.inf else "a miss"
+    def best(name: str, solvers: tuple[str, ...], field: str) -> float:
+        return min(typical(runs, field) for s in solvers if (runs := select(outcomes, name, s)))
 
-    rows = ([label, *(cell(names, s) for s in _OURS)] for label, names in _GROUPS.items())
-    return table(["Times fewer calls, and times less time", *(f"`{s}`" for s in _OURS)], rows)
+    def cell(names: Mapping[str, object], solver: str, field: str) -> str:
+        ours, theirs = (
+            geometric_mean(best(name, solvers, field) for name in names)
+            for solvers in ((solver,), (BASELINE, SHORT_BASELINE))
+        )
+        return f"{theirs / ours:.1f}" if ours < math.inf else "a miss"
+
+    rows = (
+        [label, f"`{s}`", cell(names, s, "calls"), cell(names, s, "seconds")]
+        for label, names in _GROUPS.items()
+        for s in _OURS
+    )
+    return table(["", "", "Times fewer calls", "Times less time"], rows)
 
 
 def audit_shares(parts: Mapping[str, list[Outcome]]) -> str:

@@ -27,7 +27,7 @@ from torch_guarded_agd.gauss_newton.workspace import BUDGET, Workspace
 
 from .meter import Finished, Meter, in_fresh_processes, peak_bytes
 from .pinns import PINNS, Pinn, poisson, small_burgers
-from .solvers import BROYDEN, FOREVER, GAUSS_NEWTON, QUASI_NEWTON, dense_broyden
+from .solvers import ALL_SOLVERS, BROYDEN, FOREVER, GAUSS_NEWTON, QUASI_NEWTON
 from .tables import or_miss, table
 
 _SECONDS, _LOOKS = 40.0, 200
@@ -61,7 +61,7 @@ def _torchzero(pinn: Pinn) -> None:
 _SOLVERS: dict[str, Callable[[Pinn], object]] = {
     GAUSS_NEWTON: _gauss_newton,
     QUASI_NEWTON: _quasi_newton,
-    BROYDEN: lambda pinn: Meter(pinn.sum_of_squares(), FOREVER).run(dense_broyden),
+    BROYDEN: lambda pinn: Meter(pinn.sum_of_squares(), FOREVER).run(ALL_SOLVERS[BROYDEN]),
     _TORCHZERO: _torchzero,
 }
 

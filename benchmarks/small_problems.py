@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, mse_loss, pad
+from torch.nn.functional import cross_entropy, mse_loss
 
 from torch_guarded_agd.problems import Problem
 
-from .bounded_problems import Bounded, image
+from .bounded_problems import Bounded, image, obstacle, slopes
 
 _F64 = torch.float64
 
@@ -75,25 +75,11 @@ def oscillator(seed: int) -> Bounded:
     return _free([*model.parameters()], loss)
 
 
-def _slopes(field: Tensor) -> Tensor:
-    """The squared differences of a field with a border of 0."""
-    u = pad(field, (1, 1, 1, 1))
-    return u.diff(dim=0)[:, :-1].square() + u.diff(dim=1)[:-1].square()
-
-
-def obstacle(seed: int) -> Bounded:
-    """A minimal surface under a load, on a grid of about 32 × 32, above a block."""
-    side = 32 + 4 * seed
-    u, lower = torch.ones(side, side, dtype=_F64, requires_grad=True), torch.zeros(side, side)
-    lower[10:16, 8:24] = 0.8
-    return Problem([u], lambda: (1 + 200 * _slopes(u)).sqrt().sum() + 2 * u.sum()), lower, math.inf
-
-
 def membrane(seed: int) -> Bounded:
     """A stiffening membrane under a random load, on a 40 × 40 grid."""
     torch.manual_seed(seed)
     u, load = torch.zeros(40, 40, dtype=_F64, requires_grad=True), torch.randn(40, 40, dtype=_F64)
-    return _free([u], lambda: (_slopes(u) + _slopes(u) ** 2).sum() - (load * u).sum())
+    return _free([u], lambda: (slopes(u) + slopes(u) ** 2).sum() - (load * u).sum())
 
 
 def edges(seed: int) -> Bounded:
@@ -101,7 +87,7 @@ def edges(seed: int) -> Bounded:
     torch.manual_seed(seed)
     seen = torch.rand(4, 4, dtype=_F64).kron(torch.ones(12, 12)) + 0.1 * torch.randn(48, 48)
     u = seen.clone().requires_grad_()
-    return _free([u], lambda: (u - seen).square().sum() + 0.3 * (1e-4 + _slopes(u)).sqrt().sum())
+    return _free([u], lambda: (u - seen).square().sum() + 0.3 * (1e-4 + slopes(u)).sqrt().sum())
 
 
 def flow(seed: int) -> Bounded:
@@ -111,7 +97,7 @@ def flow(seed: int) -> Bounded:
 
     def loss() -> Tensor:
         return (
-            sum(map(_slopes, fields), u.new_zeros(())).sum() + (u**2 + v**2 + w - 1).square().sum()
+            sum(map(slopes, fields), u.new_zeros(())).sum() + (u**2 + v**2 + w - 1).square().sum()
         )
 
     return _free(fields, loss)

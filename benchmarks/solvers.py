@@ -14,16 +14,21 @@ from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
 from torch_guarded_agd.classic import NonlinearCG
 from torch_guarded_agd.problems import baseline
 
-from . import broyden
+from . import full_matrix
 from .meter import Meter
 
 BASELINE, QUASI_NEWTON, AGD, NCG = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD", "paper's NCG"
 DENSE, ADAM, BROYDEN = "SciPy BFGS", "Adam", "Dense self-scaled Broyden"
-GAUSS_NEWTON = "GuardedGaussNewton"
-DENSE_LIMIT = 600
-"""The most parameters at which dense BFGS takes part."""
+GAUSS_NEWTON, SHORT_BASELINE = "GuardedGaussNewton", "torch L-BFGS, history 10"
+FAST_DENSE, SOAP = "Dense BFGS", "SOAP"
 
 FOREVER = 10**9
+
+_FIRST_GRADIENT = {torch.float32: 1e6, torch.float64: 1e30}
+"""torch's L-BFGS drops a pair if yᵀs ≤ 10⁻¹⁰, so its loss is scaled up to this gradient. Its first
+line search takes the fourth power of that, which must not overflow."""
+
+_RATES = (1e-3, 3e-3, 1e-2)
 
 
 def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: Any) -> None:
@@ -35,10 +40,11 @@ def ours(make: Callable[..., torch.optim.Optimizer], meter: Meter, **options: An
         meter.report = optimizer.report
 
 
-def torch_lbfgs(meter: Meter) -> None:
+def torch_lbfgs(meter: Meter, history: int = 100) -> None:
     """torch.optim.LBFGS at its best. It is stepped again for as long as that moves it."""
     params = meter.problem.params
-    optimizer = baseline.torch_lbfgs(params, FOREVER)
+    optimizer = baseline.torch_lbfgs(params, FOREVER, history)
+    meter.least_gradient = _FIRST_GRADIENT[params[0].dtype]
     before = None
     while before is None or not torch.equal(before, parameters_to_vector(params)):
         before = parameters_to_vector(params)
@@ -48,9 +54,9 @@ def torch_lbfgs(meter: Meter) -> None:
             return
 
 
-def adam(meter: Meter) -> None:
-    """Adam at a constant rate of 0.01."""
-    optimizer = torch.optim.Adam(meter.problem.params, lr=1e-2)
+def adam(rate: float, meter: Meter) -> None:
+    """Adam at a constant rate."""
+    optimizer = torch.optim.Adam(meter.problem.params, lr=rate)
     while True:
         optimizer.step(meter)
 
@@ -93,9 +99,9 @@ def scipy(method: str, meter: Meter, bounds: Any = None, **options: float) -> No
     minimize(*_in_numpy(meter), jac=True, method=method, bounds=bounds, options=options)
 
 
-def dense_broyden(meter: Meter) -> None:
-    """Self-scaled Broyden with a full matrix."""
-    broyden.minimize(*_in_numpy(meter))
+def dense(update: full_matrix.Update, meter: Meter) -> None:
+    """A quasi-Newton method with a full matrix."""
+    full_matrix.minimize(*_in_numpy(meter), update)
 
 
 def pytorch_minimize(meter: Meter) -> None:
@@ -115,14 +121,25 @@ SOLVERS: dict[str, Callable[[Meter], None]] = {
     QUASI_NEWTON: partial(ours, GuardedQuasiNewton),
     AGD: partial(ours, GuardedAGD),
     BASELINE: torch_lbfgs,
+    SHORT_BASELINE: partial(torch_lbfgs, history=10),
     "SciPy L-BFGS-B": partial(scipy, "L-BFGS-B", maxcor=100, ftol=0, maxfun=FOREVER),
-    DENSE: partial(scipy, "BFGS"),
+    FAST_DENSE: partial(dense, full_matrix.bfgs),
     "SciPy CG": partial(scipy, "CG"),
     "pytorch-minimize": pytorch_minimize,
     NCG: partial(ours, NonlinearCG, lr=1.0),
-    ADAM: adam,
 }
-"""Those that run on the seven problems."""
+"""Those that run on all seven problems."""
 
-SOAPS = {f"SOAP at {rate}": partial(soap, rate) for rate in (1e-3, 3e-3, 1e-2)}
-ALL_SOLVERS: dict[str, Callable[[Meter], None]] = {**SOLVERS, **SOAPS, BROYDEN: dense_broyden}
+AT_RATES: dict[str, dict[str, Callable[[Meter], None]]] = {
+    name: {f"{name} at {rate}": partial(solver, rate) for rate in _RATES}
+    for name, solver in ((ADAM, adam), (SOAP, soap))
+}
+"""Those that need a rate. Each problem is judged by the best one."""
+
+ALL_SOLVERS: dict[str, Callable[[Meter], None]] = {
+    **SOLVERS,
+    **AT_RATES[ADAM],
+    **AT_RATES[SOAP],
+    DENSE: partial(scipy, "BFGS"),
+    BROYDEN: partial(dense, full_matrix.self_scaled_broyden),
+}

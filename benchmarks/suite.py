@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from statistics import median
 
 from torch_guarded_agd import problems
 from torch_guarded_agd.problems import Problem
 
 from .meter import Meter, in_fresh_processes, lowest
-from .solvers import ADAM, ALL_SOLVERS, BASELINE, DENSE, DENSE_LIMIT, SOLVERS
+from .solvers import ADAM, ALL_SOLVERS, AT_RATES, BASELINE, SOLVERS
 
 CLASSICAL: dict[str, Callable[[int], Problem]] = {
     "biweight": problems.biweight,
@@ -25,6 +26,7 @@ NETWORKS: dict[str, Callable[[int], Problem]] = {
     "mnist": problems.mnist,
 }
 PROBLEMS = CLASSICAL | NETWORKS
+ENTRANTS = (*SOLVERS, ADAM)
 
 _BASELINE_CALLS = {"burgers": 2000, "mnist": 1000}
 """A network's goal is the baseline's loss after this many calls. Others get twice as many."""
@@ -99,19 +101,34 @@ def run(quick: bool, workers: int) -> list[Outcome]:
             b.lowest,
         )
         for b in baselines
-        for solver in _entrants(b.problem)
+        for solver in (*SOLVERS, *AT_RATES[ADAM])
         if solver != BASELINE
     ]
     rest += [
         (PROBLEMS[name], name, seed, solver, _CLASSICAL_BUDGET, None)
         for name in CLASSICAL
-        for solver in _entrants(name)
+        for solver in SOLVERS
         for seed in range(seeds)
     ]
-    return baselines + in_fresh_processes(measure, rest, workers, "seven problems")
+    return at_best_rates(baselines + in_fresh_processes(measure, rest, workers, "seven problems"))
 
 
-def _entrants(name: str) -> list[str]:
-    size = sum(param.numel() for param in PROBLEMS[name](0).params)
-    absent = {DENSE: size > DENSE_LIMIT, ADAM: name not in NETWORKS}
-    return [solver for solver in SOLVERS if not absent.get(solver)]
+def select(outcomes: Iterable[Outcome], problem: str, solver: str) -> list[Outcome]:
+    """One solver's runs on one problem."""
+    return [o for o in outcomes if (o.problem, o.solver) == (problem, solver)]
+
+
+def typical(runs: Iterable[Outcome], field: str) -> float:
+    """The median."""
+    return median(getattr(outcome, field) for outcome in runs)
+
+
+def at_best_rates(outcomes: list[Outcome]) -> list[Outcome]:
+    """Of a solver that ran at several rates, keep on each problem the best, under its own name."""
+    kept = [o for o in outcomes if not any(o.solver in rates for rates in AT_RATES.values())]
+    for problem in dict.fromkeys(o.problem for o in outcomes):
+        for solver, rates in AT_RATES.items():
+            tried = [runs for rate in rates if (runs := select(outcomes, problem, rate))]
+            best = min(tried, key=lambda r: (typical(r, "calls"), typical(r, "lowest")), default=[])
+            kept += [replace(outcome, solver=solver) for outcome in best]
+    return kept

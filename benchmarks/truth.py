@@ -12,7 +12,7 @@ from torch_guarded_agd import Status, minimize
 from . import cutest
 from .meter import Meter, in_fresh_processes
 from .nist import OURS
-from .solvers import DENSE, SOLVERS
+from .solvers import ALL_SOLVERS, DENSE
 from .tables import table
 
 _DTYPES = (torch.float64, torch.float32)
@@ -43,7 +43,7 @@ def judge(name: str, solver: str, dtype: torch.dtype) -> tuple[str, bool]:
         losses.append(exact.loss().item())
     loss = losses[-1]
     rounding = max(abs(other - loss) for other in losses) + eps**4 * abs(start)
-    fall = loss - Meter(exact, _JUDGE_CALLS).run(SOLVERS[DENSE]).lowest
+    fall = loss - Meter(exact, _JUDGE_CALLS).run(ALL_SOLVERS[DENSE]).lowest
     return report.status.name, fall > max(_SHARE * abs(loss), rounding)
 
 

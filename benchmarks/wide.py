@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import math
-from statistics import geometric_mean, median
+from statistics import geometric_mean
 
 from .meter import in_fresh_processes
 from .networks import image_fit, pixel_autoencoder, wide_burgers
-from .solvers import ADAM, AGD, BASELINE, QUASI_NEWTON, SOAPS
-from .suite import Outcome, measure
-from .tables import or_miss, select, table
+from .solvers import ADAM, AGD, AT_RATES, BASELINE, QUASI_NEWTON, SOAP
+from .suite import Outcome, at_best_rates, measure, select, typical
+from .tables import or_miss, table
 
 PROBLEMS = {
     "wide-burgers": wide_burgers,
     "pixel-autoencoder": pixel_autoencoder,
     "image-fit": image_fit,
 }
-SOAP = "SOAP"
 ENTRANTS = (QUASI_NEWTON, AGD, BASELINE, SOAP, ADAM)
 _CALLS = 1000
 
 
 def run(quick: bool, workers: int) -> list[Outcome]:
-    """The goal is the baseline's loss after its budget. Of SOAP's rates, the best one is kept."""
+    """The goal is the baseline's loss after its budget."""
     seeds, calls = (1, _CALLS // 20) if quick else (3, _CALLS)
     tasks = [
         (PROBLEMS[n], n, seed, BASELINE, calls, None) for n in PROBLEMS for seed in range(seeds)
@@ -31,14 +30,9 @@ def run(quick: bool, workers: int) -> list[Outcome]:
     rest = [
         (PROBLEMS[b.problem], b.problem, b.seed, solver, calls, b.lowest)
         for b in baselines
-        for solver in (QUASI_NEWTON, AGD, ADAM, *SOAPS)
+        for solver in (QUASI_NEWTON, AGD, *AT_RATES[ADAM], *AT_RATES[SOAP])
     ]
-    outcomes = baselines + in_fresh_processes(measure, rest, workers, "wide networks")
-    for name in PROBLEMS:
-        runs = (select(outcomes, name, solver) for solver in SOAPS)
-        for outcome in min(runs, key=lambda r: (_typical(r, "calls"), _typical(r, "lowest"))):
-            outcome.solver = SOAP
-    return [outcome for outcome in outcomes if outcome.solver in ENTRANTS]
+    return at_best_rates(baselines + in_fresh_processes(measure, rest, workers, "wide networks"))
 
 
 def summary(outcomes: list[Outcome]) -> str:
@@ -46,7 +40,7 @@ def summary(outcomes: list[Outcome]) -> str:
 
     def row(solver: str, field: str, spec: str) -> list[str]:
         ours, theirs = (
-            [_typical(select(outcomes, name, s), field) for name in PROBLEMS]
+            [typical(select(outcomes, name, s), field) for name in PROBLEMS]
             for s in (solver, BASELINE)
         )
         cells = [solver, *(or_miss(value, spec) for value in ours)]
@@ -63,7 +57,3 @@ def summary(outcomes: list[Outcome]) -> str:
             ("Own time over the closure's", "own_share", ".2f", "Geometric mean"),
         ]
     )
-
-
-def _typical(runs: list[Outcome], field: str) -> float:
-    return median(getattr(outcome, field) for outcome in runs)

@@ -161,7 +161,8 @@ def state_bytes(optimizer):
 def inverse_hessian(steps):
     """The H of quasi-Newton `steps` as a float64 matrix, if their geometry is the identity."""
     if steps.dense is not None:
-        return steps.dense.R.double().T @ steps.dense.R.double()
+        R = steps.dense._matrix.double() * steps.dense.scale
+        return R.T @ R
     S, Y, W, D = (part.double() for part in steps.pairs._parts())
     V = torch.eye(S.shape[1], dtype=F64) - Y.T @ W @ S
     return steps.pairs.gamma * V.T @ V + (W @ S).T * D @ (W @ S)

@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import F32, F64, START, bowl, iterate, leaf
 from tests.registry import ENDS, every
-from torch_guarded_agd import Status, minimize
+from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 
 EIGHT = [*START, 0.1, 1.9, -0.8, 2.2]
 
@@ -162,3 +162,33 @@ def test_a_bad_value_of_any_option_is_refused(make):
 def test_a_foreign_option_gets_its_equivalent(make, option, equivalent):
     with pytest.raises(TypeError, match=f"{option}.*{equivalent}"):
         make([leaf(START)], **{option: 1})
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda x, y: setattr(y, "data", y.data.float()),
+        lambda x, y: setattr(y, "data", y.data.repeat(2)),
+        lambda x, y: setattr(y, "data", y.data[:1]),
+        lambda x, y: y.requires_grad_(False),
+    ],
+    ids=["dtype", "longer", "shorter", "frozen"],
+)
+def test_a_parameter_that_changes_its_form_between_steps_is_seen_anew(edit):
+    x, y = leaf([0.0, 0.0]), leaf([0.0, 0.0])
+    optimizer = GuardedQuasiNewton([x, y], max_iter=1)
+    optimizer.step(lambda: (x - 1).cosh().sum() + (y - 1).cosh().sum())
+    edit(x, y)
+    y.grad, before = None, y.detach().clone()
+    minimize(optimizer, lambda: (x - 2).square().sum() + (y - 2).square().sum())
+    assert x.tolist() == pytest.approx([2, 2], abs=1e-3)
+    assert torch.allclose(y, before * 0 + 2 if y.requires_grad else before, atol=1e-3)
+
+
+def test_parameters_that_come_to_share_memory_between_steps_are_refused():
+    x, y = leaf([0.0, 0.0]), leaf([0.0, 0.0])
+    optimizer = GuardedQuasiNewton([x, y], max_iter=1)
+    optimizer.step(lambda: (x + y - 1).cosh().sum())
+    y.data = x.data
+    with pytest.raises(ValueError, match="share memory"):
+        optimizer.step(lambda: (x + y - 1).cosh().sum())

@@ -37,6 +37,20 @@ def test_without_batched_copies(monkeypatch):
     mixed_fit()
 
 
+@pytest.mark.parametrize("lacks_them", [False, True])
+def test_tensors_are_joined_and_parted_in_logical_order(lacks_them, monkeypatch):
+    for name in ("flatten_dense_tensors", "unflatten_dense_tensors"):
+        assert hasattr(torch._C._nn, name)
+        if lacks_them:
+            monkeypatch.delattr(torch._C._nn, name)
+    tensors = [torch.arange(6.0).view(2, 3).T, torch.tensor(6.0), torch.ones(0, 2), torch.ones(1)]
+    vector = internals.joined(tensors)
+    assert vector.tolist() == [0, 3, 1, 4, 2, 5, 6, 1]
+    views = internals.views_like(vector, tensors)
+    assert all(map(torch.equal, views, tensors))
+    assert internals.joined(tensors[3:]).data_ptr() != tensors[3].data_ptr()
+
+
 def test_changes_in_place_are_counted():
     x = torch.zeros(1)
     assert internals.changes_in_place(x) < internals.changes_in_place(x.add_(1))

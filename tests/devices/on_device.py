@@ -120,10 +120,11 @@ def test_at_most_two_reads_a_call(make, offset):
     assert 0 < len(simulator.reads) <= 2 * optimizer.report.evaluations
 
 
-def layers(count):
-    """Tensors of two shapes, and a closure that launches the same for any number of them."""
+def layers(count, differ=False):
+    """Weights and biases, and a closure that launches the same for any number of them."""
     torch.manual_seed(0)
-    shapes = [(6, 6), (6,)] * (count // 2)
+    sides = [(6 + differ * (i % 7), 6 + differ * (i % 8)) for i in range(count // 2)]
+    shapes = [shape for a, b in sides for shape in ((a, b), (a,))]
     params = [leaf(torch.randn(shape), F32, DEVICE) for shape in shapes]
     scales = [torch.rand(shape).add(0.01).to(DEVICE) for shape in shapes]
 
@@ -140,14 +141,14 @@ def layers(count):
 
 @counted
 @over(GUARDED)
-def test_launches_do_not_grow_with_the_number_of_tensors(make):
-    def launches(count):
-        params, closure = layers(count)
+def test_launches_do_not_grow_with_the_number_of_tensors_or_shapes(make):
+    def launches(count, differ=False):
+        params, closure = layers(count, differ)
         simulator.launches.clear()
         calls = minimize(make(params), closure, max_evals=8).evaluations
         return len(simulator.launches) / calls
 
-    assert launches(100) <= 1.2 * launches(8)
+    assert max(launches(100), launches(100, differ=True)) <= 1.2 * launches(8)
 
 
 @counted

@@ -19,10 +19,12 @@ from tests.helpers import (
 )
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
+from torch_guarded_agd.core.evaluation.measuring import Gauges
 from torch_guarded_agd.core.evaluation.oracle import Stuck
 from torch_guarded_agd.core.geometry import FACTORS, PLAIN, UNITS
 from torch_guarded_agd.core.optim.opening import standalone_run
 from torch_guarded_agd.core.vectors.point import Point
+from torch_guarded_agd.geometry.blocks import batches
 from torch_guarded_agd.geometry.layers import is_network
 from torch_guarded_agd.geometry.learned import LearnedGeometry
 from torch_guarded_agd.geometry.trust import QUASI_NEWTON_PACE
@@ -58,7 +60,9 @@ def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, hist
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for name in (name for name, times in history for _ in range(times)):
             s, y = PAIRS[name](*torch.randn(2, SIZE, generator=generator, dtype=dtype))
-            geometry.learn(space, run.oracle.secant(origin, Point(s, 1.0, y, 1.0, 1.0), geometry))
+            geometry.learn(
+                space, run.oracle.secant(origin, Point(s, 1.0, y, 1.0, 1.0), Gauges(geometry))
+            )
 
         for geometry.choice.kind in (PLAIN, UNITS, FACTORS):
             rows = [geometry.apply(space, row) for row in torch.eye(SIZE, dtype=dtype)]
@@ -71,26 +75,45 @@ def test_P_is_symmetric_positive_definite_and_bounded_on_any_history(dtype, hist
             assert torch.linalg.eigvalsh(scaled)[0] > 1e-11
 
 
-@pytest.mark.parametrize(("block", "sizes"), [(10, [1] * 5), (45, [2, 2, 1])])
-def test_small_batches_of_matrices_give_the_same_P(block, sizes):
-    params, roots = [leaf(torch.ones(5, 4)) for _ in range(5)], []
+@pytest.mark.parametrize(
+    ("shapes", "block", "sizes"),
+    [
+        ([(5, 4)] * 5, 10, [1] * 5),
+        ([(5, 4)] * 5, 45, [2, 2, 1]),
+        ([(5, 4), (3,), (2, 9), (7, 2, 3), (7,), (4, 4), (5, 4)], 1, [1] * 5),
+    ],
+)
+@pytest.mark.parametrize("period", [1, 4])
+def test_one_padded_batch_gives_the_same_P_as_small_batches(shapes, block, sizes, period):
+    params, roots = [leaf(torch.ones(shape)) for shape in shapes], []
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
-        space, geometries = (
-            run.space,
-            [LearnedGeometry.start(run.space, 1.0, None, QUASI_NEWTON_PACE)],
-        )
-        space.block = block
-        geometries.append(LearnedGeometry.start(space, 1.0, None, QUASI_NEWTON_PACE))
+        space, geometries = run.space, []
+        for space.block in (space.block, block):
+            geometries.append(LearnedGeometry.start(space, 1.0, None, QUASI_NEWTON_PACE, period))
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for geometry in geometries:
             generator = torch.Generator().manual_seed(0)
-            for s, y in torch.randn(9, 2, 100, generator=generator, dtype=F64):
+            for s, y in torch.randn(20, 2, space.dimension, generator=generator, dtype=F64):
                 end = Point(s, 1.0, y + 3 * s, 1.0, 1.0)
-                geometry.learn(space, run.oracle.secant(origin, end, geometry))
-            geometry.choice.kind = FACTORS
+                geometry.learn(space, run.oracle.secant(origin, end, Gauges(geometry)))
             roots.append(geometry.root(space))
+            torch.testing.assert_close(geometry.apply(space, s), roots[-1].T @ roots[-1] @ s)
     assert [[len(f.members) for f in g.factors] for g in geometries] == [[5], sizes]
     torch.testing.assert_close(*roots)
+
+
+@given(st.lists(st.tuples(st.integers(4, 700), st.integers(4, 700)), min_size=1, max_size=30))
+def test_batches_hold_each_matrix_once_and_fit_their_memory(shapes):
+    found = batches(shapes, 4, 2**20)
+    assert sorted(m for batch in found for m in batch.members) == list(range(len(shapes)))
+    assert sum(b.stored for b in found) <= max(12 * sum(map(math.prod, shapes)), 250_000)
+    for members, (rows, columns), (j, k) in found:
+        assert rows % j == columns % k == 0
+        assert all(shapes[m][0] <= rows and shapes[m][1] <= columns for m in members)
+
+
+def test_hundreds_of_shapes_take_few_batches():
+    assert len(batches([(a, b) for a in range(8, 48, 2) for b in range(8, 48, 2)], 4, 2**20)) < 12
 
 
 @over(GUARDED)

@@ -14,6 +14,7 @@ from tests.helpers import (
     iterate,
     leaf,
     path,
+    quadratic,
     rosenbrock,
     small_network,
     state_bytes,
@@ -34,6 +35,14 @@ def broyden(H, s, y, tau=1.0, phi=1.0):
     return core / tau + torch.outer(s, s) / (s @ y)
 
 
+def conjugate(s, y, s_before, y_before):
+    bend = s_before @ y_before
+    a, b = s @ y_before / bend, s_before @ y / bend
+    left = s @ y - a * b * bend
+    fits = left > 0.01 * s @ y and (a - b) ** 2 * bend < 0.01 * left
+    return (s - a * s_before, y - b * y_before) if fits else (s, y)
+
+
 def al_baali(b, h, n):
     """The factor on τ, and φ, as Urban, Stefanou and Pons state them."""
     a = b * h - 1
@@ -46,11 +55,11 @@ def al_baali(b, h, n):
 
 @pytest.mark.parametrize(("n", "least_steps"), [(1, 4), (2, 4), (12, 30)])
 def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_steps):
-    """The first 24 updates are BFGS, and the later ones are Broyden's."""
+    """The first 24 updates are BFGS on the latest γ, and the later ones are Broyden's."""
     x = leaf(torch.linspace(-1.2, 0.7, n))
     points = path(GuardedQuasiNewton([x], precondition=False, tol=1e-4), curved, x, 40)
     assert len(points) > least_steps
-    H, shortfall, scalings = None, 0.0, 0
+    H, shortfall, pairs = None, 0.0, []
     for k, (before, after) in enumerate(pairwise(points)):
         s, g = after - before, gradient(curved, before)
         direction = -g if H is None else -H @ g
@@ -58,15 +67,37 @@ def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_step
 
         y = gradient(curved, after) - g
         at_the_end = 6 * (curved(before) - curved(after)) + 3 * (2 * g + y) @ s + s @ y
-        y = y * (at_the_end / (s @ y)).clamp(1 / 1.5, 1.5)
-        H = (s @ y) / (y @ y) * torch.eye(n, dtype=F64) if H is None else H
+        correction = (at_the_end / (s @ y)).clamp(1 / 1.5, 1.5)
+        if k < 24:
+            H = (s @ y) / (y @ y) / correction * torch.eye(n, dtype=F64)
+            s, y = conjugate(s, y, *pairs[-1]) if pairs else (s, y)
+            pairs.append((s, correction * y))
+            for pair in pairs:
+                H = broyden(H, *pair)
+            continue
+        y = correction * y
         b = s @ torch.linalg.solve(H, s) / (s @ y)
         shortfall += 0.1 * (b.log() - shortfall)
         tau = min(1, max(1 / b, (-1.5 * (shortfall + 0.1)).exp()))
-        q, phi = al_baali(b, y @ H @ y / (s @ y), n) if k >= 24 else (1, 1)
+        q, phi = al_baali(b, y @ H @ y / (s @ y), n)
         H = broyden(H, s, y, tau * q, phi)
-        scalings += tau < 1
-    assert scalings > 0
+
+
+def test_on_a_quadratic_all_pairs_come_out_conjugate():
+    (A, b), x = quadratic(torch.logspace(0, 2, 30)), leaf(torch.zeros(30))
+    optimizer = GuardedQuasiNewton([x], precondition=False)
+    iterate(optimizer, lambda: x @ A @ x / 2 - b @ x, 10)
+    S, Y, W, _ = optimizer._keeper.driver.method.cheap.pairs._parts()
+    for identity in (S @ Y.T, S @ A @ S.T, W):
+        assert torch.allclose(identity, torch.eye(10, dtype=F64), atol=1e-8)
+
+
+def test_self_scaling_begins_only_in_a_long_run():
+    x = leaf(torch.linspace(-1, 2, 300))
+    optimizer = GuardedQuasiNewton([x], precondition=False, history_size=200, tol=0)
+    for iterations, is_scaled in ((28, False), (30, True)):
+        iterate(optimizer, lambda: (x**6).sum(), iterations)
+        assert (optimizer._keeper.driver.method.cheap.pairs.D.max() > 1) == is_scaled
 
 
 @given(st.integers(1, 6), st.integers(0, 99))

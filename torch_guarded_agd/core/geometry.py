@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .record import Record
-from .vectors.point import Secant
+from .vectors.point import Point, Secant
 from .vectors.space import Space
 
 PLAIN, UNITS, FACTORS = range(3)
@@ -52,11 +52,11 @@ class Geometry(Record):
         """A dense R with RᵀR = P, for a small model. It may have more rows than columns."""
         return torch.eye(space.dimension, dtype=space.dtype, device=space.device)
 
-    def read(self, space: Space, end: Tensor, step: Tensor, change: Tensor) -> Any:
+    def read(self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor) -> Any:
         """Measure a pair without a change. The oracle fetches the result's `sums` with its own."""
 
     def lengths(self, step: Secant) -> tuple[float, float]:
-        """√(sᵀP⁻¹s) and √(yᵀPy)."""
+        """√(sᵀP⁻¹s) and √(yᵀPy). They are estimates if `read` let this step pass."""
         return step.length, step.grad_change
 
     def learn(self, space: Space, step: Secant) -> None:

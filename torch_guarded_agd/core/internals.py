@@ -22,20 +22,35 @@ LBFGS_HELPERS = (
 """The methods through which torch.optim.LBFGS steps, and which scripts override."""
 
 
-def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+def copy_all(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source into its target, in one launch for each dtype.
 
     On CUDA, torch 2.6 to 2.10 takes its kernel from the first target, and corrupts other dtypes.
     """
-    if not hasattr(torch, "_foreach_copy_"):
+    if len(targets) == 1 or not hasattr(torch, "_foreach_copy_"):
         for target, source in zip(targets, sources, strict=True):
             target.copy_(source)
     elif len(dtypes := {target.dtype for target in targets}) == 1:
-        torch._foreach_copy_(targets, sources)
+        torch._foreach_copy_(targets, list(sources))
     else:
         for dtype in dtypes:
             own = [i for i, target in enumerate(targets) if target.dtype == dtype]
             torch._foreach_copy_([targets[i] for i in own], [sources[i] for i in own])
+
+
+def joined(tensors: Sequence[Tensor]) -> Tensor:
+    """The entries of dense tensors as a new vector, with no loop in Python."""
+    if len(tensors) > 1 and hasattr(torch._C._nn, "flatten_dense_tensors"):
+        return torch._C._nn.flatten_dense_tensors(list(tensors))
+    return torch.cat([tensor if tensor.dim() == 1 else tensor.flatten() for tensor in tensors])
+
+
+def views_like(vector: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The reverse: the parts of `vector`, in the shapes of `tensors`."""
+    if len(tensors) > 1 and hasattr(torch._C._nn, "unflatten_dense_tensors"):
+        return torch._C._nn.unflatten_dense_tensors(vector, list(tensors))
+    pieces = vector.split([tensor.numel() for tensor in tensors]) if tensors[1:] else [vector]
+    return [p if t.dim() == 1 else p.view_as(t) for p, t in zip(pieces, tensors, strict=True)]
 
 
 def changes_in_place(tensor: Tensor) -> int:

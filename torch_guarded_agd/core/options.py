@@ -43,7 +43,8 @@ Rules = Mapping[str, Rule]
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, (int, float, numbers.Real))  # The first two are quick to test.
+    return is_real and not isinstance(value, bool) and math.isfinite(value)
 
 
 def at_least(low: int) -> Rule:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 TYPE_KEY = "@type"
 _ROWS_KEY = "@rows"
+_PLAIN = {float, int, bool, str, type(None), Tensor}
 TYPES: dict[str, type[Record]] = {}
 
 
@@ -47,11 +48,15 @@ def encode(value: Any, compact: bool = False) -> Any:
     if not isinstance(value, Record):
         return value
     name = type(value).__name__
-    fields = {field: encode(getattr(value, field), compact) for field in _names(name)}
+    own = vars(value)
+    fields: dict[str, Any] = {TYPE_KEY: name}
+    for field in _names(name):  # Every step ends with this, and most fields are plain.
+        item = own[field]
+        fields[field] = item if type(item) in _PLAIN else encode(item, compact)
     for field, spans in value.rows_in_use().items() if compact else ():
         parts = [[start, fields[field][start:stop]] for start, stop in spans]
         fields[field] = {_ROWS_KEY: len(fields[field]), "parts": parts}
-    return {TYPE_KEY: name, **fields}
+    return fields
 
 
 def decode(plain: Any, device: torch.device) -> Any:

@@ -145,6 +145,8 @@ class Run(Record):
             usual = min(far, _LR_RANGE[1] * usual)
         # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
         length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * min(usual, best.extent or usual)))
+        if best.f <= 0 and far < math.inf:  # Then the box is all that there is to go by.
+            length = usual
         if lr is not None:
             length = min(max(lr * slope, _LR_RANGE[0] * length), _LR_RANGE[1] * usual)
         return max(length, math.sqrt(self.rounding.eps) * best.extent) / slope

@@ -9,13 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.record import Record
-from ..core.vectors.kernels import anywhere
+from ..core.vectors.kernels import anywhere, product
+from .blocks import Batch
+from .padding import Padding
 from .units import Units
 
 _DECAY = 0.95
@@ -30,7 +33,7 @@ _FIRST_FLOOR = 3.0
 _EARLY = 8
 """For this many pairs, the factors are decomposed after each."""
 
-_REFRESH = 3
+_REFRESH = 4
 """Later, they are decomposed once in so many pairs."""
 
 _LEAST_SHARE = 3e-4
@@ -60,65 +63,63 @@ class Side(Record):
 
     def times(self, blocks: Tensor, matrices: Tensor) -> Tensor:
         """`blocks`, which is `factor` or `stiffness`, times each matrix."""
-        return _product(blocks, self._split(matrices)).view(matrices.shape)
+        return product(blocks, self._split(matrices)).view(matrices.shape)
 
     def learn(self, left: Tensor, right: Tensor) -> None:
         """Add left·rightᵀ for each matrix."""
         self.covariance.baddbmm_(self._split(left), self._split(right).mT, beta=_DECAY)
 
-    def refresh(self, matrices: int, damping: float, floor: float) -> None:
+    def refresh(self, sizes: Tensor, damping: float, floor: float) -> None:
         """Compute the factors from the covariances. Nothing here waits for the device.
 
         A covariance first gets `damping` times its diagonal, and `floor` times its mean variance.
+        `sizes` are each matrix's rows without the padding.
         """
         covariance = self.covariance
         variances = covariance.diagonal(dim1=1, dim2=2)
-        mean = variances.reshape(matrices, -1).mean(1).add_(torch.finfo(variances.dtype).tiny)
-        scale = mean.mul_(1 + damping + floor).repeat_interleave(len(covariance) // matrices)
-        stiffness = covariance / scale[:, None, None]
+        total = variances.reshape(len(sizes), -1).sum(1).add_(torch.finfo(variances.dtype).tiny)
+        scale = total.div_(sizes).mul_(1 + damping + floor)[:, None]
+        stiffness = (covariance.view(len(sizes), -1) / scale).view(covariance.shape)
         stiffness.diagonal(dim1=1, dim2=2).mul_(1 + damping).add_(floor / (1 + damping + floor))
         self.stiffness = stiffness
         if stiffness.shape[1] == 1:
             self.factor = stiffness.reciprocal()
         else:
             root = self.root()
-            self.factor = _product(root.mT, root)
+            self.factor = product(root.mT, root)
 
     def root(self) -> Tensor:
         """Triangular blocks R with RᵀR = `factor`."""
         lower = anywhere(torch.linalg.cholesky_ex, self.stiffness).L
         eye = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
-        return anywhere(torch.linalg.solve_triangular, lower, eye, upper=False)
+        return anywhere(torch.linalg.solve_triangular, lower, eye, upper=False, left=False)
 
     def _split(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.factor.shape[:2], -1)
 
 
 class Sample(NamedTuple):
-    """One pair on a stack of matrices, with Y scaled by √c.
+    """Gradient changes Y for a stack of matrices, with their products, and ⟨AY, YB⟩ for each."""
 
-    Attributes:
-        steps, changes: sᵀP⁻¹s and yᵀPy for each matrix.
-    """
-
-    steps: Tensor
-    changes: Tensor
     Y: Tensor
     AY: Tensor
     YB: Tensor
+    squares: Tensor
 
 
 @dataclass(eq=False)
 class Factors(Record):
-    """P for a batch of matrices of one shape.
+    """P for a batch of matrices.
 
     Attributes:
-        members: Which of the parameters they are.
+        members, shapes: Which of the parameters they are, and their shapes as matrices.
+        shape: What they are padded to.
         units: The number c of each.
         pairs: How many have been learned.
     """
 
     members: list[int]
+    shapes: list[list[int]]
     shape: list[int]
     rows: Side
     columns: Side
@@ -126,58 +127,65 @@ class Factors(Record):
     pairs: int = 0
 
     @classmethod
-    def start(
-        cls, members: list[int], shape: Sequence[int], blocks: Sequence[int], c: Units
-    ) -> Factors:
-        """P = c·I. `blocks` are the sizes k of the two sides."""
+    def start(cls, batch: Batch, shapes: list[list[int]], c: Units) -> Factors:
+        """P = c·I."""
         rows, columns = (
-            Side.identity(c.p, len(members) * side, k)
-            for side, k in zip(shape, blocks, strict=True)
+            Side.identity(c.p, len(shapes) * side, k)
+            for side, k in zip(batch.shape, batch.blocks, strict=True)
         )
-        return cls(members, list(shape), rows, columns, c)
+        return cls(batch.members, shapes, list(batch.shape), rows, columns, c)
+
+    @cached_property
+    def padding(self) -> Padding:
+        """It is no part of the saved state."""
+        return Padding(self.shapes, self.shape, self.units.p)
 
     def stack(self, pieces: Sequence[Tensor]) -> Tensor:
         """These matrices out of a flat vector that has been split by parameter."""
-        own = [pieces[member] for member in self.members]
-        return (torch.cat(own) if len(own) > 1 else own[0]).view(-1, *self.shape)
+        return self.padding.stack([pieces[member] for member in self.members])
 
     def apply(self, V: Tensor) -> Tensor:
         """c·A·V·B for each matrix."""
         VB = self.columns.times(self.columns.factor, V.mT).mT
         return self.rows.times(self.rows.factor, VB).mul_(self.units.p[:, None, None])
 
-    def sample(self, S: Tensor, Y: Tensor) -> Sample:
-        """Measure a pair. This changes nothing."""
-        rows, columns, root = self.rows, self.columns, self.units.p.sqrt()[:, None, None]
-        S, Y = S / root, Y * root
+    def sample(self, Y: Tensor) -> Sample:
+        """Measure gradient changes. This changes nothing."""
+        rows, columns = self.rows, self.columns
         AY, YB = rows.times(rows.factor, Y), columns.times(columns.factor, Y.mT).mT
-        steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
-        return Sample(steps.sum((1, 2)), (AY * YB).sum((1, 2)), Y, AY, YB)
+        return Sample(Y, AY, YB, (AY * YB).sum((1, 2)))
 
-    def learn(self, sample: Sample, weight: float, damping: float, floor: float) -> None:
-        """Take in a pair. For the factors all pairs count the same, so none can dominate."""
-        Y = sample.Y / sample.changes.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
+    def measure(self, S: Tensor, Y: Tensor) -> tuple[Tensor, Sample]:
+        """sᵀP⁻¹s for each matrix, and a sample whose `squares` are yᵀPy."""
+        rows, columns, root = self.rows, self.columns, self.units.p.sqrt()[:, None, None]
+        S = S / root
+        steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
+        return steps.sum((1, 2)), self.sample(Y * root)
+
+    def learn(self, sample: Sample, damping: float, floor: float) -> None:
+        """Take in a sample. All count the same, so none can dominate."""
+        Y = sample.Y / sample.squares.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
         self.rows.learn(sample.YB, Y)
         self.columns.learn(sample.AY.mT, Y.mT)
-        self.units.learn(sample.steps, sample.changes, weight, _LEAST_SHARE)
         self.pairs += 1
         if self.pairs < _EARLY or self.pairs % _REFRESH == 0:
             floor = max(floor, _FIRST_FLOOR / self.pairs**2, _FLOOR)
-            for side in (self.rows, self.columns):
-                side.refresh(len(self.members), damping, floor)
+            for side, sizes in zip((self.rows, self.columns), self.padding.sides, strict=True):
+                side.refresh(sizes, damping, floor)
+
+    def learn_numbers(self, steps: Tensor, sample: Sample, weight: float) -> None:
+        """Take in the result of `measure`, which this overwrites."""
+        self.units.learn(steps, sample.squares, weight, _LEAST_SHARE)
 
     def roots(self) -> list[Tensor]:
         """For each matrix, a dense R with RᵀR = P."""
         A, B = (side.root().chunk(len(self.members)) for side in (self.rows, self.columns))
         return [
-            torch.kron(torch.block_diag(*a), torch.block_diag(*b)).mul_(c)
-            for a, b, c in zip(A, B, self.units.p.sqrt(), strict=True)
+            torch.kron(_corner(a, m), _corner(b, n)).mul_(c)
+            for a, b, (m, n), c in zip(A, B, self.shapes, self.units.p.sqrt(), strict=True)
         ]
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    """A batched product. With `out=`, an autocast region around `step` does not apply to it."""
-    out = right.new_empty(*left.shape[:2], right.shape[2])
-    return (
-        torch.mul(left, right, out=out) if left.shape[2] == 1 else torch.bmm(left, right, out=out)
-    )
+def _corner(blocks: Tensor, size: int) -> Tensor:
+    """The block-diagonal matrix without its padding."""
+    return torch.block_diag(*blocks)[:size, :size].contiguous()

@@ -6,16 +6,16 @@ It is learned from the pairs of a step s and its gradient change y, so it costs 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
-from ..core.vectors.point import Point, Secant
+from ..core.vectors.point import Point, Secant, pair_between
 from ..core.vectors.space import Space
-from .blocks import as_matrix, batches, block_sizes
+from .blocks import as_matrix, batches
 from .choice import Choice
 from .factors import Factors, Sample
 from .layers import is_network, layer_spans
@@ -44,6 +44,9 @@ _DAMPING_GAIN = 1e3
 _DAMPING_MEMORY = 0.1
 """The weight of the latest step in the damping."""
 
+_EVERY_STEP = (12, 40)
+"""So many steps are all measured: for a network, and while another model's kind is being chosen."""
+
 
 class Reading(NamedTuple):
     """What the geometry measures of a pair, still on the device.
@@ -52,28 +55,36 @@ class Reading(NamedTuple):
         sums: Σp and Σ1/p, then sᵀP⁻¹s and yᵀPy for each measured kind but the identity.
             With a `Trust`, its `square` comes last.
         steps, changes: s²/p and p·y², entry by entry.
-        samples: One for each of the factors, if they were measured.
+        samples: `Factors.measure` of each of the factors, if they were measured.
     """
 
     sums: list[Tensor]
     steps: Tensor
     changes: Tensor
-    samples: list[Sample]
+    samples: list[tuple[Tensor, Sample]]
 
 
 @dataclass(eq=False)
 class LearnedGeometry(Geometry):
-    """P, of the kind that `choice` names. A network has the richest, within its `trust`."""
+    """P, of the kind that `choice` names. A network has the richest, within its `trust`.
+
+    Attributes:
+        period: After the first few steps, one in so many is measured. From the others, only the
+            factors learn, which takes a fifth of the launches.
+        rates: The `lengths` of the last measured step, over the root of its `_curvature`.
+    """
 
     units: Units
     factors: list[Factors]
     choice: Choice
     damping: float = _MOST_DAMPING
     trust: Trust | None = None
+    period: int = 1
+    rates: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
     @classmethod
     def start(
-        cls, space: Space, step_size: float, start: Point | None, pace: Pace
+        cls, space: Space, step_size: float, start: Point | None, pace: Pace, period: int = 1
     ) -> LearnedGeometry:
         """Ready to learn, with `step_size` as a guess at the inverse curvature.
 
@@ -83,11 +94,10 @@ class LearnedGeometry(Geometry):
         def units(count: int) -> Units:
             return Units.start(space.zeros(1, count)[0].add_(1).mul_(step_size), step_size)
 
-        matrices, factors = [as_matrix(shape) for shape in space.shapes], []
-        shapes = [shape for shape in matrices if shape]
-        for shape, blocks in block_sizes(shapes, sum(space.sizes), space.dtype.itemsize).items():
-            for members in batches(matrices, shape, space.block):
-                factors.append(Factors.start(members, shape, blocks, units(len(members))))
+        factors = []
+        for batch in batches(space.shapes, space.dtype.itemsize, space.block):
+            shapes = [list(as_matrix(space.shapes[member]) or ()) for member in batch.members]
+            factors.append(Factors.start(batch, shapes, units(len(shapes))))
         choice = Choice(FACTORS if space.ranks.any(bool(factors), space.device) else UNITS)
         if space.ranks.any(is_network(space.shapes), space.device):
             choice.kind, trust = choice.richest, Trust(layer_spans(space.shapes), pace)
@@ -95,12 +105,12 @@ class LearnedGeometry(Geometry):
             if start:  # Weights are of size 1 or less. What is far larger is in its own unit.
                 own.p.mul_(start.x.square().clamp_(min=1)).clamp_(max=own.highest)
                 trust.limit(own.p, [each.units.p for each in factors])
-            return cls(own, factors, choice, trust=trust)
+            return cls(own, factors, choice, trust=trust, period=period)
         guess = guess_units(space, start) if start else None
         if guess is None:
-            return cls(units(sum(space.sizes)), factors, choice)
+            return cls(units(sum(space.sizes)), factors, choice, period=period)
         choice.trust_units()
-        return cls(Units.start(guess, step_size), factors, choice)
+        return cls(Units.start(guess, step_size), factors, choice, period=period)
 
     @property
     def kind(self) -> int:
@@ -129,8 +139,8 @@ class LearnedGeometry(Geometry):
         work = vector * live
         given, pieces = space.split(work), list(space.split(diagonal))
         for factors in self.factors:
-            images = factors.apply(factors.stack(given)).flatten(1)
-            for member, image in zip(factors.members, images.unbind(), strict=True):
+            images = factors.padding.unstack(factors.apply(factors.stack(given)))
+            for member, image in zip(factors.members, images, strict=True):
                 pieces[member] = image
         return _scaled(diagonal.lerp_(torch.cat(pieces, out=work), live), scale)
 
@@ -148,29 +158,37 @@ class LearnedGeometry(Geometry):
         dead = diagonal.diag().index_select(0, (1 - live).cpu().nonzero()[:, 0].to(space.device))
         return torch.cat([torch.block_diag(*blocks).mul_(live), dead])
 
-    def read(self, space: Space, end: Tensor, step: Tensor, change: Tensor) -> Reading | None:
+    def read(
+        self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor
+    ) -> Reading | None:
         measured = self.choice.measured
-        if measured == PLAIN:
+        if start.active:  # Factors would mix the held entries with the free ones.
+            measured = min(measured, max(self.kind, UNITS))
+        if measured == PLAIN or (measured == self.kind and self._rests):
             return None
         p, inverse = self.units.p, self.units.p.reciprocal()
         sums = [p.sum(), inverse.sum()]
         steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
         sums += [steps.sum(), changes.sum()]
-        last = [self.trust.square(end)] if self.trust else []
+        last = [self.trust.square(end.x)] if self.trust else []
         if measured == UNITS:
             return Reading(sums + last, steps, changes, [])
         S, Y = space.split(step), space.split(change)
-        samples = [factors.sample(factors.stack(S), factors.stack(Y)) for factors in self.factors]
+        samples = [factors.measure(factors.stack(S), factors.stack(Y)) for factors in self.factors]
         covered = {member for factors in self.factors for member in factors.members}
-        for j, entries in enumerate((steps, changes)):
+        of_matrices = [own for own, _ in samples], [sample.squares for _, sample in samples]
+        for entries, own in zip((steps, changes), of_matrices, strict=True):
             others = [piece for i, piece in enumerate(space.split(entries)) if i not in covered]
-            sums.append(torch.cat([*others, *(sample[j] for sample in samples)]).sum())
+            sums.append(torch.cat([*others, *own]).sum())
         return Reading(sums + last, steps, changes, samples)
 
     def lengths(self, step: Secant, kind: int | None = None) -> tuple[float, float]:
         kind = self.kind if kind is None else kind
         if kind == PLAIN:
             return step.length, step.grad_change
+        if not step.sums:
+            root = math.sqrt(_curvature(step))
+            return self.rates[0] * root, self.rates[1] * root
         s, y = step.sums[2 * kind : 2 * kind + 2]
         return math.sqrt(abs(s)), math.sqrt(abs(y))
 
@@ -179,9 +197,10 @@ class LearnedGeometry(Geometry):
         reading, limits = step.reading, torch.finfo(space.dtype)
         self.choice.steps += 1
         if reading is None:
+            self._learn_factors(space, step)
             return
         lengths = [self.lengths(step, kind) for kind in range(len(step.sums) // 2)]
-        floor = max(abs(step.bend), abs(step.start_slope) / _SHORTEST)
+        floor = _curvature(step)
         if not (floor > limits.tiny and all(s + y < math.inf for s, y in lengths)):
             return
         if trust := self.trust:
@@ -193,12 +212,31 @@ class LearnedGeometry(Geometry):
         cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
         wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
-        for factors, sample in zip(self.factors, reading.samples, strict=False):
-            factors.learn(sample, weights[FACTORS], self.damping, trust.floor if trust else 0.0)
+        for factors, (steps, sample) in zip(self.factors, reading.samples, strict=False):
+            factors.learn(sample, self.damping, trust.floor if trust else 0.0)
+            factors.learn_numbers(steps, sample, weights[FACTORS])
         if trust:
-            numbers = [factors.units.p for factors in self.factors]
-            trust.limit(self.units.p, numbers)
-            trust.hold_back(self.units.p, numbers, step.end.x, self.choice.steps)
+            trust.limit(self.units.p, [factors.units.p for factors in self.factors], step.end.x)
+        self.rates = [length / math.sqrt(floor) for length in lengths[self.kind]]
+
+    @property
+    def _rests(self) -> bool:
+        """Whether the next step goes unmeasured."""
+        steps, first = self.choice.steps, _EVERY_STEP[self.trust is None]
+        is_settled = min(steps, self.settled_steps) >= first and min(self.rates) > 0
+        return is_settled and (steps + 1) % self.period > 0
+
+    def _learn_factors(self, space: Space, step: Secant) -> None:
+        if self.kind == FACTORS and torch.finfo(space.dtype).tiny < step.grad_change < math.inf:
+            Y = space.split(pair_between(step.start, step.end)[1].div_(step.grad_change))
+            floor = self.trust.floor if self.trust else 0.0
+            for factors in self.factors:
+                factors.learn(factors.sample(factors.stack(Y)), self.damping, floor)
+
+
+def _curvature(step: Secant) -> float:
+    """About |sᵀy|, but not below what noise could be."""
+    return max(abs(step.bend), abs(step.start_slope) / _SHORTEST)
 
 
 def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:

@@ -59,13 +59,14 @@ class Trust(Record):
 
     Attributes:
         spans: Where the layers start and stop in a flat vector.
-        norm: That of the layers, at the last step.
+        norm, steps: That of the layers at the last update, and the steps until then.
     """
 
     spans: list[list[int]]
     pace: Pace
     boldness: float = 1.0
     norm: float = 0.0
+    steps: int = 0
 
     @property
     def floor(self) -> float:
@@ -80,34 +81,32 @@ class Trust(Record):
     def update(self, steps: int, square: float) -> None:
         """Take in the `steps`-th step, which has ended at layers of that squared norm."""
         norm = math.sqrt(square)
-        level = math.log(self.boldness) + self.pace.gain * math.log1p(1 / (steps + _HEAD_START))
+        age = (steps + 1 + _HEAD_START) / (self.steps + 1 + _HEAD_START)
+        level = math.log(self.boldness) + self.pace.gain * math.log(age)
         if 0 < norm < math.inf and self.norm:
             level -= self.pace.cost * (math.log(norm) - math.log(self.norm))
         self.boldness = math.exp(min(max(level, 0.0), math.log(_BOLDEST)))
-        self.norm = norm if norm < math.inf else 0.0
+        self.norm, self.steps = norm if norm < math.inf else 0.0, steps
 
-    def limit(self, units: Tensor, numbers: Sequence[Tensor]) -> None:
-        """Keep the layers' units and their factors' numbers c within κ of the smallest c."""
-        if (least := self._least(units, numbers)) is not None:
-            low, high = least / self.boldness, least * self.boldness
-            for part in (*self._parts(units), *numbers):
-                part.clamp_(low, high)
-
-    def hold_back(self, units: Tensor, numbers: Sequence[Tensor], x: Tensor, steps: int) -> None:
-        """Keep the other entries to the layers' limit at first, each in proportion to its size.
+    def limit(self, units: Tensor, numbers: Sequence[Tensor], x: Tensor | None = None) -> None:
+        """Keep the layers' units and their factors' numbers c within κ of the smallest c.
 
         A young network says little about a coefficient beside it, so the unit of that looks huge.
-        With such a unit the coefficient would run off, to where the loss no longer feels it.
+        It would run off, to where the loss no longer feels it. So given the point `x`, the other
+        entries have the same upper limit at first, each in proportion to its size.
         """
-        edges = [0, *chain(*self.spans), len(x)]
-        others = [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
-        if others and steps < _YOUTH and (least := self._least(units, numbers)) is not None:
-            for part in others:
-                units[part].clamp_(max=x[part].square().clamp_(min=1).mul_(least * self.boldness))
-
-    def _least(self, units: Tensor, numbers: Sequence[Tensor]) -> Tensor | None:
         parts = self._parts(units)
-        return sizes.min() if parts and (sizes := torch.cat([*numbers] or parts)).numel() else None
+        if not (parts and (sizes := torch.cat([*numbers] or parts)).numel()):
+            return
+        least = sizes.min()
+        low, high = least / self.boldness, least * self.boldness
+        for part in (*parts, *numbers):
+            part.clamp_(low, high)
+        if x is not None and self.steps < _YOUTH:
+            edges = [0, *chain(*self.spans), len(x)]
+            for start, stop in zip(edges[::2], edges[1::2], strict=True):
+                if start < stop:
+                    units[start:stop].clamp_(max=x[start:stop].square().clamp_(min=1).mul_(high))
 
     def _parts(self, vector: Tensor) -> list[Tensor]:
         return [vector[start:stop] for start, stop in self.spans]

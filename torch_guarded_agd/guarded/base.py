@@ -13,6 +13,10 @@ from ..core.vectors.point import Point
 from ..geometry.learned import LearnedGeometry
 from ..geometry.trust import QUASI_NEWTON_PACE, momentum_pace
 
+_PERIOD = 4
+"""Quasi-Newton steps have their pairs, so their geometry measures only one step in so many.
+Momentum steps have nothing else, and would need a fifth more calls on networks."""
+
 
 class GuardedOptimizer(FullBatchOptimizer):
     """An optimizer with bounds, weight decay and, if it has `precondition`, a learned geometry."""
@@ -29,5 +33,7 @@ def geometry_for(
     """The geometry that `options` ask for. `start` is the point of a method that starts anew."""
     if not options.get("precondition"):
         return Geometry()
-    pace = momentum_pace(run.space.dimension) if for_momentum else QUASI_NEWTON_PACE
-    return LearnedGeometry.start(run.space, run.first_step(options.get("lr")), start, pace)
+    space, step_size = run.space, run.first_step(options.get("lr"))
+    if for_momentum:
+        return LearnedGeometry.start(space, step_size, start, momentum_pace(space.dimension))
+    return LearnedGeometry.start(space, step_size, start, QUASI_NEWTON_PACE, _PERIOD)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..core.evaluation.oracle import Stuck
@@ -98,11 +96,13 @@ class Guard(Method):
         return 2 * _STEP / _BEHIND
 
     def _cheap_step(self, run: Run) -> None:
+        before = run.tally.calls
         try:
-            with _counting(run, self, "spent"):
-                step, stuck = self.cheap.step(run), False
+            step, stuck = self.cheap.step(run), False
         except Stuck:
             step, stuck = None, True
+        finally:
+            self.spent += run.tally.calls - before
         ledger, calls, self.spent = self.ledger, max(self.spent, 1), 0
         ledger.enter_step(calls, step)
         fall, ahead = ledger.enter_fall(run), False
@@ -134,8 +134,12 @@ class Guard(Method):
 
     def _audit_step(self, run: Run, audit: Audit) -> None:
         run.note("audit")
-        with _counting(run, self, "spent"), _counting(run, run, "audit_evaluations"):
+        before = run.tally.calls
+        try:
             result = audit.advance(run)
+        finally:
+            self.spent += run.tally.calls - before
+            run.audit_evaluations += run.tally.calls - before
         run.audits += audit.calls == 0
         audit.calls, self.credit, self.spent = audit.calls + self.spent, self.credit - self.spent, 0
         self.ledger.L = max(self.ledger.L, audit.round.L1)
@@ -145,13 +149,3 @@ class Guard(Method):
             self.ledger.close_audit(run, result, audit.round.agd.verdict)
             head_start = _HEAD_START * audit.calls if audit.is_ahead(run) else 0.0
             self.audit, self.credit = None, min(self.credit, 0.0) + head_start
-
-
-@contextmanager
-def _counting(run: Run, owner: Record, counter: str) -> Iterator[None]:
-    """Add the closure calls made inside to a field of `owner`, even if an exception ends them."""
-    before = run.tally.calls
-    try:
-        yield
-    finally:
-        setattr(owner, counter, getattr(owner, counter) + run.tally.calls - before)

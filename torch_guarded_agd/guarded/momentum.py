@@ -12,6 +12,7 @@ from functools import partial
 
 from torch import Tensor
 
+from ..core.evaluation.measuring import Gauges
 from ..core.ray import Ray
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant
@@ -84,10 +85,10 @@ class Momentum(CheapSteps):
         x, geometry = self.x, run.geometry
         progress = x.grad_norm / max(run.rounding.start_grad, x.grad_norm) if x.grad_norm else 0.0
         share = max(_FIRST_ALPHA * progress ** (2 / 3), run.rounding.eps**2)  # α/L
-        y = run.bounds.descend(x, 1 / self.L, partial(geometry.apply, run.space), geometry.diagonal)
+        y = run.bounds.descend(x, 1 / self.L, partial(_apply, run), geometry.diagonal)
         y = run.oracle.allowed(y) if run.oracle.max_step < math.inf else y
-        ahead = y - self.y
-        step = run.oracle.probe(along(y, ahead, momentum(1 / share + 2), out=ahead), x, geometry)
+        ahead, gauges = y - self.y, Gauges(geometry)
+        step = run.oracle.probe(along(y, ahead, momentum(1 / share + 2), out=ahead), x, gauges)
         scale = abs(x.f) + abs(run.rounding.start_loss - x.f)
         excess = -step.start_slope / scale if scale and step.rise > 0 else 0.0
         if not step.end.ok or step.overshoots or excess > _WILD:
@@ -138,3 +139,7 @@ class Momentum(CheapSteps):
     def _restart(self, run: Run) -> None:
         self.x, self.y, self.height = run.best.alias(), run.best.x.detach(), 0.0
         run.note("restart")
+
+
+def _apply(run: Run, vector: Tensor, scale: float, free: Tensor | None) -> Tensor:
+    return run.geometry.apply(run.space, vector, scale)

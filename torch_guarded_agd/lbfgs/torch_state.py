@@ -52,7 +52,7 @@ def take_pairs(
     for s, y in pairs:
         bend, plain, scaled = space.dots((s, y), (y, y), (y, run.geometry.apply(space, y)))
         if 0 < bend < math.inf and plain and scaled:
-            steps.pairs.add(run, s, y, bend, 1.0, None)
+            steps.pairs.add(run, s, y, bend)
             steps.pairs.gamma, steps.plain_step, steps.scaled = bend / scaled, bend / plain, True
 
 

@@ -19,10 +19,13 @@ from ..core.vectors.point import Point, Secant, pair_between
 from .blocking import blocked_direction
 from .scaling import SelfScaling
 
+_MOST_SCALE = 16.0
+"""Beyond this the scale goes into the matrix, and with bounds it always does."""
+
 
 @dataclass(eq=False)
 class Dense(Record):
-    """R lives in the first rows of `rows`.
+    """R is `scale` times the first rows of `rows`. A number is quicker to change than a matrix.
 
     Attributes:
         seen, square: Rg and its squared norm, if `knows_gradient`.
@@ -32,6 +35,7 @@ class Dense(Record):
     seen: Tensor
     square: float = 0.0
     knows_gradient: bool = False
+    scale: float = 1.0
 
     @classmethod
     def over(cls, rows: Tensor, R: Tensor) -> Dense:
@@ -40,21 +44,20 @@ class Dense(Record):
         return cls(rows, R.new_zeros(len(R)))
 
     @property
-    def R(self) -> Tensor:
-        """The root of H."""
+    def _matrix(self) -> Tensor:
         return self.rows[: self.seen.shape[0]]
 
     def look(self, run: Run, point: Point) -> None:
         """Take up the gradient at `point`, unless `update` has just done so."""
         if not self.knows_gradient:
-            self.seen = run.space.project(self.R, point.g)
+            self.seen = run.space.project(self._matrix, point.g).mul_(self.scale)
             self.square, self.knows_gradient = run.space.dot(self.seen, self.seen), True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
         """−Hg, and its slope gᵀd. With bounds, `seen` becomes the u of the step d = −Rᵀu."""
         if not isinstance(run.bounds, Box):
-            return run.space.combine(self.R, self.seen).neg_(), -self.square
-        d, slope, self.seen = blocked_direction(run, run.bounds, point, self.R, self.seen)
+            return run.space.combine(self._matrix, self.seen).mul_(-self.scale), -self.square
+        d, slope, self.seen = blocked_direction(run, run.bounds, point, self._matrix, self.seen)
         self.knows_gradient = False
         return d, slope
 
@@ -67,11 +70,11 @@ class Dense(Record):
         H⁺ = (I − uyᵀ)·H·(I − yuᵀ)/τ + ssᵀ/sᵀy. Let a = Rg, w = Ry and u = Rᵀz. Then zᵀR(I − yuᵀ)
         is 0, so R⁺ = (R − wuᵀ)/√τ + zsᵀ/(‖z‖·√sᵀy) is a root of H⁺.
         """
-        space, R, a = run.space, self.R, self.seen
+        space, M, a, scale = run.space, self._matrix, self.seen, self.scale
         if run.bounds.count:
-            w = space.project(R, pair_between(step.start, step.end)[1]).mul_(correction)
+            w = space.project(M, pair_between(step.start, step.end)[1]).mul_(correction)
         else:
-            w = space.project(R, step.end.g).sub_(a).mul_(correction)
+            w = space.project(M, step.end.g).mul_(scale * correction).sub_(a, alpha=correction)
         aa, aw, ww = space.dots((a, a), (a, w), (w, w))
         sy = -t * aw
         if not (0 < sy < math.inf and 0 < ww < math.inf):
@@ -89,9 +92,12 @@ class Dense(Record):
         z, gradient = (norm * mix / aw, (1 - mix) / norm), (1.0, 1 / correction)
         z_vector = (w * z[1]).add_(a, alpha=z[0])
         s_weight = 1 / math.sqrt(max(dot(z, z), 1.0) * sy)
-        u = space.combine(R, z_vector)
-        left = torch.stack([w / norm, z_vector], dim=1)
-        R.addmm_(left, torch.stack([u.mul_(-growth), d * (t * s_weight)]), beta=growth)
+        self.scale = scale * growth
+        u, s = space.combine(M, z_vector), d * (-t * s_weight / self.scale)
+        M.addmm_(torch.stack([w / norm, z_vector]).t(), torch.stack([u, s]), alpha=-1)
+        if run.bounds.count or not 1 / _MOST_SCALE < self.scale < _MOST_SCALE:
+            M.mul_(self.scale)
+            self.scale = 1.0
         if run.bounds.count:
             return
 

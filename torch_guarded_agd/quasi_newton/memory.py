@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..core.geometry import FACTORS
 from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from .pairs import Pairs
@@ -18,6 +19,9 @@ _PAIRS_BYTES = 5 * 2**20
 _FEWEST_ROWS = 32
 """Pairs get at least this many vectors. With the geometry's 15 and an audit's 16, a large model
 stays within 64."""
+
+BOUNDED_ROWS = 60
+"""With many bounds, more pairs than these save few calls, and each makes a step dearer."""
 
 _EARLIEST_DENSE = 24
 """The pairs become a full matrix when they fill its rows, and there are at least this many. Until
@@ -53,17 +57,20 @@ def _stored_rows(run: Run, history_size: int | None) -> int:
     for_dense = max(d, 2 * _EARLIEST_DENSE)
     if history_size is not None:
         return min(history_size, for_dense)
-    if d * d * itemsize <= _DENSE_BYTES and _bounds_are_cheap(run):
+    if d * d * itemsize <= _DENSE_BYTES and has_few_bounds(run):
         return for_dense
+    if not has_few_bounds(run) and run.geometry.kind != FACTORS:
+        for_dense = min(for_dense, BOUNDED_ROWS)
     return min(for_dense, max(_PAIRS_BYTES // (d * itemsize), _FEWEST_ROWS))
 
 
 def pairs_before_dense(run: Run, rows: int) -> float:
     """How many pairs come before the full matrix; infinite if it does not fit into `rows`."""
-    if rows < run.space.dimension or run.space.ranks.shards > 1 or not _bounds_are_cheap(run):
+    if rows < run.space.dimension or run.space.ranks.shards > 1 or not has_few_bounds(run):
         return math.inf
     return rows // 2
 
 
-def _bounds_are_cheap(run: Run) -> bool:
+def has_few_bounds(run: Run) -> bool:
+    """Whether a full matrix can cope with them."""
     return run.bounds.count**2 * run.space.dimension <= _BLOCKING_WORK

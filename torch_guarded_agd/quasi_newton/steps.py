@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+from ..core.evaluation.measuring import Gauges
 from ..core.evaluation.oracle import Stuck
 from ..core.geometry import FACTORS, PLAIN
 from ..core.run import Run
@@ -12,7 +13,7 @@ from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..search.wolfe import WolfeSearch
 from .dense import Dense
-from .memory import empty_pairs, pairs_before_dense
+from .memory import BOUNDED_ROWS, empty_pairs, has_few_bounds, pairs_before_dense
 from .pairs import Pairs
 from .scaling import SelfScaling
 
@@ -24,6 +25,10 @@ _CORRECTION = 1.5
 
 _LONG_RUN = 4
 """After this many updates for each parameter, H would be exact if the curvature stood still."""
+
+_EARNED = 30
+"""With the plain geometry, self-scaling begins after this many pairs. Earlier it costs calls on
+small problems, and it blows up the noise near a saddle, where low-rank fits start."""
 
 _GLANCE = 5
 """A full matrix does not use the geometry, which then learns from one step in so many. It is kept
@@ -41,6 +46,7 @@ class QuasiNewton(CheapSteps):
         plain_step: The scale of H, as a step size along the raw gradient.
         longest: The longest first trial. It is short if new data came while a search was backing
             off, so that steps of very few calls still get somewhere.
+        few_bounds: `has_few_bounds`, when the memory was laid out.
     """
 
     pairs: Pairs
@@ -52,13 +58,17 @@ class QuasiNewton(CheapSteps):
     fall: float = math.inf
     search: WolfeSearch | None = None
     longest: float = 1.0
+    few_bounds: bool = True
 
     @classmethod
     def start(cls, run: Run, history_size: int | None, step: float) -> QuasiNewton:
         """With no curvature yet, and a first step size of `step`."""
-        return cls(empty_pairs(run, history_size, run.geometry.first_step(step)), step)
+        pairs = empty_pairs(run, history_size, run.geometry.first_step(step))
+        return cls(pairs, step, few_bounds=has_few_bounds(run))
 
     def resumed(self, run: Run) -> QuasiNewton:
+        if self.few_bounds and not has_few_bounds(run):
+            return self.start(run, min(len(self.pairs.rows), BOUNDED_ROWS), self.plain_step)
         self.longest = min(self.search.t, 1.0) if self.search else self.longest
         self._metric.knows_gradient, self.fall, self.search = False, math.inf, None
         return self
@@ -82,7 +92,10 @@ class QuasiNewton(CheapSteps):
             self._metric.look(run, run.best)
         search = self.search = self.search or self._new_search(run)
         watched = self.dense is None or self.pairs.count % _GLANCE == 0
-        step = search.search(run, run.geometry if watched else None) if search else None
+        # A network's curvature changes too quickly for two pairs to fit one quadratic.
+        earlier = None if self.dense or run.geometry.kind == FACTORS else self.pairs.latest()
+        gauges = Gauges(run.geometry if watched else None, earlier)
+        step = search.search(run, gauges) if search else None
         self.search, self.longest = None, 1.0
         if search is None or step is None or not run.offer(step):
             self.failed = True
@@ -111,7 +124,7 @@ class QuasiNewton(CheapSteps):
     def _update_pairs(self, run: Run, step: Secant, t: float) -> None:
         pairs, geometry, kind = self.pairs, run.geometry, run.geometry.kind
         geometry.learn(run.space, step)
-        (s, y), same_kind = geometry.lengths(step), geometry.kind == kind
+        y, same_kind = geometry.lengths(step)[1], geometry.kind == kind
         if not (step.bend > 0 and 0 < y < math.inf):
             pairs.knows_gradient = False
             if not same_kind:
@@ -119,17 +132,13 @@ class QuasiNewton(CheapSteps):
             elif not self.scaled:  # No curvature yet: all that is known is the length that worked.
                 pairs.gamma *= t
             return
-        correction, tau = _correction(step), 1.0
-        # A learned P changes with every step, so γ is set afresh. The identity stands still, and
-        # self-scaling then does better, unless bounds keep changing which entries move.
-        if self.scaled and same_kind and geometry.is_steady and not step.clipped:
+        correction, tau, growth = _correction(step), 1.0, 1.0
+        # Where P leaps, or bounds change which entries move, a short step says nothing about H.
+        is_steady = self.scaled and same_kind and geometry.is_steady and not step.clipped
+        if is_steady and (kind != PLAIN or self.pairs.count >= _EARNED):
             tau = self.scaling.bfgs(-t * step.start_slope / (correction * step.bend))
-            if kind != PLAIN:
-                pairs.gamma = self.scaling.carried(tau) * step.bend / y / y / correction
-        else:
-            pairs.gamma = step.bend / y / y / correction
-            if geometry.kind == PLAIN and not step.clipped:
-                tau = self.scaling.bfgs((s / step.bend * y) * (s / step.bend * y))
+            growth = self.scaling.carried(tau)
+        pairs.gamma = growth * step.bend / y / y / correction
         pairs.update(run, step, correction, tau)
         self.scaled = True
         self.plain_step = geometry.plain_step(step, pairs.gamma) or self.plain_step

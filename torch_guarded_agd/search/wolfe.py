@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.geometry import Geometry
+from ..core.evaluation.measuring import NO_GAUGES, Gauges
 from ..core.ray import at_edge
 from ..core.record import Record
 from ..core.run import Run
@@ -67,15 +67,15 @@ class WolfeSearch(Record):
     high: Knot | None = None
     trials: int = 0
 
-    def search(self, run: Run, geometry: Geometry | None = None) -> Secant | None:
+    def search(self, run: Run, gauges: Gauges = NO_GAUGES) -> Secant | None:
         """The step found. If none meets both conditions, the lowest; None if none descends.
 
-        It has been measured by `geometry`, if one is given.
+        It has been measured by the `gauges`.
         """
         longest = run.oracle.longest(self.direction)
         while self.trials < _MAX_TRIALS and not self._pinched() and not self.is_cut_short(run):
             self.t = min(self.t, longest)
-            step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, geometry)
+            step = run.oracle.probe(along(self.base.x, self.direction, self.t), self.base, gauges)
             if not step.end.ok or (step.clipped and step.length and step.start_slope >= 0):
                 self.high = Knot(self.t, math.inf, math.nan)
                 self.t = self._between(self.low, self.high)
@@ -94,7 +94,7 @@ class WolfeSearch(Record):
         if self.low is None or self.lowest is None:
             return None
         self.t = self.low.t
-        return run.oracle.secant(self.base, self.lowest, geometry)
+        return run.oracle.secant(self.base, self.lowest, gauges)
 
     def is_cut_short(self, run: Run) -> bool:
         """Whether the lowest trial must do, since no call is left for a better one."""

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry
 from ..record import Record
 from ..vectors.box import Bounds, Box
-from ..vectors.point import Point, Secant, pair_between
+from ..vectors.point import Point, Secant
 from ..vectors.space import Space
 from .closure import Call, Caller, NoGradient
+from .measuring import NO_GAUGES, Gauges, PendingSecant
 from .penalty import Penalty
 from .precision import Precision
 from .returned import Traced, loss_and_terms
 from .rounding import Rounding
+
+_Result = TypeVar("_Result")
 
 _RECALL = 3
 """Evaluations remembered across an interruption: see `Method.iterate`."""
@@ -78,7 +79,7 @@ class Oracle:
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
         self._writes = -1
-        self._limits_failures = False
+        self._least_norm = torch.finfo(self.flat.dtype).tiny ** 0.5  # A smaller square underflows.
         self._within_reach = Bounds()
         self.decay: Tensor | float = 0.0
         """The penalty's λ, for each entry or for all."""
@@ -88,6 +89,8 @@ class Oracle:
         self.after_user: Callable[[], None] = lambda: None
         """Called whenever the user's code has returned."""
         self.is_calling = False
+        self.limits_failures = False
+        """Whether a trial raises `Stuck` after too many in a row have failed."""
         self.hurries = False
         """Whether a search should settle for any lower point when the budget ends."""
 
@@ -167,12 +170,12 @@ class Oracle:
         """The point at `x`, in one closure call and one read from the device."""
         return self._trial(x, ())[0]
 
-    def probe(self, x: Tensor, base: Point, geometry: Geometry | None = None) -> Secant:
+    def probe(self, x: Tensor, base: Point, gauges: Gauges = NO_GAUGES) -> Secant:
         """The point at `x` as the end of a secant from `base`, at the same cost.
 
-        A `geometry` measures the secant too, in the same read.
+        The `gauges` measure the secant too, in the same read.
         """
-        return self._trial(x, (base,), geometry)[1][0]
+        return self._trial(x, (base,), gauges)[1][0]
 
     def survey(self, x: Tensor, *bases: Point) -> list[Secant]:
         """`probe` from several bases at once."""
@@ -207,12 +210,11 @@ class Oracle:
         """See `Rounding.forget`."""
         self.rounding.forget(noise)
 
-    def secant(self, start: Point, end: Point, geometry: Geometry | None = None) -> Secant:
+    def secant(self, start: Point, end: Point, gauges: Gauges = NO_GAUGES) -> Secant:
         """The secant between two known points, in one read."""
-        pairs = self._secant_pairs(start, end)
-        reading, sums = self._read(geometry, end, pairs)
-        values = self.space.dots(*pairs, sums=sums)
-        return self._secant(start, end, values[: len(pairs)], reading, values[len(pairs) :])
+        own = PendingSecant(self.space, self.bounds, start, end, gauges)
+        values = iter(self.space.dots(*own.pairs, sums=own.sums))
+        return self._observed(own.finish(values, values))
 
     def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
         """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
@@ -221,9 +223,8 @@ class Oracle:
             return None
         self._called_at = flat.write(x)
         try:
-            with self.outside():
-                self._spend()
-                loss, _ = loss_and_terms(caller.forward())
+            self._spend()
+            loss, _ = self.outside(lambda: loss_and_terms(caller.forward()))
         except caller.retry_on:
             return None
         try:
@@ -244,59 +245,47 @@ class Oracle:
         """Keep the latest evaluations for when the interrupted iteration is entered again."""
         self.tally.recall = self.tally.recall or self._recent
 
-    @contextmanager
-    def outside(self) -> Iterator[None]:
-        """Mark the user's code, where an exception leaves the method's state whole."""
+    def outside(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
+        """Run the user's code, where an exception leaves the method's state whole."""
         try:
             self.precision.to_users()
-            yield
+            return users_code(*arguments)
         except BaseException as error:
             self.users_error = error
             raise
         finally:
+            self.is_calling = False
             self.precision.to_own()
             self.after_user()
 
-    @contextmanager
-    def limiting_failures(self) -> Iterator[None]:
-        """Inside this, a trial raises `Stuck` if too many in a row have failed."""
-        self._limits_failures = True
-        try:
-            yield
-        finally:
-            self._limits_failures = False
-
     def _call(self, first: bool = False) -> Call:
-        with self.outside():
-            self._spend()
-            self.is_calling = True
-            try:
-                return self._caller.call(first)
-            finally:
-                self.is_calling = False
+        self._spend()
+        self.is_calling = True
+        return self.outside(self._caller.call, first)
 
     def _spend(self) -> None:
         if self.calls_left <= 0:
-            raise OutOfBudget
+            self.users_error = OutOfBudget()  # Like the closure's own, it leaves the state whole.
+            raise self.users_error
         self.tally.calls += 1
 
     def _trial(
-        self, x: Tensor, bases: Sequence[Point], geometry: Geometry | None = None
+        self, x: Tensor, bases: Sequence[Point], gauges: Gauges = NO_GAUGES
     ) -> tuple[Point, list[Secant]]:
-        if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
+        if self.limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
         inside = self.allowed(x)
         clipped = None if inside is x else (inside != x).any()
         x = self.flat.write(inside)
-        point = self._recalled(x)
+        point = self._recalled(x) if self.tally.recall else None
         if point is not None:
-            secants = [self.secant(base, point, geometry) for base in bases]
+            secants = [self.secant(base, point, gauges) for base in bases]
             for secant in secants:
                 secant.clipped = clipped is not None and self.space.any(clipped)
         else:
-            point, secants = self._measure(x, self._call(), bases, geometry, clipped)
-            if self._limits_failures:
+            point, secants = self._measure(x, self._call(), bases, gauges, clipped)
+            if self.limits_failures:
                 self.tally.failures = 0 if point.ok else self.tally.failures + 1
         self._recent = [*self._recent[1 - _RECALL :], point]
         return point, secants
@@ -314,86 +303,62 @@ class Oracle:
         x: Tensor,
         call: Call,
         bases: Sequence[Point],
-        geometry: Geometry | None = None,
+        gauges: Gauges = NO_GAUGES,
         clipped: Tensor | None = None,
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
-        flat = self.flat
-        g = self.signed(flat.gather(flat.grads()))
-        point = Point(flat.read(), math.nan, g, math.nan, math.nan)
-        counts = {"moved": self.space.gap(point.x, x)}
+        flat, space = self.flat, self.space
+        found, g = flat.read(), self.signed(flat.gather(flat.grads()))
+        counts = {"moved": space.gap(found, x)} if space.may_differ(found, x) else {}
+        point = Point(found if counts else x, math.nan, g, math.nan, math.nan)
         if (pull := self.pull(point.x)) is not None:
             counts["penalty"] = (pull * point.x).sum()
             g += pull
-        point.free, active = self.bounds.standing(point.x, point.g)
+        point.free, active = self.bounds.standing(point.x, g)
         if active is not None:
-            counts["active"] = active
+            counts["active"], g = active, point.projected
         if clipped is not None:
             counts["clipped"] = clipped.to(x.dtype)
-        g = point.projected
-        pairs = [(g, g), (point.x, point.x)]
-        counts["leverage"] = torch.linalg.vector_norm(g * point.x, 1)
-        pairs += [pair for base in bases for pair in self._secant_pairs(base, point)]
-        reading, sums = self._read(geometry, point, pairs[2:])
-        means = [self.signed(call.loss), *call.terms.values()]
-        values = self.space.dots(*pairs, sums=[*counts.values(), *sums], means=means)
-        dots, (loss, *terms) = values[: -len(means)], values[-len(means) :]
-        counted = dict(zip(counts, dots[len(pairs) :], strict=False))
+        counts["leverage"] = (g * point.x).abs_().sum()
 
-        point.f = loss + counted.get("penalty", 0.0) / 2
-        point.terms = dict(zip(call.terms, terms, strict=True)) or None
-        point.grad_norm, point.norm = math.sqrt(dots[0]), math.sqrt(dots[1])
-        if point.grad_norm < (root := torch.finfo(g.dtype).tiny ** 0.5):  # Its square underflows.
-            point.grad_norm = self.space.norm(g / root) * root
+        pairs, sums = [(g, g), (point.x, point.x)], [*counts.values()]
+        pending = [PendingSecant(space, self.bounds, base, point, gauges) for base in bases]
+        for own in pending:
+            pairs += own.pairs
+            sums += own.sums
+        values = space.dots(*pairs, sums=sums, means=[call.loss, *call.terms.values()])
+        dots, rest = iter(values), iter(values[len(pairs) :])
+        counted = dict(zip(counts, rest, strict=False))
+        loss, *terms = values[len(pairs) + len(sums) :]
+
+        point.f = (-loss if self.maximize else loss) + counted.get("penalty", 0.0) / 2
+        point.terms = dict(zip(call.terms, terms, strict=True)) if terms else None
+        point.grad_norm, point.norm = math.sqrt(next(dots)), math.sqrt(next(dots))
+        if point.grad_norm < (root := self._least_norm):
+            point.grad_norm = space.norm(g / root) * root
         typical = counted["leverage"] / (point.grad_norm or 1.0)
-        point.extent = min(point.norm, typical * math.sqrt(self.space.dimension))
-        point.active = round(counted.get("active", 0))
-        if counted["moved"] > 0:
-            self.closure_moves = True
-        else:
-            point.x = x
+        point.extent = min(point.norm, typical * math.sqrt(space.dimension))
+        point.active, moved = round(counted.get("active", 0)), counted.get("moved", 0) > 0
+        point.x, self.closure_moves = found if moved else x, self.closure_moves or moved
         self._called_at, self._writes = point.x, flat.writes
+        self._note_failure(point, call)
+        secants = [self._observed(own.finish(dots, rest)) for own in pending]
+        for secant in secants:
+            secant.clipped = moved or counted.get("clipped", 0) > 0
+        return point, secants
+
+    def _note_failure(self, point: Point, call: Call) -> None:
         if failure := _failure(point, call):
             self.tally.failure, self.tally.failed_call = failure, self.tally.calls
             if point.f == -math.inf:
                 self.tally.minus_infinity_call = self.tally.calls
             point.f = point.grad_norm = math.inf
-        measured, secants = dots[len(pairs) + len(counts) :], []
-        for i, base in enumerate(bases):
-            each = (len(pairs) - 2) // len(bases)
-            secants.append(
-                self._secant(base, point, dots[2 + each * i :][:each], reading, measured)
-            )
-            secants[-1].clipped = counted.get("clipped", 0) > 0 or counted["moved"] > 0
-        return point, secants
 
-    def _read(
-        self, geometry: Geometry | None, end: Point, pairs: Sequence[tuple[Tensor, Tensor]]
-    ) -> tuple[Any, Sequence[Tensor]]:
-        """The geometry's reading of the secant with these `_secant_pairs`, and its sums."""
-        reading = geometry and geometry.read(self.space, end.x, pairs[0][0], pairs[3][0])
-        return (reading, reading.sums) if reading else (None, ())
-
-    def _secant(
-        self,
-        start: Point,
-        end: Point,
-        dots: Sequence[float],
-        reading: Any,
-        sums: Sequence[float],
-    ) -> Secant:
-        secant = Secant(start, end, math.sqrt(dots[0]), dots[1], dots[2], math.sqrt(dots[3]))
-        secant.stranded, secant.reading, secant.sums = sum(dots[4:]), reading, sums
-        if start.ok and end.ok:
+    def _observed(self, secant: Secant) -> Secant:
+        if secant.start.ok and secant.end.ok:
             self.rounding.observe(secant)
             secant.rise = self.rounding.rise(secant)
         return secant
-
-    def _secant_pairs(self, start: Point, end: Point) -> list[tuple[Tensor, Tensor]]:
-        step, change = pair_between(start, end)
-        pairs = [(step, step), (start.g, step), (change, step), (change, change)]
-        stranded = self.bounds.stranded(start, end)
-        return pairs if stranded is None else [*pairs, (stranded, step)]
 
 
 def _failure(point: Point, call: Call) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ class _Setting(NamedTuple):
     each: list[str]
 
 
+@cache
 def _backends() -> list[Any]:
     candidates = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
     return [backend for backend in candidates if hasattr(backend, "fp32_precision")]
@@ -71,7 +73,7 @@ class Precision:
             self.to_own()
             yield
             self.to_users()
-        except BaseException:
+        except BaseException:  # Not `finally`: Ctrl-C may come inside the `to_users` above.
             self.to_users()
             raise
 

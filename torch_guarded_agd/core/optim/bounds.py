@@ -38,9 +38,9 @@ def checked_bounds(group: Group, index: int) -> dict[str, Bound]:
 
 def bounds_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Bounds:
     """The bounds of all groups on the vectors of `flat`."""
-    bounds = [checked_bounds(group, index) for index, group in enumerate(groups)]
-    if all(bound is None for own in bounds for bound in own.values()):
+    if all(group.get(key) is None for group in groups for key in NO_BOUND):
         return Bounds()
+    bounds = [checked_bounds(group, index) for index, group in enumerate(groups)]
     of_param = {id(p): own for g, own in zip(groups, bounds, strict=True) for p in g["params"]}
     pairs = [_for_parameter(of_param[id(param)], param) for param in flat.params]
     lower, upper = (

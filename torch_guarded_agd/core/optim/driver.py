@@ -22,7 +22,10 @@ from .opening import begin_run
 
 Start = Callable[[Run], Method]
 
-_FINAL = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED)
+_FINAL = {
+    status.name
+    for status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED)
+}
 
 
 @dataclass
@@ -67,7 +70,7 @@ class Driver(Record):
     @property
     def done(self) -> bool:
         """Whether more iterations would achieve nothing."""
-        return Status[self.run.status] in _FINAL and not self.run.is_stale
+        return self.run.status in _FINAL and not self.run.is_stale
 
     @classmethod
     def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Any]:
@@ -133,8 +136,11 @@ class Driver(Record):
             run.anchor = run.best.x if run.anchor is None else run.anchor
             run.oracle.tether(run.anchor)
         if self.phase == "move":
-            with run.oracle.limiting_failures():
+            try:
+                run.oracle.limits_failures = True
                 self.phase = self._escape(self.ending) if self.ending else self._move()
+            finally:
+                run.oracle.limits_failures = False
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
             self._review(stuck=self.phase == "stuck")

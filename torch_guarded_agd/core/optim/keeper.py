@@ -12,6 +12,7 @@ from torch import Tensor
 from ..report import Report
 from ..saving import checkpoint
 from ..saving.snapshot import Snapshots
+from ..vectors.flat import FlatView
 from .accumulation import AccumulationWatch
 from .driver import Driver
 
@@ -24,6 +25,7 @@ class Keeper:
         name: The optimizer's, for messages and saved states.
         false_starts: Closure calls made while there was no run to count them.
         grad_buffers: The code of a closure that refills the memory of `.grad`, and that memory.
+        flat: The last step's view of the parameters, which the next may use again.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Keeper:
     warned: frozenset[str] = frozenset()
     false_starts: int = 0
     grad_buffers: tuple[object, list[Tensor | None]] | None = None
+    flat: FlatView | None = None
     watch: AccumulationWatch = field(default_factory=AccumulationWatch)
     snapshots: Snapshots = field(default_factory=Snapshots)
 

@@ -78,10 +78,8 @@ def minimize(
         search = DecaySearch(session, validation) if validation and run.decay is not None else None
 
         def reason_to_stop() -> tuple[Status, str] | None:
-            if callback is not None:
-                with session.users_turn():
-                    if _asks_to_stop(callback, owner.report):
-                        return Status.STOPPED, "The callback asked to stop."
+            if callback is not None and session.users_turn(_asks_to_stop, callback, owner.report):
+                return Status.STOPPED, "The callback asked to stop."
             if search and not search.is_over:
                 search.advance()
             elif validation and (verdict := validation.verdict()):

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,8 @@ from .bounds import bounds_of
 from .driver import Driver, Setup
 from .keeper import Keeper
 from .per_group import penalty_of
+
+_Result = TypeVar("_Result")
 
 
 @dataclass
@@ -142,12 +144,11 @@ class Session:
         self._oracle.weigh(self.run.reached)
         self.driver.start_over(point, self.driver.method.resumed)
 
-    @contextmanager
-    def users_turn(self) -> Iterator[None]:
-        """Around the user's code other than the closure. The parameters hold the best point."""
+    def users_turn(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
+        """Run the user's code other than the closure. The parameters hold the best point."""
         self.show()
-        with self._oracle.outside(), torch.set_grad_enabled(self._grad_enabled):
-            yield
+        with torch.set_grad_enabled(self._grad_enabled):
+            return self._oracle.outside(users_code, *arguments)
 
     def show(self) -> None:
         """Put the best point into the parameters, and its gradient into `.grad`."""
@@ -216,13 +217,14 @@ class Session:
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
     params = params_of(plan.groups)
-    if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
-        keeper.false_starts, budget = keeper.false_starts + 1, budget - 1
-        with torch.enable_grad():
-            closure()
-    flat = FlatView(params, _names(plan.groups))
-    if keeper.grad_buffers and keeper.grad_buffers[0] is _code(closure):
-        flat.grad_buffers = keeper.grad_buffers[1]
+    if (flat := keeper.flat) is None or not flat.is_of(params):
+        if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
+            keeper.false_starts, budget = keeper.false_starts + 1, budget - 1
+            with torch.enable_grad():
+                closure()
+        flat = keeper.flat = FlatView(params, _names(plan.groups))
+    code, buffers = keeper.grad_buffers or (None, None)
+    flat.grad_buffers = buffers if code and code is _code(closure) else None
     keeper.recall()
     if keeper.driver and keeper.driver.run.best.x.device != flat.device:
         keeper.driver, _ = keeper.unpack(params, keeper.pack(params))

@@ -80,8 +80,7 @@ class Validation:
 
     def _look(self) -> Seen:
         run = self._session.run
-        with self._session.users_turn():
-            returned = self._validate()
+        returned = self._session.users_turn(self._validate)
         if (error := as_number(returned)) is None:
             raise TypeError(
                 f"validate returned {describe(returned)}; it must return one real number, the "

@@ -48,18 +48,27 @@ def _monitor(monitor: Saved) -> Saved:
 def _geometry(geometry: Saved) -> Saved:
     if geometry["units"] is None:
         return record("Geometry")
-    return geometry | record("LearnedGeometry", trust=None)
+    return geometry | record("LearnedGeometry", trust=None, period=1, rates=[0.0, 0.0])
+
+
+def _quasi_newton(steps: Saved) -> Saved:
+    rows, columns = steps["pairs"]["rows"].shape
+    return steps | {"few_bounds": rows >= columns}
 
 
 _HESSIAN_METHODS = ("DenseNewton", "TruncatedNewton", "ModelSteps", "CubicSteps", "TrustSteps")
 
 CHANGES: list[Change] = [
     ("Geometry", _geometry),
+    ("Factors", lambda saved: saved | {"shapes": [saved["shape"]] * len(saved["members"])}),
     ("Run", _run),
     add("Run", anchor=None, is_stale=False, decay=None, validation_error=None),
     add("Run", jacobians=0, jacobian_way=None, jacobian_note=""),
     ("Point", lambda point: point | {"terms": None, "extent": point["norm"]}),
     ("Rounding", lambda rounding: rounding | {"start_extent": rounding["start_norm"]}),
+    ("QuasiNewton", _quasi_newton),
+    add("Dense", scale=1.0),
+    add("Pairs", restriction=None),
     add("SelfScaling", growth=1.0),
     ("Monitor", _monitor),
     *(add(name, plain_step=0.0) for name in _HESSIAN_METHODS),

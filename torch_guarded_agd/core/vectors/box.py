@@ -17,6 +17,9 @@ from .space import Space, along
 Map = Callable[[Tensor, float], Tensor]
 """A number times a matrix times a vector, as a new vector."""
 
+Step = Callable[[Tensor, float, Tensor | None], Tensor]
+"""The same, for a vector that is 0 outside a mask. Only the entries inside it are used."""
+
 
 @dataclass(eq=False)
 class Bounds(Record):
@@ -47,13 +50,13 @@ class Bounds(Record):
         """±1 towards the inside where the gradient is 0 on a bound; None if it is so nowhere."""
         return None
 
-    def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+    def direction(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """`step` of the gradient and −`size`, changed so that it descends beyond a bound too."""
-        return step(point.g, -size)
+        return step(point.g, -size, None)
 
-    def descend(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+    def descend(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """Where that direction leads."""
-        direction = step(point.g, 1.0)
+        direction = step(point.g, 1.0, None)
         return along(point.x, direction, -size, out=direction)
 
     def distance_ahead(self, point: Point, space: Space) -> float:
@@ -97,12 +100,12 @@ class Box(Bounds):
         )
 
     def project(self, x: Tensor) -> Tensor:
-        return torch.fmin(torch.fmax(x, self.lower), self.upper)
+        return x.nan_to_num(-math.inf, math.inf, -math.inf).clamp_(self.lower, self.upper)
 
     def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         on_bound = (x <= self.lower) | (x >= self.upper)
         torch.where(on_bound, g.nan_to_num(0.0, 1.0, -1.0), g, out=g)
-        return self.free(x, g), on_bound.sum(dtype=x.dtype)
+        return self.free(x, g), on_bound.count_nonzero().to(x.dtype)
 
     def stranded(self, start: Point, end: Point) -> Tensor:
         on_bound = (end.x <= self.lower) | (end.x >= self.upper)
@@ -114,7 +117,7 @@ class Box(Bounds):
         signs = (point.x <= self.lower).to(point.x) - (point.x >= self.upper).to(point.x)
         return signs if space.any(signs.mul_(point.g == 0) != 0) else None
 
-    def direction(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+    def direction(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """Bertsekas's two-metric projection.
 
         An entry takes the `diagonal` step alone if that would take it to a bound. Mixed with the
@@ -122,10 +125,10 @@ class Box(Bounds):
         """
         alone = diagonal(point.g, -size)
         clear = point.restrict(self.free(point.x + alone, point.g))
-        direction = torch.where(clear, step(point.g * clear, -size), alone)
+        direction = torch.where(clear, step(point.g * clear, -size, clear), alone)
         return direction * self.free(point.x, direction.neg())
 
-    def descend(self, point: Point, size: float, step: Map, diagonal: Map) -> Tensor:
+    def descend(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         return self.project(point.x + self.direction(point, size, step, diagonal))
 
     def distance_ahead(self, point: Point, space: Space) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..internals import copy_all
+from ..internals import copy_all, joined, views_like
 from .overlap import check_disjoint
 from .ranks import local
 
@@ -42,6 +44,7 @@ class FlatView:
     """
 
     def __init__(self, params: Iterable[Tensor], names: Mapping[int, str] | None = None) -> None:
+        params = list(params)
         distinct = list({id(param): param for param in params}.values())
         self.indices = [i for i, p in enumerate(distinct) if p.requires_grad]
         self.indices = self.indices or list(range(len(distinct)))
@@ -55,19 +58,25 @@ class FlatView:
                     "has no shape. Run that module once first."
                 )
         check_disjoint(self.params, self.names)
-        self.sizes = [local(p).numel() * (1 + p.is_complex()) for p in self.params]
-        self.shapes = [(*local(p).shape, *[2] * p.is_complex()) for p in self.params]
+        own = [local(p) for p in self.params]
+        self.shapes = [(*t.shape, 2) if t.is_complex() else tuple(t.shape) for t in own]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
         self.dimension = sum(p.numel() * (1 + p.is_complex()) for p in self.params)
         if self.dimension == 0:
             raise ValueError("Every trainable parameter is empty: there is nothing to optimize.")
-        precisions = [torch.finfo(p.dtype) for p in self.params if p.numel()]
+        precisions = [torch.finfo(dtype) for dtype in {p.dtype for p in self.params if p.numel()}]
         self.eps = max(precision.eps for precision in precisions)
         self.dtype = torch.float64 if any(f.bits == 64 for f in precisions) else torch.float32
         self.device = self.params[0].device
         self._rounds = self.eps != torch.finfo(self.dtype).eps
         self._plain = all(
-            (p.dtype, p.device) == (self.dtype, self.device) and local(p) is p for p in self.params
+            t is p and p.dtype is self.dtype and p.device == self.device
+            for t, p in zip(own, self.params, strict=True)
         )
+        self._given = params
+        self._marks: list[object] | None = None
+        if self._plain and self.params[0].requires_grad:
+            self._marks = _marks(params)
         self.grad_buffers: list[Tensor | None] | None = None
         """If set, `.grad` always has this memory, for a closure that refills it."""
         self.writes = 0
@@ -78,9 +87,15 @@ class FlatView:
         """Equal between two views when one's vectors mean the same in the other."""
         return f"{self.indices} {self.sizes} {self.dtype} {self.eps}"
 
+    def is_of(self, params: Sequence[Tensor]) -> bool:
+        """Whether a new view of `params` would surely equal this one."""
+        if len(params) != len(self._given) or not all(map(operator.is_, params, self._given)):
+            return False
+        return self._marks is not None and self._marks == _marks(params)
+
     def read(self) -> Tensor:
         """The parameters' values."""
-        return self.gather(self.params)
+        return joined(self.params) if self._plain else self.gather(self.params)
 
     def write(self, x: Tensor) -> Tensor:
         """Set the parameters to `x`, and return it as their dtypes rounded it."""
@@ -122,26 +137,24 @@ class FlatView:
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from tensors like the parameters. None stands for zeros."""
-        pieces, zero = [], None
-        for tensor, size in zip(tensors, self.sizes, strict=True):
-            if tensor is None:
-                zero = (
-                    torch.zeros(1, dtype=self.dtype, device=self.device) if zero is None else zero
-                )
-                pieces.append(zero.expand(size))
-            elif self._plain and tensor.dtype == self.dtype and not tensor.is_sparse:
-                pieces.append(tensor if tensor.dim() == 1 else tensor.flatten())
-            else:
-                pieces.append(self._as_plain(tensor).flatten())
-        return torch.cat(pieces)
+        dtype = self.dtype
+        if self._plain:
+            dense = [t for t in tensors if t is not None and t.dtype is dtype and not t.is_sparse]
+            if len(dense) == len(tensors):
+                return joined(dense)
+        zero = torch.zeros(1, dtype=dtype, device=self.device)
+        pieces = zip(tensors, self.sizes, strict=True)
+        return joined([zero.expand(n) if t is None else self._as_plain(t) for t, n in pieces])
 
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
         """Copy `vector` into tensors like the parameters."""
-        targets = list(tensors) if self._plain else [local(tensor) for tensor in tensors]
-        sources = []
+        if self._plain:
+            copy_all(list(tensors), views_like(vector, tensors))
+            return
+        targets, sources = [local(tensor) for tensor in tensors], []
         for target, piece in zip(targets, vector.split_with_sizes(self.sizes), strict=True):
             values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
-            sources.append(values if target.dim() == 1 else values.view_as(target))
+            sources.append(values.view_as(target))
         copy_all(targets, sources)
 
     def _as_plain(self, tensor: Tensor) -> Tensor:
@@ -149,3 +162,9 @@ class FlatView:
         if piece.is_complex():
             piece = torch.view_as_real(piece.resolve_conj())
         return piece.to(self.device, self.dtype)
+
+
+def _marks(params: Sequence[Tensor]) -> list[object]:
+    return [
+        p.requires_grad and (p.data_ptr(), p.shape, p.stride(), p.dtype, p.device) for p in params
+    ]

@@ -1,4 +1,4 @@
-"""What a device may lack: float64, and the kernels of linear algebra."""
+"""Kernels that work on any device, and in any autocast region."""
 
 from __future__ import annotations
 
@@ -29,3 +29,11 @@ def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> 
     if isinstance(result, Tensor):
         return result.to(device)
     return type(result)([part.to(device) for part in result])
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two matrices or two batches. With `out=`, an autocast region does not apply to it."""
+    out = right.new_empty(*left.shape[:-1], right.shape[-1])
+    if left.shape[-1] == 1:
+        return torch.mul(left, right, out=out)
+    return (torch.mm if left.dim() == 2 else torch.bmm)(left, right, out=out)

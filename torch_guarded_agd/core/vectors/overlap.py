@@ -13,14 +13,13 @@ from .ranks import local
 
 def check_disjoint(params: Sequence[Tensor], names: Sequence[object]) -> None:
     """Raise ValueError if two parameters hold the same entry. Disjoint views are fine."""
+    if len(params) == 1:
+        return
     spans = defaultdict(list)
     for index, tensor in enumerate(map(local, params)):
         if tensor.numel() and tensor.data_ptr():  # A wrapper subclass has no memory of its own.
-            last = sum(
-                (n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True)
-            )
             start = tensor.data_ptr()
-            spans[tensor.device].append((start, start + (last + 1) * tensor.itemsize, index))
+            spans[tensor.device].append((start, start + _bytes_spanned(tensor), index))
     for on_device in spans.values():
         reaching: list[tuple[int, int]] = []
         for start, end, index in sorted(on_device):
@@ -32,6 +31,13 @@ def check_disjoint(params: Sequence[Tensor], names: Sequence[object]) -> None:
                         "cannot move apart. Pass only one of them, or make one a clone()."
                     )
             reaching.append((end, index))
+
+
+def _bytes_spanned(tensor: Tensor) -> int:
+    if tensor.is_contiguous():
+        return tensor.nbytes
+    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return (last + 1) * tensor.itemsize
 
 
 def _addresses(param: Tensor) -> Tensor:

@@ -97,6 +97,7 @@ class Secant:
         stranded: The part of `start_slope` from entries that have landed on a bound, and on which
             the loss has stopped depending there.
         reading, sums: What a geometry measured of this secant, if it was probed with one.
+        crossed: sᵀȳ and s̄ᵀy, if it was probed with an earlier pair s̄, ȳ.
     """
 
     start: Point
@@ -110,6 +111,7 @@ class Secant:
     stranded: float = 0.0
     reading: Any = None
     sums: Sequence[float] = ()
+    crossed: Sequence[float] = ()
 
     @property
     def end_slope(self) -> float:

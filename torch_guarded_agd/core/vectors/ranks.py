@@ -24,7 +24,7 @@ def local(tensor: Tensor) -> Tensor:
 
 def shard_of(params: Sequence[Tensor]) -> tuple[int, int]:
     """Which shard of the parameters this rank holds, and how many different shards there are."""
-    layouts = {_shard_of(param) for param in params}
+    layouts = {_shard_of(param) if hasattr(param, "placements") else (0, 1) for param in params}
     if len(layouts) > 1:
         raise ValueError(
             "Some parameters are sharded differently from others, or not at all. "
@@ -40,7 +40,7 @@ def mesh_device(params: Sequence[Any]) -> str | None:
 
 def _shard_of(param: Any) -> tuple[int, int]:
     index, count = 0, 1
-    for axis, placement in enumerate(getattr(param, "placements", ())):
+    for axis, placement in enumerate(param.placements):
         if not placement.is_replicate():
             size = param.device_mesh.size(axis)
             index, count = index * size + param.device_mesh.get_local_rank(axis), count * size

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,8 +44,7 @@ def on_host(values: Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
 class Space:
     """The Euclidean space of flat vectors. Every result is the same on all ranks.
 
-    A *basis* is a matrix whose rows are vectors. Products with one use `out=`, which exempts them
-    from an autocast region around `step`. `block` is the most entries to work on at once.
+    A *basis* is a matrix whose rows are vectors. `block` is the most entries to work on at once.
     """
 
     def __init__(self, flat: FlatView, ranks: Ranks) -> None:
@@ -52,6 +52,11 @@ class Space:
         self.ranks = ranks
         self.sizes, self.shapes = flat.sizes, flat.shapes
         self.block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
+        # The usual case has a short path, which skips what it would not use.
+        is_short = self.dimension <= self.block
+        self._dot = torch.dot if is_short else partial(_dot_in_blocks, self.block)
+        self._is_whole = is_short and not _is_autocast(self.device)
+        self._on_host = self.device.type == "cpu"
 
     def dots(
         self,
@@ -63,14 +68,8 @@ class Space:
 
         The scalars in `means` may be on any device.
         """
-        if self.ranks.size == 1 and any(mean.device != self.device for mean in means):
-            near = [mean for mean in means if mean.device == self.device]
-            values = self.dots(*pairs, sums=sums, means=near) if pairs or sums or near else []
-            read = iter(values[len(pairs) + len(sums) :])
-            own = [next(read) if mean.device == self.device else float(mean) for mean in means]
-            return values[: len(pairs) + len(sums)] + own
-        extra = [*sums, *map(self._share, means)]
-        values = self._read([self._dot(a, b) for a, b in pairs] + extra)
+        dot = self._dot
+        values = self._read([*[dot(a, b) for a, b in pairs], *sums], means)
         if self.dtype == torch.float64:
             return values
         low, high = _FLOAT32_SQUARES
@@ -115,8 +114,14 @@ class Space:
         """Σ|a − b| over this rank's entries, left on the device."""
         return _total([torch.dist(left, right, 1) for left, right in self.blocks(a, b)])
 
+    def may_differ(self, a: Tensor, b: Tensor) -> bool:
+        """False if the two are known to be equal on all ranks, with no wait for a device."""
+        return not (self._on_host and self.ranks.size == 1 and torch.equal(a, b))
+
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
+        if self._is_whole:
+            return self.ranks.total(basis.mv(vector))
         return self.ranks.total(_total([_mv(*block) for block in self.blocks(basis, vector)]))
 
     def coordinates(self, basis: Tensor, vector: Tensor) -> Tensor:
@@ -129,6 +134,8 @@ class Space:
             return basis.new_zeros(basis.shape[1])
         if weights.dtype != self.dtype or weights.device != self.device:
             weights = self.upload(weights)
+        if self._is_whole:
+            return basis.t().mv(weights)
         result = basis.new_empty(basis.shape[1])
         for block, out in self.blocks(basis, result):
             torch.mv(block.T, weights, out=out)
@@ -180,21 +187,31 @@ class Space:
             mean = mean.to(self.dtype).to(self.device)
         return mean / self.ranks.shards if self.ranks.shards > 1 else mean
 
-    def _read(self, scalars: list[Tensor]) -> list[float]:
-        stacked = torch.stack(scalars)
+    def _read(self, sums: list[Tensor], means: Sequence[Tensor] = ()) -> list[float]:
         if self.ranks.size > 1:  # One rank's loss may have another dtype, as math.inf has.
-            stacked = self.ranks.total(stacked.double())
-        return stacked.tolist()
+            scalars = torch.stack([*sums, *map(self._share, means)])
+            return self.ranks.total(scalars.double()).tolist()
+        if self._on_host:
+            return [float(scalar.item()) for scalar in (*sums, *means)]
+        near = [*sums, *(self._share(mean) for mean in means if mean.device == self.device)]
+        read = iter(torch.stack(near).tolist() if near else ())
+        values = [next(read) for _ in sums]
+        return values + [next(read) if m.device == self.device else float(m) for m in means]
 
-    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.numel() <= self.block:
-            return a.dot(b)
-        return _total([left.dot(right) for left, right in self.blocks(a, b)])
+
+def _dot_in_blocks(block: int, a: Tensor, b: Tensor) -> Tensor:
+    return _total([x.dot(y) for x, y in zip(a.split(block), b.split(block), strict=True)])
 
 
 def _total(terms: list[Tensor]) -> Tensor:
     return torch.stack(terms).sum(0) if len(terms) > 1 else terms[0]
 
 
+def _is_autocast(device: torch.device) -> bool:
+    kind = device.type
+    return torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
+    """With `out=`, an autocast region around `step` does not apply."""
     return torch.mv(matrix, vector, out=matrix.new_empty(matrix.shape[0]))

@@ -1,4 +1,8 @@
-"""Dense self-scaled Broyden (Al-Baali), the strongest method in the PINN papers, as a peer."""
+"""Peers with a full matrix: BFGS, and Al-Baali's self-scaled Broyden of the PINN papers.
+
+SciPy's own BFGS multiplies matrices, which takes seconds a step at 2,000 parameters. These work in
+place, on one triangle.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,15 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dsymv, dsyr, dsyr2
 from scipy.optimize import line_search
 
 Array = Any
+Update = Callable[[Array, Array, Array, float], None]
+"""Changes H, given a step s, its gradient change y with sᵀy > 0, and sᵀH⁻¹s."""
 
 
-def minimize(function: Callable[[Array], tuple[float, Array]], x: Array) -> None:
+def minimize(function: Callable[[Array], tuple[float, Array]], x: Array, update: Update) -> None:
     """Run with SciPy's strong Wolfe search, until it fails even along the gradient."""
 
     @lru_cache(maxsize=50)
@@ -28,24 +35,30 @@ def minimize(function: Callable[[Array], tuple[float, Array]], x: Array) -> None
 
     moved = True
     while moved:
-        H, moved = np.eye(len(x)), False
+        H, moved = np.eye(len(x), order="F"), False
         f, g = value(x), gradient(x)
         previous = f + np.linalg.norm(g) / 2  # As in SciPy's BFGS: a first step of length 1.
         while True:
-            direction = -H @ g
+            direction = dsymv(-1.0, H, g)
             t = line_search(value, gradient, x, direction, g, f, previous, maxiter=30)[0]
             if t is None or not value(x + t * direction) < f:
                 break
             x, previous, moved = x + t * direction, f, True
-            H = _update(H, t * direction, gradient(x) - g, -t * t * direction @ g)
+            s, y = t * direction, gradient(x) - g
+            if s @ y > 0:
+                update(H, s, y, -t * s @ g)
             f, g = value(x), gradient(x)
 
 
-def _update(H: Array, s: Array, y: Array, sBs: float) -> Array:
-    """`sBs` is sᵀH⁻¹s."""
-    Hy, sy = H @ y, s @ y
-    if not sy > 0:
-        return H
+def bfgs(H: Array, s: Array, y: Array, _: float) -> None:
+    """The textbook update."""
+    Hy, sy = dsymv(1.0, H, y), s @ y
+    dsyr2(1 / sy, s, (1 + y @ Hy / sy) / 2 * s - Hy, a=H, overwrite_a=True)
+
+
+def self_scaled_broyden(H: Array, s: Array, y: Array, sBs: float) -> None:
+    """As Urban, Stefanou and Pons state it."""
+    Hy, sy = dsymv(1.0, H, y), s @ y
     h, b = y @ Hy / sy, sBs / sy
     a, tau, phi = b * h - 1, min(1, 1 / b), 1.0
     if a > 1e-10:
@@ -57,5 +70,7 @@ def _update(H: Array, s: Array, y: Array, sBs: float) -> Array:
             min(tau * q, sigma) if theta <= 0 else tau * min(q, 1 / theta),
             (1 - theta) / sigma,
         )
-    vectors = np.stack([Hy, s / sy - Hy / (h * sy), s], axis=1)
-    return H / tau + vectors * [-1 / (h * sy * tau), phi * h * sy / tau, 1 / sy] @ vectors.T
+    H /= tau
+    dsyr(-1 / (h * sy * tau), Hy, a=H, overwrite_a=True)
+    dsyr(phi * h * sy / tau, s / sy - Hy / (h * sy), a=H, overwrite_a=True)
+    dsyr(1 / sy, s, a=H, overwrite_a=True)
