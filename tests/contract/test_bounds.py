@@ -122,7 +122,7 @@ def test_the_full_matrix_takes_newtons_step_on_the_free_entries(monkeypatch):
     direction, errors = Dense.direction, []
 
     def checked(self, run, point):
-        hessian, free = torch.linalg.inv(self.R.T @ self.R), point.free
+        hessian, free = torch.linalg.inv(self._matrix.T @ self._matrix), point.free
         d, slope = direction(self, run, point)
         moving = free & (point.x + d > 0)
         if torch.equal(moving, free):

@@ -88,7 +88,8 @@ def test_one_padded_batch_gives_the_same_P_as_small_batches(shapes, block, sizes
     params, roots = [leaf(torch.ones(shape)) for shape in shapes], []
     with standalone_run(params, lambda: sum(p.square().sum() for p in params), None) as run:
         space, geometries = run.space, []
-        for space.block in (space.block, block):
+        for entries in (2**20, block):
+            space.block = entries
             geometries.append(LearnedGeometry.start(space, 1.0, None, QUASI_NEWTON_PACE, period))
         origin = Point(space.zeros(1)[0], 1.0, space.zeros(1)[0], 0.0, 0.0)
         for geometry in geometries:

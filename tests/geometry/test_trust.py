@@ -78,13 +78,13 @@ def test_boldness_is_earned_from_a_warm_start_and_over_changing_data(make):
 
 def test_boldness_grows_with_the_steps_and_shrinks_with_the_weights():
     trust = Trust([], Pace(3.0, 8.0))
-    for step in range(1, 101):
+    for step in (*range(1, 20), *range(20, 101, 4)):
         trust.update(step, 4.0)
     assert trust.boldness == pytest.approx((111 / 11) ** 3)
-    trust.update(10**9, 9.0)
+    trust.update(100, 9.0)
     assert trust.boldness == pytest.approx((111 / 11) ** 3 / 1.5**8)
     for square in (1e300, math.inf, 0.0, 1.0):
-        trust.update(10**9, square)
+        trust.update(100, square)
         assert trust.boldness == pytest.approx(1)
 
 

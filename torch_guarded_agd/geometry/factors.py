@@ -33,8 +33,8 @@ _FIRST_FLOOR = 3.0
 _EARLY = 8
 """For this many pairs, the factors are decomposed after each."""
 
-_REFRESH = 4
-"""Later, they are decomposed once in so many pairs."""
+_REFRESH = 3
+"""Later, they are decomposed once in so many pairs, or once in the geometry's period."""
 
 _LEAST_SHARE = 3e-4
 """The steps have left a matrix out if it has less than this share of them."""
@@ -162,13 +162,13 @@ class Factors(Record):
         steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
         return steps.sum((1, 2)), self.sample(Y * root)
 
-    def learn(self, sample: Sample, damping: float, floor: float) -> None:
+    def learn(self, sample: Sample, damping: float, floor: float, period: int) -> None:
         """Take in a sample. All count the same, so none can dominate."""
         Y = sample.Y / sample.squares.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
         self.rows.learn(sample.YB, Y)
         self.columns.learn(sample.AY.mT, Y.mT)
         self.pairs += 1
-        if self.pairs < _EARLY or self.pairs % _REFRESH == 0:
+        if self.pairs < _EARLY or self.pairs % max(_REFRESH, period) == 0:
             floor = max(floor, _FIRST_FLOOR / self.pairs**2, _FLOOR)
             for side, sizes in zip((self.rows, self.columns), self.padding.sides, strict=True):
                 side.refresh(sizes, damping, floor)

@@ -213,7 +213,7 @@ class LearnedGeometry(Geometry):
         wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, (steps, sample) in zip(self.factors, reading.samples, strict=False):
-            factors.learn(sample, self.damping, trust.floor if trust else 0.0)
+            self._take(factors, sample)
             factors.learn_numbers(steps, sample, weights[FACTORS])
         if trust:
             trust.limit(self.units.p, [factors.units.p for factors in self.factors], step.end.x)
@@ -229,9 +229,11 @@ class LearnedGeometry(Geometry):
     def _learn_factors(self, space: Space, step: Secant) -> None:
         if self.kind == FACTORS and torch.finfo(space.dtype).tiny < step.grad_change < math.inf:
             Y = space.split(pair_between(step.start, step.end)[1].div_(step.grad_change))
-            floor = self.trust.floor if self.trust else 0.0
             for factors in self.factors:
-                factors.learn(factors.sample(factors.stack(Y)), self.damping, floor)
+                self._take(factors, factors.sample(factors.stack(Y)))
+
+    def _take(self, factors: Factors, sample: Sample) -> None:
+        factors.learn(sample, self.damping, self.trust.floor if self.trust else 0.0, self.period)
 
 
 def _curvature(step: Secant) -> float:

@@ -109,7 +109,7 @@ class Restriction(Record):
         for columns, units, weights in zip(*parts, strict=True):
             T = _whitened(columns, units)
             both = product(torch.cat([T * weights, T * (weights - 1)]), T.T).view(2, *K.shape)
-            K += torch.where(over_held, *both)
+            K += torch.where(over_held, both[0], both[1])
 
 
 def _whitened(Z: Tensor, units: Tensor) -> Tensor:

@@ -17,6 +17,9 @@ from torch.distributed.checkpoint.state_dict import (
 from tests.helpers import F32, F64, START, Counted, bowl, gradient, iterate, leaf, tensors_in
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton, Status, minimize
 from torch_guarded_agd.core.optim.opening import standalone_run
+from torch_guarded_agd.core.vectors.flat import FlatView
+from torch_guarded_agd.core.vectors.ranks import Ranks
+from torch_guarded_agd.core.vectors.space import Space
 from torch_guarded_agd.paper import trajectory
 from torch_guarded_agd.quasi_newton.pairs import Pairs
 
@@ -210,13 +213,12 @@ def test_tf32_applies_to_the_closure_and_not_to_the_optimizer(monkeypatch):
 
 
 def test_long_float32_vectors_are_summed_in_blocks():
-    x = leaf([1.0], F32)
-    with standalone_run([x], lambda: x @ x, None) as run:
-        vector = torch.full((40_000_000,), 1.1)
-        expected = pytest.approx(len(vector) * 1.21, rel=1e-3)
-        assert run.space.dot(vector, vector) == expected
-        assert run.space.project(vector[None], vector).item() == expected
-        assert torch.equal(run.space.combine(vector[None], torch.ones(1)), vector)
+    x = torch.full((40_000_000,), 1.1, requires_grad=True)
+    space, vector = Space(FlatView([x]), Ranks(False)), x.detach()
+    expected = pytest.approx(len(vector) * 1.21, rel=1e-3)
+    assert space.dot(vector, vector) == expected
+    assert space.project(vector[None], vector).item() == expected
+    assert torch.equal(space.combine(vector[None], torch.ones(1)), vector)
 
 
 @pytest.mark.parametrize("entry", [0, 2**20, -1])

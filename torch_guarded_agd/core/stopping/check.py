@@ -197,7 +197,8 @@ class Check(Record):
             direction = direction - s * (overlap / bend)
         if not 0 < (length := self._length(run, direction)) < math.inf:
             return None
-        direction = direction / length
+        most = self.size / run.rounding.fine_eps**2  # An entry that is hardly felt could overflow.
+        direction = (direction / length).clamp_(-most, most)
         level = direction / self.size, run.best.x / self.size  # If it is level, go towards 0.
         slope, outwards = run.space.dots((direction, run.best.g), level)
         return Probe(direction * -math.copysign(1.0, slope or outwards), self.t)

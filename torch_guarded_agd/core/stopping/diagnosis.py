@@ -46,17 +46,19 @@ class Diagnosis(Record):
         jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
         # A gap above all that the loss has been is no noise: the probe has left some entry's scale.
         too_far = MARGIN**2 * max(abs(best.f), abs(rounding.start_loss), visible)
+        # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
+        terms = max(abs(best.f), (self.samples[-2][2] + self.samples[-1][2]) / shares[-1] ** 2)
+        # To the check, a kink is a huge curvature, whose rounding would hide the kink itself.
+        least_jump = visible * min(rounding.resolution(best, terms) / (resolution or 1.0), 1.0)
         for ahead, behind in zip(self.samples[::2], self.samples[1::2], strict=True):
             jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
-            jumps.append(jump if max(visible, 4 * abs(bulge - jump)) < jump else 0.0)
+            jumps.append(jump if max(least_jump, 4 * abs(bulge - jump)) < jump else 0.0)
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
             from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
             errors.append(error if visible + from_bends < abs(error) < too_far else 0.0)
         noise = max(map(abs, errors[:2]))
         if _is_steady(jumps, shares):
             return "kink", noise
-        # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
-        terms = max(abs(best.f), jump / shares[-1] ** 2)
         faint = noise <= rounding.worst_value_noise(terms)
         # Values that cancellation has cut to a few digits do not move at all on short steps.
         moving = [e * bool(ahead[0]) for e, ahead in zip(errors, self.samples[::2], strict=True)]

@@ -133,13 +133,13 @@ class Monitor(Record):
             return Verdict(endings.not_attained(run))
         if ending := endings.plain_ending(run):
             return Verdict(ending)
-        if self.retreat is None or run.best.grad_norm < self.retreat.grad_norm:
-            self.retreat = Retreat.at_best(run, self.retreat.times if self.retreat else 0)
-        if self.retreat.is_due(run):
+        if self.retreat and self.retreat.is_due(run):
             self.retreat.go_back(run)
             self.mark, self.mark_iteration = run.best.f, run.iterations
             twice = self.retreat.times > 1
             return Verdict(endings.lost_in_cancellation(run) if twice else None, "back")
+        if self.retreat is None or run.best.grad_norm < self.retreat.grad_norm:
+            self.retreat = Retreat.at_best(run, self.retreat.times if self.retreat else 0)
         if self._note_progress(run):
             self.looks = 0
         return None

@@ -15,7 +15,7 @@ from ..record import Record
 from ..run import Run
 
 _GROWN = 100.0
-"""Both the gradient and the values' error must have grown by this factor since the calm point."""
+"""The values' error must have grown by this factor since the calm point."""
 
 
 @dataclass(eq=False)
@@ -36,10 +36,16 @@ class Retreat(Record):
         return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)
 
     def is_due(self, run: Run) -> bool:
-        """Whether the values' error explains all of the fall since the calm point."""
-        best, error = run.best, run.rounding.short_error
-        grown = best.grad_norm > _GROWN * self.grad_norm and error > _GROWN * self.allowance
-        return grown and _GROWN * self.allowance < self.loss - best.f < MARGIN * error
+        """Whether the values' error explains all of the change since the calm point.
+
+        The gradient must have grown too, or else the run must have gone far: noise can fake a
+        small gradient.
+        """
+        best, error, least = run.best, run.rounding.short_error, _GROWN * self.allowance
+        if not (error > least and least < abs(self.loss - best.f) < MARGIN * error):
+            return False
+        is_rough = best.grad_norm > _GROWN * self.grad_norm
+        return is_rough or MARGIN * run.space.norm(best.x - self.x) > best.norm
 
     def go_back(self, run: Run) -> None:
         """Make the calm point the best again, and forget the errors that were seen elsewhere."""
