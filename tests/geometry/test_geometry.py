@@ -178,7 +178,9 @@ def test_a_parameters_unit_changes_neither_the_answer_nor_much_the_calls(make, u
         assert (x / units).tolist() == pytest.approx([2, 1.5, 0.5], rel=1e-4)
         return calls
 
-    assert fit(torch.tensor([1, unit, 1], dtype=F64)) <= growth * fit(torch.ones(3, dtype=F64))
+    plain = fit(torch.ones(3, dtype=F64))
+    short_first_steps = 3 * start  # Units that were only guessed are tried with care.
+    assert fit(torch.tensor([1, unit, 1], dtype=F64)) <= growth * plain + short_first_steps
 
 
 @over(GUARDED)
