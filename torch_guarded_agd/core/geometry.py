@@ -50,7 +50,7 @@ class Geometry(Record):
 
     def root(self, space: Space) -> Tensor:
         """A dense R with RᵀR = P, for a small model. It may have more rows than columns."""
-        return torch.eye(space.dimension, dtype=space.dtype, device=space.device)
+        return torch.ones(space.dimension, dtype=space.dtype, device=space.device).diag()
 
     def read(self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor) -> Any:
         """Measure a pair without a change. The oracle fetches the result's `sums` with its own."""

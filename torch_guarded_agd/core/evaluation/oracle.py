@@ -309,8 +309,8 @@ class Oracle:
         """Everything that is wanted of a call at `x`, in one read from the device."""
         flat, space = self.flat, self.space
         found, g = flat.read(), self.signed(flat.gather(flat.grads()))
-        counts = {"moved": space.gap(found, x)} if space.may_differ(found, x) else {}
-        point = Point(found if counts else x, math.nan, g, math.nan, math.nan)
+        counts = {"moved": space.gap(found, x)}
+        point = Point(found, math.nan, g, math.nan, math.nan)
         if (pull := self.pull(point.x)) is not None:
             counts["penalty"] = (pull * point.x).sum()
             g += pull
@@ -338,7 +338,7 @@ class Oracle:
             point.grad_norm = space.norm(g / root) * root
         typical = counted["leverage"] / (point.grad_norm or 1.0)
         point.extent = min(point.norm, typical * math.sqrt(space.dimension))
-        point.active, moved = round(counted.get("active", 0)), counted.get("moved", 0) > 0
+        point.active, moved = round(counted.get("active", 0)), counted["moved"] > 0
         point.x, self.closure_moves = found if moved else x, self.closure_moves or moved
         self._called_at, self._writes = point.x, flat.writes
         self._note_failure(point, call)

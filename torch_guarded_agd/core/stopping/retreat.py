@@ -45,7 +45,7 @@ class Retreat(Record):
         if not (error > least and least < abs(self.loss - best.f) < MARGIN * error):
             return False
         is_rough = best.grad_norm > _GROWN * self.grad_norm
-        return is_rough or MARGIN * run.space.norm(best.x - self.x) > best.norm
+        return is_rough or MARGIN * run.space.norm(best.x - self.x) > run.rounding.reach(best)
 
     def go_back(self, run: Run) -> None:
         """Make the calm point the best again, and forget the errors that were seen elsewhere."""

@@ -56,7 +56,6 @@ class Space:
         is_short = self.dimension <= self.block
         self._dot = torch.dot if is_short else partial(_dot_in_blocks, self.block)
         self._is_whole = is_short and not _is_autocast(self.device)
-        self._on_host = self.device.type == "cpu"
 
     def dots(
         self,
@@ -113,10 +112,6 @@ class Space:
     def gap(self, a: Tensor, b: Tensor) -> Tensor:
         """Σ|a − b| over this rank's entries, left on the device."""
         return _total([torch.dist(left, right, 1) for left, right in self.blocks(a, b)])
-
-    def may_differ(self, a: Tensor, b: Tensor) -> bool:
-        """False if the two are known to be equal on all ranks, with no wait for a device."""
-        return not (self._on_host and self.ranks.size == 1 and torch.equal(a, b))
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
         """The inner products of `vector` with the rows of `basis`, left on the device."""
@@ -191,12 +186,13 @@ class Space:
         if self.ranks.size > 1:  # One rank's loss may have another dtype, as math.inf has.
             scalars = torch.stack([*sums, *map(self._share, means)])
             return self.ranks.total(scalars.double()).tolist()
-        if self._on_host:
-            return [float(scalar.item()) for scalar in (*sums, *means)]
-        near = [*sums, *(self._share(mean) for mean in means if mean.device == self.device)]
-        read = iter(torch.stack(near).tolist() if near else ())
-        values = [next(read) for _ in sums]
-        return values + [next(read) if m.device == self.device else float(m) for m in means]
+        near = [self._share(mean) for mean in means if mean.device == self.device]
+        values = torch.stack(sums + near).tolist() if sums or near else []
+        if len(near) == len(means):
+            return values
+        read = iter(values[len(sums) :])
+        own = [next(read) if mean.device == self.device else float(mean) for mean in means]
+        return values[: len(sums)] + own
 
 
 def _dot_in_blocks(block: int, a: Tensor, b: Tensor) -> Tensor:
