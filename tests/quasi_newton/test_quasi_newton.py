@@ -70,7 +70,7 @@ def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_step
         correction = (at_the_end / (s @ y)).clamp(1 / 1.5, 1.5)
         if k < 24:
             H = (s @ y) / (y @ y) / correction * torch.eye(n, dtype=F64)
-            s, y = conjugate(s, y, *pairs[-1]) if pairs else (s, y)
+            s, y = conjugate(s, y, *pairs[-1]) if pairs and abs(correction - 1) < 0.06 else (s, y)
             pairs.append((s, correction * y))
             for pair in pairs:
                 H = broyden(H, *pair)

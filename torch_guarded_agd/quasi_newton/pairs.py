@@ -123,7 +123,7 @@ class Pairs(Record):
             self.gamma /= tau
         s, y = pair_between(step.start, step.end, self._pair(self.count)[1:])
         bend, taken = step.bend, 0.0
-        if step.crossed:
+        if step.crossed and step.is_parabola:
             (a, b), (_, s_before, y_before) = step.crossed, self._pair(self.count - 1)
             left = bend - a * b
             if left > _LEAST_LEFT * bend and abs(a - b) < _ASYMMETRY * math.sqrt(left):

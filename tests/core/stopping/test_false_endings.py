@@ -274,3 +274,15 @@ def test_a_check_finds_the_units_that_the_method_does_not_learn(seed):
     raw, changes = partial(case.make, precondition=False), {"units": ["one", "all"][seed % 2]}
     outcome = solve(replace(case, make=raw, dtype=F32, size=16, edit=None, changes=changes), 400)
     assert outcome.report.status is not Status.CONVERGED or not outcome.is_untrue
+
+
+@pytest.mark.parametrize("far", [2.0, 3.0, 4.0])
+def test_a_curved_valley_that_still_falls_is_not_called_converged(far):
+    """Only a·b is well determined. The loss falls as b shrinks, by much in the end."""
+    p = leaf([1 / far, far], F32)
+
+    def loss():
+        return 100 * (p[0] * p[1] - 1) ** 2 + (0.03 - 2e-4 / p[1]) ** 2
+
+    first, report = loss().item(), minimize(GuardedQuasiNewton([p]), loss)
+    assert report.status is not Status.CONVERGED or report.loss < first / 2

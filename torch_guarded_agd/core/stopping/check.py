@@ -224,10 +224,10 @@ class Check(Record):
         swing = run.space.dot(probe.direction.abs(), self.swing)
         return Fall(amount, swing, blamed(run, probe.direction / self.size))
 
-    def _bound(self, run: Run, probe: Probe) -> None:
+    def _bound(self, run: Run, probe: Probe, least_reach: float = 0.0) -> None:
         """No parabola fits. If the loss is convex, it falls by no more than its slope promises."""
         slope = abs(run.space.dot(self.model.residual, probe.direction))
-        reach = max(min(probe.too_long, 1.0), probe.good, self.t)
+        reach = max(min(probe.too_long, 1.0), probe.good, self.t, least_reach)
         self.unmodelled.append(self._fall(run, probe, math.inf if probe.failed else slope * reach))
         self.finished = probe.failed
 

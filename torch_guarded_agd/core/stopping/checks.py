@@ -70,8 +70,8 @@ class AxisCheck(Check):
         if step and not probe.flat and not self._is_swamped(run, step):
             self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
             self._learn(run, probe, step)
-        else:
-            self._bound(run, probe)
+        else:  # Beside stiff directions this may be a curved valley, which a probe soon leaves.
+            self._bound(run, probe, least_reach=float(bool(self.model.steps and probe.good)))
         if probe.flat:
             self.flat.append(blamed(run, run.space.axes(run.reached)[self.directions]))
 
