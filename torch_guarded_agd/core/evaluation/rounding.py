@@ -101,7 +101,8 @@ class Rounding(Record):
         if self._has_shrunk(point):
             # An exponential has fallen by far more than says anything about the loss near 0.
             shrunk = max(point.extent / self.start_extent, eps**2)
-            size = max(size, eps**2 * min(fallen, point.grad_norm * self.start_extent / shrunk**3))
+            at_first_size = min(fallen, point.grad_norm * self.start_extent / shrunk**3)
+            size = max(size, (eps / MARGIN) ** 2 * at_first_size)
         return (MARGIN * eps) ** 2 * (stiffness + size)
 
     def lost_stiffness(self, point: Point) -> float:

@@ -64,7 +64,7 @@ class Probe(Record):
             error = abs(step.rise - step.trapezoid)
             if not step.end.ok or error > _PARABOLA * (abs(step.bend) + slope) + noise:
                 self.too_long, self.failed = self.t, not step.end.ok
-                self.t = 0.0 if self.good or self.lowest else self.t / _GROWTH
+                self.t = self._shorter()
             elif step.bend > _BRACKET * slope:
                 return step
             elif step.clipped:  # A longer probe would only slide along the bound.
@@ -72,6 +72,12 @@ class Probe(Record):
             else:
                 self.good, self.t = self.t, self._longer(slope, step.bend)
         return None
+
+    def _shorter(self) -> float:
+        """A fall that a short probe has only hinted at, as off a saddle, may show in between."""
+        if self.good and self.lowest and self.too_long > 2 * _BRACKET * self.good:
+            return math.sqrt(self.good * self.too_long)
+        return 0.0 if self.good or self.lowest else self.t / _GROWTH
 
     def _longer(self, slope: float, bend: float) -> float:
         """Only a straight slope is followed past t = 1, where an entry would change its sign."""
