@@ -17,9 +17,7 @@ def without_figures(text):
 
 @pytest.mark.xdist_group("frameworks")  # Some pages import BoTorch or DeepXDE, which is slow.
 @pytest.mark.usefixtures("with_deepxde")
-@pytest.mark.filterwarnings(
-    r"ignore:::(torch\.jit|gpytorch|botorch|linear_op|pyro|deepxde|skopt).*"
-)
+@pytest.mark.filterwarnings(r"ignore:::(deepxde|skopt).*")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
 )

@@ -5,10 +5,7 @@ import torch
 
 from torch_guarded_agd import adapters
 
-pytestmark = [
-    pytest.mark.xdist_group("frameworks"),
-    pytest.mark.filterwarnings(r"ignore:::(torch\.jit|gpytorch|botorch|linear_op|pyro).*"),
-]
+pytestmark = pytest.mark.xdist_group("frameworks")
 CUBE = torch.tensor([[0.0] * 3, [1.0] * 3], dtype=torch.float64)
 
 

@@ -43,6 +43,17 @@ def fit(
 
     The arguments and the result are those of BoTorch's `fit_gpytorch_mll_scipy`. Of `options`, it
     uses "maxiter", "maxfun" and "gtol". A failed Cholesky factorisation only shortens a step.
+
+    Example:
+        >>> from botorch import fit_gpytorch_mll
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch.mlls import ExactMarginalLogLikelihood
+        >>> x = torch.linspace(0, 1, 10, dtype=torch.float64)[:, None]
+        >>> model = SingleTaskGP(x, (6 * x).sin())
+        >>> mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        >>> mll = fit_gpytorch_mll(mll, optimizer=fit)
+        >>> round(model.posterior(x.new_tensor([[0.25]])).mean.item(), 1)
+        1.0
     """
     from botorch.exceptions.warnings import OptimizationWarning
     from botorch.optim.closures import get_loss_closure_with_grads
@@ -112,6 +123,12 @@ def gen_candidates(
     The arguments and the result are those of BoTorch's `gen_candidates_scipy`. Of `options`, it
     uses "maxiter", "maxfun" and "gtol". The starts are always independent, whatever
     `use_parallel_mode` says. Constraints other than bounds are refused.
+
+    Example:
+        >>> starts = torch.tensor([[[0.1]], [[0.9]]], dtype=torch.float64)
+        >>> candidates, values = gen_candidates(starts, lambda x: (6 * x).sin().sum((1, 2)), 0, 1)
+        >>> candidates.flatten().round(decimals=2).tolist()
+        [0.26, 1.0]
     """
     constraints = {
         "inequality_constraints": inequality_constraints,

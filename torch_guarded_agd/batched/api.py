@@ -76,11 +76,8 @@ def minimize_batch(
         tol, max_evals, max_time, chunk_size, progress
     )
     deadline = time.monotonic() + (max_time or math.inf)
-    with _batch(fun, start, args, lower, upper, progress, has_errors=False) as (
-        problem,
-        report,
-        advance,
-    ):
+    batch = _batch(fun, start, args, lower, upper, progress, has_errors=False)
+    with batch as (problem, report, advance):
         if len(start):
             found, d = pilot(problem, for_jacobian=False), problem.start.shape[1]
             if found.outputs != 1:
@@ -135,11 +132,8 @@ def least_squares_batch(
     )
     cost, deadline = Robust.checked(robust, robust_scale), time.monotonic() + (max_time or math.inf)
     options.FLAG.check("absolute_sigma", absolute_sigma)
-    with _batch(fun, start, args, lower, upper, progress, has_errors=True) as (
-        problem,
-        report,
-        advance,
-    ):
+    batch = _batch(fun, start, args, lower, upper, progress, has_errors=True)
+    with batch as (problem, report, advance):
         if len(start):
             found, d = pilot(problem, for_jacobian=True), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d

@@ -147,9 +147,8 @@ class Marquardt(Solver[Fits]):
         scale = masked(reciprocal(diagonal(gram).sqrt()), None if free is None else free[near])
         # A column that is too long or too short for its square shows nothing.
         unseen = ((diagonal(gram) == 0) & (masked(rows.g, free)[near] != 0)).any(1)
-        fall[near] = self._solution(gram, rows.g[near], scale, least)[1].masked_fill_(
-            unseen, math.inf
-        )
+        _, undamped = self._solution(gram, rows.g[near], scale, least)
+        fall[near] = undamped.masked_fill_(unseen, math.inf)
         return rows.ended(fall <= rows.noise, self.at_the_answer)
 
     @staticmethod
@@ -168,11 +167,8 @@ class Marquardt(Solver[Fits]):
         variance = diagonal(inverse)
         undetermined = self._least * dot(inverse, inverse) > variance / MARGIN
         spare = self._residuals - (1 - self._least * variance).sum(1).round()
-        scatter = (
-            1.0
-            if self._absolute_sigma
-            else (rows.squares / spare).where(spare > 0, math.nan)[:, None]
-        )
-        errors = ((variance * scatter).sqrt() * scale).masked_fill_(undetermined, math.inf)
+        if not self._absolute_sigma:
+            variance = variance * (rows.squares / spare).where(spare > 0, math.nan)[:, None]
+        errors = (variance.sqrt() * scale).masked_fill_(undetermined, math.inf)
         known = rows.f.isfinite()[:, None]
         return errors.where(known if inside is None else known & inside, math.nan)

@@ -162,10 +162,9 @@ class QuasiNewton(Solver[Searches]):
         ratio = bend / yHy
         tau = ratio.clamp(1, _MOST_GROWTH).where(rows.scaled, ratio)
         tau = tau.where(learns, 1 + (_GROWTH - 1) * good.to(tau))
-        a = pick(learns, s / bend[:, None], s.new_zeros(1, 1))
-        b = pick(
-            learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], s.new_zeros(1, 1)
-        )
+        zero = s.new_zeros(1, 1)
+        a = pick(learns, s / bend[:, None], zero)
+        b = pick(learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], zero)
         H.mul_(tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
 
     def _aim(self, rows: Searches) -> Searches:

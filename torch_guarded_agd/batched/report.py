@@ -61,6 +61,13 @@ class BatchReport:
         reasons: A code for why it ended, which `status` and `message` put into words.
         stderr: For least squares, in the shape of `x`. It is infinite where the data do not
             determine an entry, and NaN on a bound or if there are too few residuals.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize_batch
+        >>> report = minimize_batch(lambda x: (x - x.log())[:, 0], torch.tensor([[3.0], [-1.0]]))
+        >>> report.converged.tolist(), report.message(1)
+        ([True, False], 'The loss or its gradient is not finite at the start.')
     """
 
     x: Tensor
@@ -99,7 +106,6 @@ class BatchReport:
             lines.append(textwrap.fill(text, 90, subsequent_indent="    "))
         if self.stderr is not None and codes:
             count = int(self.stderr.isinf().reshape(len(codes), -1).any(1).sum())
-            lines += [f"  In {count:,} of them the data do not determine all entries."] * bool(
-                count
-            )
+            if count:
+                lines.append(f"  In {count:,} of them the data do not determine all entries.")
         return "\n".join(lines)

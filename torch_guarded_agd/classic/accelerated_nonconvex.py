@@ -37,6 +37,14 @@ class AcceleratedNonconvex(FullBatchOptimizer):
         gap: Δ, a bound on f(x₀) − inf f. Without it, α ignores ε²/Δ and δ is for each search.
         delta: δ, the probability of missing an eigenvalue below −α.
         seed: Picks the random starts of the searches.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = AcceleratedNonconvex([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {

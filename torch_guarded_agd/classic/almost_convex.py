@@ -31,6 +31,14 @@ class AlmostConvexAGD(FullBatchOptimizer):
     Args:
         gamma: γ. It is doubled if a pass ends above its start, which convexity rules out.
         L: The smoothness of f. It is doubled if a step shows it too small.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = AlmostConvexAGD([x], gamma=0.1, L=2, tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     _RULES: ClassVar[Rules] = {"gamma": POSITIVE, "L": POSITIVE}

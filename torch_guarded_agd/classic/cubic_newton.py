@@ -17,6 +17,14 @@ class CubicNewton(ModelOptimizer):
         L2: The Hessian's Lipschitz constant. Without it, the weight follows how well the model
             predicts.
         seed: Picks the random starts of the eigenvector searches.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = CubicNewton([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     def _steps(self, run: Run, options: Mapping[str, Any]) -> ModelSteps:

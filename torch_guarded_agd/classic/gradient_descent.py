@@ -32,6 +32,14 @@ class GradientDescent(FullBatchOptimizer):
             the last step.
             "exact": a local minimiser along the line.
         c, tau: The Armijo constant and the shrinking factor of "backtracking".
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = GradientDescent([x], tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     _RULES: ClassVar[Rules] = {

@@ -34,6 +34,14 @@ class HeavyBall(FullBatchOptimizer):
         momentum: γ, with α = `lr`.
         L, mu: Smoothness and strong convexity, for the constants of Theorem 1.2.1:
             α = 1/√(μL) and γ = ((√L − √μ)/(√L + √μ))².
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = HeavyBall([x], L=2, mu=1, tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     _RULES: ClassVar[Rules] = {

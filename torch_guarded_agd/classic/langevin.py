@@ -28,6 +28,15 @@ class Langevin(FullBatchOptimizer):
         temperature: λ.
         lr: The step 1/L₁. Required.
         seed: Picks the noise.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(5000, requires_grad=True)
+        >>> sampler = Langevin([x], lr=0.05, temperature=0.25)
+        >>> report = minimize(sampler, lambda: x.square().sum() / 2, max_evals=100)
+        >>> round(x.std().item(), 1)
+        0.5
     """
 
     _RULES: ClassVar[Rules] = {"temperature": POSITIVE, "lr": POSITIVE, "seed": SEED}

@@ -25,6 +25,14 @@ class NegativeCurvatureDescent(FullBatchOptimizer):
         curvature_tol: ε_H. A run ends with λ_min ≥ −ε_H; see `SecondOrder` for the default.
         eigensolver: "lanczos" or "power".
         seed: Picks the random starts of the searches.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = NegativeCurvatureDescent([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {

@@ -27,6 +27,14 @@ class Nesterov(FullBatchOptimizer):
         L: The smoothness. It is estimated if None, and doubled if a step shows it too small.
         mu: The strong convexity, for the constant β = (√L − √μ)/(√L + √μ). If None, β changes:
             β_t = (λ_{t−1} − 1)/λ_t, with λ_t = (1 + √(1 + 4λ_{t−1}²))/2.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = Nesterov([x], tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     _RULES: ClassVar[Rules] = {"L": POSITIVE.or_none(), "mu": POSITIVE.or_none()}

@@ -32,6 +32,13 @@ class Newton(FullBatchOptimizer):
     Args:
         damping: λ.
         seed: Picks the random start of the search for negative curvature at a stationary point.
+
+    Example:
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = Newton([x], tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     _RULES: ClassVar[Rules] = {"damping": NON_NEGATIVE, "seed": SEED}

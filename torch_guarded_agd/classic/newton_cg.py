@@ -31,6 +31,14 @@ class NewtonCG(FullBatchOptimizer):
         L2: The Hessian's Lipschitz constant, for curvature steps of 2|λ|/L₂. Otherwise they
             backtrack.
         seed: Picks the random starts of Lanczos.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = NewtonCG([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {

@@ -19,6 +19,14 @@ class NonlinearCG(FullBatchOptimizer):
 
     The step η starts at twice the last and is halved until f falls by η|gᵀδ|/2. The first trial is
     `lr`, which is 1 in the paper, or an estimate.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = NonlinearCG([x], tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:

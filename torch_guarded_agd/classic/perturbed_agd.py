@@ -39,6 +39,14 @@ class PerturbedAGD(FullBatchOptimizer):
         L1: The smoothness. It is estimated if None, and doubled if a step shows it too small.
         L2: The Hessian's Lipschitz constant. L₁/max(‖x‖, 1) by default.
         seed: Picks the perturbations.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = PerturbedAGD([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {"L1": POSITIVE.or_none(), "L2": POSITIVE.or_none(), "seed": SEED}

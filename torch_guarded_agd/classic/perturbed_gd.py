@@ -27,6 +27,14 @@ class PerturbedGD(FullBatchOptimizer):
         L1: The smoothness. It is estimated if None, and doubled if a step shows it too small.
         curvature_tol: ε_H, the weakest negative curvature to wait for. L₁/100 by default.
         seed: Picks the noise.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = PerturbedGD([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {

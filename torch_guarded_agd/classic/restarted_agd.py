@@ -18,6 +18,14 @@ class RestartedAGD(FullBatchOptimizer):
 
     L starts at 1/`lr`, which is 1 in the paper, or at an estimate. As in the paper's figures, only
     the first kind of restart is reported.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = RestartedAGD([x], tol=1e-3)
+        >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+        'CONVERGED'
     """
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:

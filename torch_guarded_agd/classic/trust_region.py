@@ -25,6 +25,14 @@ class TrustRegion(ModelOptimizer):
             by the theorem's rule: at x⁺, once ‖g + ∇²f·h‖ ≤ √ε·‖h‖. This promises a gradient norm
             of at most 1.5·ε/L₂. If that is not so, `L2` was too small, and the run goes on.
         seed: Picks the random starts of the eigenvector searches.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import minimize
+        >>> x = torch.zeros(2, requires_grad=True)  # The gradient is 0 here.
+        >>> optimizer = TrustRegion([x], tol=1e-3)
+        >>> round(minimize(optimizer, lambda: x.cos().sum()).loss, 3)
+        -2.0
     """
 
     _RULES: ClassVar[Rules] = {**ModelOptimizer._RULES, "epsilon": POSITIVE.or_none()}

@@ -12,7 +12,15 @@ Event = Literal["restart", "witness", "curvature_step", "audit", "gauss_newton"]
 
 
 class Status(enum.Enum):
-    """Where a run stands. `Report.message` gives the evidence."""
+    """Where a run stands. `Report.message` gives the evidence.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import GuardedQuasiNewton, minimize
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> minimize(GuardedQuasiNewton([x]), x.sum).status is Status.UNBOUNDED
+        True
+    """
 
     RUNNING = enum.auto()
     """The run has not ended."""
@@ -57,6 +65,14 @@ class Report:
         jacobians: How many `GuardedGaussNewton` has formed.
         jacobian_way: How it gets them: "graph", "passes", "graph and passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.
+
+    Example:
+        >>> import torch
+        >>> from torch_guarded_agd import GuardedQuasiNewton, minimize
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> report = minimize(GuardedQuasiNewton([x], lower=0), x.sum)
+        >>> report.status.name, report.loss, report.active_bounds
+        ('CONVERGED', 0.0, 2)
     """
 
     status: Status = Status.RUNNING

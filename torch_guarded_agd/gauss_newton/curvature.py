@@ -56,9 +56,8 @@ class Spectrum:
     def of_root(cls, root: Tensor, kept: Tensor, accuracy: float) -> Spectrum:
         """Of rootᵀ·root, which keeps twice the digits."""
         lengths = root.norm(dim=0) * kept
-        _, values, vectors = torch.linalg.svd(
-            (root / lengths.where(lengths > 0, 1))[:, kept], False
-        )
+        scaled = root / lengths.where(lengths > 0, 1)
+        _, values, vectors = torch.linalg.svd(scaled[:, kept], full_matrices=False)
         least = MARGIN * accuracy * _largest(values)
         return cls(lengths, values.square(), _spread(vectors, kept), least**2)
 
@@ -136,9 +135,8 @@ def _is_confirmed(run: Run, matrix: Tensor, unit: float) -> bool:
         moved = run.bounds.with_room(x, moved, math.sqrt(run.rounding.eps * unit))
         if moved.any():
             measured = _difference(run, moved, unit) * weights
-            if (
-                matrix @ moved.cpu().double() * weights - measured
-            ).norm() > _AGREEMENT * measured.norm():
+            error = matrix @ moved.cpu().double() * weights - measured
+            if error.norm() > _AGREEMENT * measured.norm():
                 return False
     return True
 

@@ -94,9 +94,7 @@ class Orthogonal(System):
         self._lengths = R.norm(dim=0)
         units = self._lengths.where(self._lengths > 0, 1)
         _, values, vectors = torch.linalg.svd(R / units, full_matrices=False)
-        seen = (
-            values > values[0] * _EPS * MARGIN * jacobian.columns
-        )  # A step must not follow noise.
+        seen = values > values[0] * _EPS * MARGIN * jacobian.columns  # The others are noise.
         self._reduced = values[seen, None] * vectors[seen] * self._lengths
         self._project = vectors[seen] / values[seen, None] / units
 
@@ -108,9 +106,8 @@ class Orthogonal(System):
 
     def damp(self, t: float) -> bool:
         self._root_t, scaled = t**0.5, self._reduced * self.scale.cpu()
-        self._qr = torch.linalg.qr(
-            torch.cat([scaled, torch.diag(scaled.new_full(scaled.shape[1:], t**0.5))])
-        )
+        damping = torch.diag(scaled.new_full(scaled.shape[1:], self._root_t))
+        self._qr = torch.linalg.qr(torch.cat([scaled, damping]))
         return True
 
     def solve(self, r: Tensor, at: Tensor, push: Tensor) -> Tensor:

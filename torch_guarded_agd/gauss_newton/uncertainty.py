@@ -90,13 +90,9 @@ class Covariance:
 
 
 def _error(error: float) -> str:
-    return (
-        "on a bound"
-        if math.isnan(error)
-        else "undetermined"
-        if error == math.inf
-        else f"{error:.3g}"
-    )
+    if math.isnan(error):
+        return "on a bound"
+    return "undetermined" if error == math.inf else f"{error:.3g}"
 
 
 def _entries(name: str, param: Tensor) -> list[str]:

@@ -26,9 +26,6 @@ from .units import Units
 _HEAVIEST = 100.0
 """A pair counts less if P is wrong about it by more than this factor, as after a wild step."""
 
-_SHORTEST = 1e3
-"""It also counts less if the step was too short by more than this factor: its y is mostly noise."""
-
 _LEAST_SHARE = 0.3
 """The steps have left an entry out if it has less than this much of an even share of them."""
 
@@ -71,7 +68,7 @@ class LearnedGeometry(Geometry):
     Attributes:
         period: After the first few steps, one in so many is measured. From the others, only the
             factors learn, which takes a fifth of the launches.
-        rates: The `lengths` of the last measured step, over the root of its `_curvature`.
+        rates: The `lengths` of the last measured step, over the root of its |sᵀy|.
     """
 
     units: Units
@@ -187,7 +184,7 @@ class LearnedGeometry(Geometry):
         if kind == PLAIN:
             return step.length, step.grad_change
         if not step.sums:
-            root = math.sqrt(_curvature(step))
+            root = math.sqrt(abs(step.bend))
             return self.rates[0] * root, self.rates[1] * root
         s, y = step.sums[2 * kind : 2 * kind + 2]
         return math.sqrt(abs(s)), math.sqrt(abs(y))
@@ -200,16 +197,16 @@ class LearnedGeometry(Geometry):
             self._learn_factors(space, step)
             return
         lengths = [self.lengths(step, kind) for kind in range(len(step.sums) // 2)]
-        floor = _curvature(step)
-        if not (floor > limits.tiny and all(s + y < math.inf for s, y in lengths)):
+        bend = abs(step.bend)
+        if not (bend > limits.tiny and all(s + y < math.inf for s, y in lengths)):
             return
         if trust := self.trust:
             trust.update(self.choice.steps, step.sums[-1])
         else:
             self.choice.update(lengths, step.sums[0] * step.sums[1] / space.dimension**2)
-        weights = [1 / max(floor, s * y / _HEAVIEST) for s, y in lengths]
+        weights = [1 / max(bend, s * y / _HEAVIEST) for s, y in lengths]
         _learn_units(space, self.units, step, reading, weights[UNITS])
-        cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / floor
+        cubic_part = abs(step.end.f - step.start.f - step.trapezoid) / bend
         wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, (steps, sample) in zip(self.factors, reading.samples, strict=False):
@@ -217,7 +214,7 @@ class LearnedGeometry(Geometry):
             factors.learn_numbers(steps, sample, weights[FACTORS])
         if trust:
             trust.limit(self.units.p, [factors.units.p for factors in self.factors], step.end.x)
-        self.rates = [length / math.sqrt(floor) for length in lengths[self.kind]]
+        self.rates = [length / math.sqrt(bend) for length in lengths[self.kind]]
 
     @property
     def _rests(self) -> bool:
@@ -234,11 +231,6 @@ class LearnedGeometry(Geometry):
 
     def _take(self, factors: Factors, sample: Sample) -> None:
         factors.learn(sample, self.damping, self.trust.floor if self.trust else 0.0, self.period)
-
-
-def _curvature(step: Secant) -> float:
-    """About |sᵀy|, but not below what noise could be."""
-    return max(abs(step.bend), abs(step.start_slope) / _SHORTEST)
 
 
 def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:

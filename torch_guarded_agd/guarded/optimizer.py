@@ -122,6 +122,14 @@ class GuardedAGD(GuardedOptimizer):
                 in the others (the first remark on Algorithm 1).
             options: Those of `GuardedAGD`, except `precondition` and bounds. L₁ starts at 1/lr, or
                 at 1 as in the paper, and only grows.
+
+        Example:
+            >>> import torch
+            >>> from torch_guarded_agd import minimize
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = GuardedAGD.paper([x], tol=1e-3)
+            >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+            'CONVERGED'
         """
         return _PaperAGD(params, c1=c1, exploit=exploit, certify_every=certify_every, **options)
 
@@ -144,6 +152,14 @@ class GuardedAGD(GuardedOptimizer):
             tol: The paper's ε, above 0.
             certify_every: As in `GuardedAGD.paper`.
             options: Those of `GuardedAGD`, except `precondition` and bounds. `lr` is not used.
+
+        Example:
+            >>> import torch
+            >>> from torch_guarded_agd import minimize
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> optimizer = GuardedAGD.theory([x], L1=2, L2=2, tol=1e-2)
+            >>> minimize(optimizer, lambda: (x - 1).cosh().sum()).status.name
+            'CONVERGED'
         """
         if L2 is None and L3 is None:
             raise ValueError(

@@ -44,7 +44,8 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
 
     Args:
         params: Parameters, named parameters, or param groups, even another optimizer's.
-        lr: Scales the first trial step. At 0 a step stands still.
+        lr: Scales the first trial step. With a line search, a value below 1 counts as 1. At 0 a
+            step stands still.
         max_iter, max_eval: Iterations and closure calls in one `step`. The default `max_eval` is
             1.25·`max_iter`. A step may always make two calls, and the first 25 until it has moved.
         tolerance_grad: Converge when no entry of the gradient is larger.
@@ -100,7 +101,7 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         }
         Options.of([defaults])
         self._take_unsaved_options([{"retry_on": retry_on, "process_group": process_group}])
-        self._keeper, self._watch = Keeper("LBFGS"), MiniBatchWatch()
+        self._adopt(Keeper("LBFGS"))
         if max_eval is None and max_iter < torch.inf:
             defaults["max_eval"] = max_iter * 5 // 4
         per_group = {"lower": lower, "upper": upper, "weight_decay": weight_decay}
@@ -126,8 +127,11 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         with self._open(closure, max(options.max_eval, _FEWEST_CALLS), is_step=True) as session:
             run, first, state = session.run, session.run.best.f, self._counters()
             state |= last_move(run, take_step(session, options, state), self._params)
-        wasteful = self._watch.is_wasteful(first, run.best.f, session.has_new_data)
-        if wasteful and not looks_like_a_pinn(session.first_loss, self._params):
+        if (
+            "mini-batches" not in self._keeper.warned
+            and self._watch.is_wasteful(first, run.best.f, session.has_new_data)
+            and not looks_like_a_pinn(session.first_loss, self._params)
+        ):
             self._keeper.warn_once("mini-batches", WARNING)
         return session.first_loss
 
@@ -178,12 +182,9 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
                 keeper.driver, _ = keeper.unpack(self._params, state.pop(checkpoint.KEY))
             return {"state": {first: state} if state else {}, "param_groups": groups}
 
-        def adopt(_: object) -> None:
-            self._keeper, self._watch = keeper, MiniBatchWatch()
-
         with (
             self.register_load_state_dict_pre_hook(take_run),
-            self.register_load_state_dict_post_hook(adopt, prepend=True),
+            self.register_load_state_dict_post_hook(lambda _: self._adopt(keeper), prepend=True),
         ):
             super().load_state_dict(state_dict)
 
@@ -201,8 +202,7 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         self.param_groups = [_listed(group) for group in self.param_groups]
         if hasattr(self, "_keeper"):  # `load_state_dict` comes here too.
             return
-        self._watch = MiniBatchWatch()
-        self._keeper = keeper = Keeper("LBFGS", warned=vars(self).pop("_warned", frozenset()))
+        self._adopt(keeper := Keeper("LBFGS", warned=vars(self).pop("_warned", frozenset())))
         if engine := vars(self).pop("_own_engine", None):
             keeper.driver, _ = keeper.unpack(*engine.saved_run())
         elif packed := vars(self).pop("_run", None):
@@ -221,6 +221,9 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
     def _has_run(self) -> bool:
         """False again after `state.clear()`, which is how torch's optimizer is reset."""
         return any("n_iter" in s for s in self.state.values())
+
+    def _adopt(self, keeper: Keeper) -> None:
+        self._keeper, self._watch = keeper, MiniBatchWatch()
 
     def _tidy(self) -> None:
         """Take up what a framework has changed: options in the groups, and swapped tensors."""
@@ -273,7 +276,7 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         check_closure(closure, "LBFGS")
         self._refuse_overrides()
         if not self._has_run:
-            self._keeper, self._watch = Keeper("LBFGS"), MiniBatchWatch()
+            self._adopt(Keeper("LBFGS"))
         keeper, state = self._keeper, self._counters()
         loaded = {key: state[key] for key in TORCH_KEYS if key in state and "old_stps" in state}
         plan = plan_of(self.param_groups, loaded)

@@ -11,7 +11,12 @@ from .problem import Device, Draws, Problem
 def biweight(
     seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
 ) -> Problem:
-    """The paper's robust regression (supplement E.2): 60 equations in 30 unknowns, from 0."""
+    """The paper's robust regression (supplement E.2): 60 equations in 30 unknowns, from 0.
+
+    Example:
+        >>> [tuple(tensor.shape) for tensor in biweight().data]
+        [(60, 30), (60,)]
+    """
     draw = Draws(seed, dtype, device)
     A, truth = draw.normal(60, 30), 2 * draw.normal(30)
     b = A @ truth + 3 * draw.normal(60) + (draw.uniform(60) < 0.3)
@@ -25,7 +30,12 @@ def biweight(
 
 
 def phase(seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu") -> Problem:
-    """Real phase retrieval: a unit vector of 200 entries from 1,600 squared projections."""
+    """Real phase retrieval: a unit vector of 200 entries from 1,600 squared projections.
+
+    Example:
+        >>> phase().params[0].shape
+        torch.Size([200])
+    """
     draw = Draws(seed, dtype, device)
     A, truth = draw.normal(1600, 200), draw.normal(200)
     observed = (A @ (truth / truth.norm())).square()
@@ -36,7 +46,12 @@ def phase(seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device =
 def completion(
     seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
 ) -> Problem:
-    """An ill-conditioned 150 × 150 matrix of rank 5 from a quarter of its entries, from near 0."""
+    """An ill-conditioned 150 × 150 matrix of rank 5 from a quarter of its entries, from near 0.
+
+    Example:
+        >>> [tuple(factor.shape) for factor in completion().params]
+        [(150, 5), (150, 5)]
+    """
     draw = Draws(seed, dtype, device)
     scales = draw.place(torch.logspace(0, -2, 5, dtype=torch.float64))
     truth = (draw.normal(150, 5) * scales) @ draw.normal(5, 150)
@@ -49,7 +64,12 @@ def completion(
 def rosenbrock(
     seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
 ) -> Problem:
-    """The chained Rosenbrock function of 100 variables, from a standard normal point."""
+    """The chained Rosenbrock function of 100 variables, from a standard normal point.
+
+    Example:
+        >>> rosenbrock(dtype=torch.float32).loss().dtype
+        torch.float32
+    """
     x = Draws(seed, dtype, device).normal(100).requires_grad_()
 
     def loss() -> Tensor:
@@ -61,7 +81,12 @@ def rosenbrock(
 def lennard_jones(
     seed: int = 0, *, dtype: torch.dtype = torch.float64, device: Device = "cpu"
 ) -> Problem:
-    """The energy of 38 atoms, started near random sites of a 4 × 4 × 4 grid."""
+    """The energy of 38 atoms, started near random sites of a 4 × 4 × 4 grid.
+
+    Example:
+        >>> lennard_jones().params[0].shape
+        torch.Size([38, 3])
+    """
     draw = Draws(seed, dtype, device)
     axis = 1.15 * torch.arange(4, dtype=torch.float64)
     sites = draw.place(torch.cartesian_prod(axis, axis, axis))

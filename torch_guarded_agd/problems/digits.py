@@ -39,6 +39,11 @@ def mnist_features(folder: str | PathLike[str] | None = None) -> tuple[Split, Sp
             computed, through torchvision, from the four MNIST files in `folder`, `folder/raw` or
             `folder/MNIST/raw`. They may be gzipped or read-only. If there is none, they are
             downloaded.
+
+    Example:
+        >>> (features, labels), test = mnist_features()
+        >>> features.shape
+        torch.Size([60000, 10])
     """
     if folder is not None:
         return _preprocess(*read_digits(Path(folder).expanduser()))

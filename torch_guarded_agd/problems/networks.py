@@ -58,6 +58,10 @@ def burgers(
     """A PINN for u_t + u·u_x = viscosity·u_xx on random points of [−1, 1] × [0, 1].
 
     `model(x, t)` is the solution, and `hidden` are the widths of its hidden layers.
+
+    Example:
+        >>> sum(param.numel() for param in burgers(hidden=(20, 20)).params)
+        501
     """
     draw = Draws(seed, dtype, device)
     model = _Burgers(tanh_network([2, *hidden, 1], draw))
@@ -86,6 +90,10 @@ def mnist(
     Args:
         data: A folder for `mnist_features`, or features and labels to use instead.
         hidden: The widths of the hidden layers.
+
+    Example:
+        >>> sum(param.numel() for param in mnist().params)
+        545
     """
     draw = Draws(seed, dtype, device)
     features, labels = data if isinstance(data, tuple) else mnist_features(data)[0]

@@ -21,6 +21,12 @@ class Problem:
         tol: The gradient norm at which the benchmark counts it solved, if it goes by that.
         model: The network that owns `params`, if there is one.
         data: The inputs and targets, if it is a fit to some.
+
+    Example:
+        >>> from torch_guarded_agd import GuardedQuasiNewton, minimize, problems
+        >>> problem = problems.phase(seed=1)
+        >>> minimize(GuardedQuasiNewton(problem.params, tol=problem.tol), problem.loss).status.name
+        'CONVERGED'
     """
 
     params: list[Tensor]

@@ -290,12 +290,17 @@ def test_a_curved_valley_that_still_falls_is_not_called_converged(far):
 
 def test_a_saddle_that_a_symmetric_start_keeps_to_is_left():
     """Two of the three decays start alike, and so the gradient never parts them."""
-    t, p = torch.arange(1, 14) / 10, leaf([1.7114, 17.683, 1.7114, 1.1631, -5.1866, 1.1631], F32)
-    y = torch.tensor([1.0, -5.0, 3.0]) @ (-torch.tensor([[1.0], [10.0], [4.0]]) * t).exp()
+    t, p = torch.arange(1, 14, dtype=F64) / 10, leaf([1, 2, 1, 1, 1, 1], F32)
+    y = (-t).exp() - 5 * (-10 * t).exp() + 3 * (-4 * t).exp()
 
     def loss():
-        z = p.double()
-        return (z[3:] @ (-z[:3, None] * t).exp() - y).square().sum().float()
+        a, b, A, B, c, C = p.double()
+        return (
+            (A * (-a * t).exp() - B * (-b * t).exp() + C * (-c * t).exp() - y)
+            .square()
+            .sum()
+            .float()
+        )
 
     report = minimize(GuardedQuasiNewton([p]), loss)
     assert report.status is not Status.CONVERGED or report.loss < 1e-6

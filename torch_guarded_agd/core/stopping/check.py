@@ -122,9 +122,8 @@ class Check(Record):
     def is_noisy(self, run: Run) -> bool:
         """Whether the loss's values have shown errors far beyond those of their dtype."""
         rounding, best = run.rounding, run.best
-        usual = rounding.resolution(best, self.stiffest) + rounding.loss_eps * abs(
-            rounding.start_loss
-        )
+        of_start = rounding.loss_eps * abs(rounding.start_loss)
+        usual = rounding.resolution(best, self.stiffest) + of_start
         return rounding.seen(best) > MARGIN**2 * usual
 
     def worst(self, run: Run) -> Fall:

@@ -127,9 +127,8 @@ def out_of_budget(run: Run, budget: str, recent_fall: tuple[float, int] | None) 
     """The message at the end of `minimize`'s budget."""
     message = f"All {budget} are spent. "
     if recent_fall:
-        message += "The loss was still falling: by {:.3g} in the last {} iterations.".format(
-            *recent_fall
-        )
+        fall, iterations = recent_fall
+        message += f"The loss was still falling: by {fall:.3g} in the last {iterations} iterations."
     else:
         message += "The loss was not falling measurably."
     message += " Call minimize again to go on."

@@ -180,9 +180,8 @@ class Monitor(Record):
         ending = endings.plain_ending(run) or endings.obstacle(run, check, self.mark_call)
         if check.has_converged(run):
             # A kink can pass for a very stiff parabola, but its gradient stays large.
-            steep = (
-                self.fell >= self.born and MARGIN**2 * run.best.grad_norm > run.rounding.start_grad
-            )
+            has_fallen = self.fell >= self.born
+            steep = has_fallen and MARGIN**2 * run.best.grad_norm > run.rounding.start_grad
             ending = ending or (None if steep else endings.converged(run, check))
             return Verdict(ending, "down") if ending else None
         repeatability.test(run, run.best)

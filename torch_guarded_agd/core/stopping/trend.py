@@ -74,10 +74,8 @@ class Trend(Record):
         if run.tol or not 0 < best.f < min(self.faded, _FADED * start):
             return False
         # If f(s·x) = start·exp(−rate·s), these two are equal.
-        rate, fallen = (
-            -run.space.dot(best.projected, best.x) / best.f,
-            math.log(start) - math.log(best.f),
-        )
+        rate = -run.space.dot(best.projected, best.x) / best.f
+        fallen = math.log(start) - math.log(best.f)
         if fallen / 3 < rate < 3 * fallen:
             scale = max(1 - (fallen + math.log(run.rounding.fine_eps)) / rate, 1.0)
             near = run.oracle.evaluate(best.x * scale) if scale > 1 else best
