@@ -34,11 +34,13 @@ from . import (
     suite,
     tables,
     truth,
+    untuned,
     wide,
 )
 from .solvers import BASELINE
 
 _TABLES: dict[str, Callable[[bool, int], str]] = {
+    "untuned": untuned.run,
     "geometry": geometry_cost.run,
     "jacobian": residuals.costs,
     "batches": batches.run,
@@ -68,12 +70,15 @@ _PARTS = (
     "nist-rows",
     *_TABLES,
 )
+_IN_MANUAL = [part for part in _PARTS if part != "long-run"]
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one seed and short runs")
-    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="parts to run")
+    parser.add_argument(
+        "--only", nargs="+", choices=_PARTS, default=_IN_MANUAL, help="parts to run"
+    )
     parser.add_argument("--workers", type=int, default=2, help="single-threaded runs at a time")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="output folder")
     parser.add_argument("--docs", type=Path, help="also write the results into this manual")

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from statistics import median
 
-import torch
 from matplotlib.figure import Figure
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
-from torch_guarded_agd.problems import Problem
 
 from . import networks
-from .meter import Meter, in_fresh_processes
+from .following import Answer, follow, times_sooner
+from .meter import in_fresh_processes
 from .networks import Judged
-from .solvers import AGD, BASELINE, QUASI_NEWTON, SOLVERS, ours
+from .solvers import AGD, BASELINE, QUASI_NEWTON, RAW, SOLVERS
 from .tables import or_miss, table
 
 PROBLEMS: dict[str, Callable[[int], Judged]] = {
@@ -37,71 +31,15 @@ PROBLEMS: dict[str, Callable[[int], Judged]] = {
 }
 _CALLS = 1000
 
-_SPACING = 1.02
-"""The error is measured again when the calls have grown by this factor."""
-
-_RAW = "precondition=False"
-_PLAIN: dict[str, Callable[[Meter], None]] = {
-    **{name: SOLVERS[name] for name in (BASELINE, QUASI_NEWTON, AGD)},
-    _RAW: partial(ours, GuardedQuasiNewton, precondition=False),
-}
+_PLAIN = (BASELINE, QUASI_NEWTON, AGD, RAW)
 _VALIDATED = {f"{make.__name__}, auto": make for make in (GuardedQuasiNewton, GuardedAGD)}
-
-
-@dataclass
-class Answer:
-    """The error of the lowest point so far, after some numbers of calls, and the weights' norm."""
-
-    calls: list[int] = field(default_factory=list)
-    errors: list[float] = field(default_factory=list)
-    norm: float = math.nan
-
-    @property
-    def final(self) -> float:
-        return self.errors[-1]
-
-    @property
-    def best(self) -> float:
-        return min(self.errors)
-
-    def calls_to(self, error: float) -> float:
-        """When the error was first as low as this."""
-        reached = (n for n, own in zip(self.calls, self.errors, strict=True) if own <= error)
-        return next(reached, math.inf)
-
-    @torch.no_grad()
-    def judge(self, problem: Judged, calls: int) -> None:
-        """Enter the parameters as they stand."""
-        self.calls.append(calls)
-        self.errors.append(problem.error().item())
-        self.norm = parameters_to_vector(problem.params).norm().item()
-
-
-def follow(problem: Judged, solver: Callable[[Meter], None], calls: int) -> tuple[Answer, Meter]:
-    """Run a solver that sees nothing but the training loss."""
-    answer, lowest, at = Answer(), math.inf, torch.zeros(0)
-
-    def loss() -> Tensor:
-        nonlocal lowest, at
-        value = problem.loss()
-        if value < lowest:
-            lowest, at = value.item(), parameters_to_vector(problem.params).detach()
-            if not answer.calls or meter.calls >= _SPACING * answer.calls[-1]:
-                answer.judge(problem, meter.calls + 1)
-        return value
-
-    meter = Meter(Problem(problem.params, loss), calls)
-    meter.run(solver)
-    vector_to_parameters(at, problem.params)
-    answer.judge(problem, meter.calls)
-    return answer, meter
 
 
 def measure(name: str, seed: int, solver: str, calls: int) -> Answer:
     """One run."""
     problem = PROBLEMS[name](seed)
     if solver in _PLAIN:
-        return follow(problem, _PLAIN[solver], calls)[0]
+        return follow(problem, SOLVERS[solver], calls)
     optimizer, answer = _VALIDATED[solver](problem.params, weight_decay="auto"), Answer()
     report = minimize(
         optimizer, problem.loss, max_evals=calls, validate=problem.validate, progress=False
@@ -137,7 +75,7 @@ def summary(answers: Answers) -> str:
 
     def calls_to_torchs_best(name: str, solver: str) -> str:
         pairs = zip(answers[name, solver], answers[name, BASELINE], strict=True)
-        return or_miss(median(own.calls_to(base.best) for own, base in pairs), ",.0f")
+        return or_miss(median(own.cost_of(base.best, "calls") for own, base in pairs), ",.0f")
 
     plain = [solver for solver in _PLAIN if solver != BASELINE]
     arrivals = ([name, *(calls_to_torchs_best(name, s) for s in _PLAIN)] for name in PROBLEMS)
@@ -153,15 +91,18 @@ def summary(answers: Answers) -> str:
 
 
 def headline(answers: Answers) -> str:
-    """`GuardedQuasiNewton` over torch, for the README."""
+    """`GuardedQuasiNewton` beside torch, for the README."""
 
     def row(name: str) -> list[str]:
-        base = median(answer.best for answer in answers[name, BASELINE])
-        ours = (QUASI_NEWTON, f"{QUASI_NEWTON}, auto")
-        return [name, *(f"{median(a.best for a in answers[name, s]) / base:.2f}" for s in ours)]
+        torchs, plain = answers[name, BASELINE], answers[name, QUASI_NEWTON]
+        best = [
+            median(answer.best for answer in runs) / median(answer.best for answer in torchs)
+            for runs in (plain, answers[name, f"{QUASI_NEWTON}, auto"])
+        ]
+        return [name, *(f"{ratio:.2f}" for ratio in best), f"{times_sooner(plain, torchs):.1f}"]
 
-    header = ["True error over torch's best", "Best along the run", 'With `validate` and `"auto"`']
-    return table(header, map(row, PROBLEMS))
+    header = ["", "Best error over torch's", 'The same with `validate` and `"auto"`']
+    return table([*header, "Times sooner"], map(row, PROBLEMS))
 
 
 def plot(answers: Answers, path: Path) -> None:

@@ -50,7 +50,7 @@ def pixel_autoencoder(seed: int) -> Judged:
     """196-100-16-100-196 on 2,000 MNIST digits, pooled to 14 × 14; float32."""
     train, test, held = _digits().flatten(1).split(_DIGITS)
     model = tanh_network([196, 100, 16, 100, 196], _draws(seed))
-    return _fit(model, (train, train), (held[:500], held[:500]), (test, test))
+    return fitted(model, (train, train), (held[:500], held[:500]), (test, test))
 
 
 def image_fit(seed: int) -> Judged:
@@ -69,7 +69,7 @@ def image_fit(seed: int) -> Judged:
         return torch.cartesian_prod(axis(-4, 4), axis(-4, 4)), colours
 
     model = tanh_network([2, 96, 96, 96, 3], _draws(seed))
-    return _fit(model, pixels(0), pixels(0.3, 2), pixels(0.5))
+    return fitted(model, pixels(0), pixels(0.3, 2), pixels(0.5))
 
 
 def noisy_regression(seed: int) -> Judged:
@@ -79,11 +79,10 @@ def noisy_regression(seed: int) -> Judged:
 
     def sample(count: int, noise: float) -> Data:
         x = 2 * draw.uniform(count, 4) - 1
-        return x, ((3 * x[:, 0]).sin() * x[:, 1] + x[:, 2] ** 2 + noise * draw.normal(count))[
-            :, None
-        ]
+        y = (3 * x[:, 0]).sin() * x[:, 1] + x[:, 2] ** 2 + noise * draw.normal(count)
+        return x, y[:, None]
 
-    return _fit(model, sample(500, 0.1), sample(250, 0.1), sample(2000, 0))
+    return fitted(model, sample(500, 0.1), sample(250, 0.1), sample(2000, 0))
 
 
 def poisson(seed: int, points: int = 500) -> Judged:
@@ -109,7 +108,7 @@ def poisson(seed: int, points: int = 500) -> Judged:
         return loss
 
     grid = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 50, dtype=torch.float64)])
-    error = _relative_error(model, grid, solution(grid))
+    error = relative_error(model, grid, solution(grid))
     return Judged([*model.parameters()], sample(points), error=error, validate=sample(250))
 
 
@@ -122,7 +121,7 @@ def wide_burgers(seed: int) -> Judged:
 
     def against_solution(points: Tensor) -> Callable[[], Tensor]:
         truth = torch.from_numpy(burgers_solution(points.numpy(), viscosity))
-        return _relative_error(lambda p: model(*p.T), points, truth)
+        return relative_error(lambda p: model(*p.T), points, truth)
 
     grid = torch.cartesian_prod(torch.linspace(-1, 1, 100), torch.linspace(0, 1, 25)).double()
     held = _draws(seed, torch.float64).uniform(250, 2) * grid.new_tensor([2, 1])
@@ -153,7 +152,7 @@ def denoiser(seed: int) -> Judged:
 
     train, held, test = _digits()[:420, None].split([60, 60, 300])
     model = nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), last)
-    return _fit(model, sample(train, 0.2), sample(held, 0.2), sample(test, 0))
+    return fitted(model, sample(train, 0.2), sample(held, 0.2), sample(test, 0))
 
 
 def recurrent(seed: int) -> Judged:
@@ -174,7 +173,7 @@ def recurrent(seed: int) -> Judged:
             states.append(0.9 * states[-1].sin() - 0.4 * states[-2] + drive * states[-1].cos())
         return inputs, torch.stack(states[2:]) + noise * torch.randn_like(inputs)
 
-    return _fit(Filter(), sample(60, 0.1), sample(30, 0.1), sample(300, 0))
+    return fitted(Filter(), sample(60, 0.1), sample(30, 0.1), sample(300, 0))
 
 
 def layer_norm(seed: int) -> Judged:
@@ -193,7 +192,7 @@ def layer_norm(seed: int) -> Judged:
         )
         return 2 * x - 1, (y - 3 + noise * torch.randn(count))[:, None]
 
-    return _after_adam(_fit(model, sample(1000, 0.1), sample(300, 0.1), sample(2000, 0)), 100)
+    return _after_adam(fitted(model, sample(1000, 0.1), sample(300, 0.1), sample(2000, 0)), 100)
 
 
 def inverse_heat(seed: int) -> Judged:
@@ -207,10 +206,8 @@ def inverse_heat(seed: int) -> Judged:
         u = x.sin() * (-t).exp() + (3 * x).sin() * (-9 * t).exp() / 2
         return points, u + noise * draw.normal(count, 1)
 
-    fit, inside = (
-        _fit(model, sample(100, 0.02), sample(50, 0.02), sample(2000, 0)),
-        sample(400, 0)[0],
-    )
+    fit = fitted(model, sample(100, 0.02), sample(50, 0.02), sample(2000, 0))
+    inside, _ = sample(400, 0)
 
     def loss() -> Tensor:
         points = inside.detach().requires_grad_()
@@ -225,17 +222,19 @@ def _draws(seed: int, dtype: torch.dtype = torch.float32) -> Draws:
     return Draws(seed, dtype, "cpu")
 
 
-def _fit(model: nn.Module, train: Data, held: Data, test: Data) -> Judged:
+def fitted(model: nn.Module, train: Data, held: Data, test: Data) -> Judged:
+    """The mean squared error on `train`, judged on `test`."""
     return Judged(
         list(model.parameters()),
         lambda: mse_loss(model(train[0]), train[1]),
         model=model,
-        error=_relative_error(model, *test),
+        error=relative_error(model, *test),
         validate=lambda: mse_loss(model(held[0]), held[1]),
     )
 
 
-def _relative_error(model: Field, inputs: Tensor, truth: Tensor) -> Callable[[], Tensor]:
+def relative_error(model: Field, inputs: Tensor, truth: Tensor) -> Callable[[], Tensor]:
+    """In the L2 norm."""
     return lambda: (model(inputs) - truth).norm() / truth.norm()
 
 

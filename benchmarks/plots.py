@@ -61,7 +61,7 @@ def wide(outcomes: list[Outcome], path: Path) -> None:
         axes.axhline(goal, color="grey", linestyle=":")
         axes.set(title=name, xlabel="closure calls")
     figure.axes[0].set_ylabel("loss")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=90)
 
 

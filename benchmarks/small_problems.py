@@ -68,9 +68,8 @@ def oscillator(seed: int) -> Bounded:
         u = model(t)
         (speed,) = torch.autograd.grad(u.sum(), t, create_graph=True)
         (force,) = torch.autograd.grad(speed.sum(), t, create_graph=True)
-        return (force + speed / 2 + 9 * u).square().mean() + 10 * ((u[0] - 1) ** 2 + speed[0] ** 2)[
-            0
-        ]
+        start = (u[0, 0] - 1) ** 2 + speed[0, 0] ** 2
+        return (force + speed / 2 + 9 * u).square().mean() + 10 * start
 
     return _free([*model.parameters()], loss)
 

@@ -11,16 +11,15 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, minimize
-from torch_guarded_agd.classic import NonlinearCG
 from torch_guarded_agd.problems import baseline
 
 from . import full_matrix
 from .meter import Meter
 
-BASELINE, QUASI_NEWTON, AGD, NCG = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD", "paper's NCG"
+BASELINE, QUASI_NEWTON, AGD = "torch L-BFGS", "GuardedQuasiNewton", "GuardedAGD"
 DENSE, ADAM, BROYDEN = "SciPy BFGS", "Adam", "Dense self-scaled Broyden"
 GAUSS_NEWTON, SHORT_BASELINE = "GuardedGaussNewton", "torch L-BFGS, history 10"
-FAST_DENSE, SOAP = "Dense BFGS", "SOAP"
+FAST_DENSE, SOAP, RAW = "Dense BFGS", "SOAP", "precondition=False"
 
 FOREVER = 10**9
 
@@ -121,12 +120,12 @@ SOLVERS: dict[str, Callable[[Meter], None]] = {
     QUASI_NEWTON: partial(ours, GuardedQuasiNewton),
     AGD: partial(ours, GuardedAGD),
     BASELINE: torch_lbfgs,
+    RAW: partial(ours, GuardedQuasiNewton, precondition=False),
     SHORT_BASELINE: partial(torch_lbfgs, history=10),
     "SciPy L-BFGS-B": partial(scipy, "L-BFGS-B", maxcor=100, ftol=0, maxfun=FOREVER),
     FAST_DENSE: partial(dense, full_matrix.bfgs),
     "SciPy CG": partial(scipy, "CG"),
     "pytorch-minimize": pytorch_minimize,
-    NCG: partial(ours, NonlinearCG, lr=1.0),
 }
 """Those that run on all seven problems."""
 

@@ -7,7 +7,7 @@ from statistics import geometric_mean
 
 from .meter import in_fresh_processes
 from .networks import image_fit, pixel_autoencoder, wide_burgers
-from .solvers import ADAM, AGD, AT_RATES, BASELINE, QUASI_NEWTON, SOAP
+from .solvers import ADAM, AGD, AT_RATES, BASELINE, QUASI_NEWTON, RAW, SOAP
 from .suite import Outcome, at_best_rates, measure, select, typical
 from .tables import or_miss, table
 
@@ -16,7 +16,7 @@ PROBLEMS = {
     "pixel-autoencoder": pixel_autoencoder,
     "image-fit": image_fit,
 }
-ENTRANTS = (QUASI_NEWTON, AGD, BASELINE, SOAP, ADAM)
+ENTRANTS = (QUASI_NEWTON, AGD, BASELINE, RAW, SOAP, ADAM)
 _CALLS = 1000
 
 
@@ -30,7 +30,7 @@ def run(quick: bool, workers: int) -> list[Outcome]:
     rest = [
         (PROBLEMS[b.problem], b.problem, b.seed, solver, calls, b.lowest)
         for b in baselines
-        for solver in (QUASI_NEWTON, AGD, *AT_RATES[ADAM], *AT_RATES[SOAP])
+        for solver in (QUASI_NEWTON, AGD, RAW, *AT_RATES[ADAM], *AT_RATES[SOAP])
     ]
     return at_best_rates(baselines + in_fresh_processes(measure, rest, workers, "wide networks"))
 
