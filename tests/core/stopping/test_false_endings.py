@@ -304,3 +304,12 @@ def test_a_saddle_that_a_symmetric_start_keeps_to_is_left():
 
     report = minimize(GuardedQuasiNewton([p]), loss)
     assert report.status is not Status.CONVERGED or report.loss < 1e-6
+
+
+def test_a_check_goes_all_the_way_down_where_the_method_cannot():
+    """The huge parameter's unit is too small to move it, so only the checks do."""
+    changes = {"huge": "relative, off", "units": "all"}
+    case = Case(394270967, GuardedQuasiNewton, F32, "wavy", 9, 0.0, "cold", False, None, changes)
+    outcome = solve(case)
+    assert outcome.report.status is Status.CONVERGED
+    assert not outcome.is_untrue

@@ -44,7 +44,8 @@ class Diagnosis(Record):
             self.samples.append([step.end.f - best.f, step.start_slope, step.end_slope])
 
         jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
-        # A gap above all that the loss has been is no noise: the probe has left some entry's scale.
+        # A gap or a rise above all that the loss has been shows that a probe has left some entry's
+        # scale. That is no noise.
         too_far = MARGIN**2 * max(abs(best.f), abs(rounding.start_loss), visible)
         # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
         terms = max(abs(best.f), (self.samples[-2][2] + self.samples[-1][2]) / shares[-1] ** 2)
@@ -56,7 +57,8 @@ class Diagnosis(Record):
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
             from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
             errors.append(error if visible + from_bends < abs(error) < too_far else 0.0)
-        noise = max(map(abs, errors[:2]))
+        near = zip(errors[:2], self.samples[::2], strict=False)
+        noise = max(abs(error) * (abs(ahead[0]) < too_far) for error, ahead in near)
         if _is_steady(jumps, shares):
             return "kink", noise
         faint = noise <= rounding.worst_value_noise(terms)

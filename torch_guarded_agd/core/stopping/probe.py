@@ -66,7 +66,10 @@ class Probe(Record):
                 self.too_long, self.failed = self.t, not step.end.ok
                 self.t = self._shorter()
             elif step.bend > _BRACKET * slope:
-                return step
+                if not (self.lowest and self.lowest.f < best.f - noise):
+                    return step
+                # The way down may have been far too short. A last try goes to the minimum.
+                self.t, self.tries = self.t * slope / step.bend, max(self.tries, _TRIES - 1)
             elif step.clipped:  # A longer probe would only slide along the bound.
                 self.too_long = self.t
             else:
