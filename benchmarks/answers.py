@@ -66,9 +66,9 @@ def summary(answers: Answers) -> str:
     def typical(name: str, solver: str, what: str) -> float:
         return median(getattr(answer, what) for answer in answers[name, solver])
 
-    def ratios(title: str, solvers: list[str], what: str, torchs: str) -> str:
+    def ratios(title: str, solvers: list[str], what: str) -> str:
         def row(name: str) -> list[str]:
-            base = typical(name, BASELINE, torchs)
+            base = typical(name, BASELINE, what)
             return [name, f"{base:.3g}", *(f"{typical(name, s, what) / base:.2f}" for s in solvers)]
 
         return table([title, "torch's", *solvers], map(row, PROBLEMS))
@@ -77,15 +77,19 @@ def summary(answers: Answers) -> str:
         pairs = zip(answers[name, solver], answers[name, BASELINE], strict=True)
         return or_miss(median(own.cost_of(base.best, "calls") for own, base in pairs), ",.0f")
 
+    def arrivals(name: str) -> list[str]:
+        sooner = (times_sooner(answers[name, s], answers[name, BASELINE]) for s in plain[:2])
+        calls = (calls_to_torchs_best(name, solver) for solver in _PLAIN)
+        return [name, *calls, *(f"{ratio:.1f}" for ratio in sooner)]
+
     plain = [solver for solver in _PLAIN if solver != BASELINE]
-    arrivals = ([name, *(calls_to_torchs_best(name, s) for s in _PLAIN)] for name in PROBLEMS)
+    header = ["Calls to torch's best error", *_PLAIN, *(f"Times sooner: {s}" for s in plain[:2])]
     return "\n\n".join(
         [
-            ratios("Final error", plain, "final", "final"),
-            ratios("Best error along the run", plain, "best", "best"),
-            table(["Calls to torch's best error", *_PLAIN], arrivals),
-            ratios("Weights' norm", plain, "norm", "norm"),
-            ratios("With validation, over torch's best", list(_VALIDATED), "final", "best"),
+            ratios("Best error along the run", [*plain, *_VALIDATED], "best"),
+            table(header, map(arrivals, PROBLEMS)),
+            ratios("Final error", plain, "final"),
+            ratios("Weights' norm", plain, "norm"),
         ]
     )
 

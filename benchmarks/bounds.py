@@ -77,7 +77,7 @@ def solve(solver: str, meter: BoundedMeter) -> None:
 
 
 def measure(name: str, seed: int, solver: str) -> Outcome:
-    """To CUTEst's goal on the projected gradient; on a large problem, to 10⁻⁶ of the first."""
+    """To CUTEst's goal on the projected gradient; on a large problem, to 10⁻⁵ of the first."""
     warnings.simplefilter("ignore")
 
     def metered(budget: int, goal: float) -> Meter:
@@ -86,7 +86,7 @@ def measure(name: str, seed: int, solver: str) -> Outcome:
         return meter.run(partial(solve, solver))
 
     if name in LARGE:
-        meter = metered(_LARGE_BUDGET, 1e-6 * metered(_WARM_UP, -1).grad_norms[0])
+        meter = metered(_LARGE_BUDGET, 1e-5 * metered(_WARM_UP, -1).grad_norms[0])
     else:
         first = metered(1, -1).grad_norms[0]
         meter = metered(cutest.BUDGET, 1e-6 * min(max(1.0, first), 1000.0))

@@ -203,11 +203,11 @@ def run(paths: list[Path], workers: int) -> str:
         cells: list[object] = [solver, str(dtype).removeprefix("torch.")]
         cells.append(sum(f.solved for f in cold[index]))
         if solver not in OURS:
-            return [*cells, "", "", ""]
+            return [*cells, "", "", "", ""]
         calls = sorted(f.calls for f in warm[index])
         untrue = [f.label for f in cold[index] + warm[index] if f.untrue]
         cells += [", ".join(untrue) or "none", f"{max(f.audit_share for f in cold[index]):.1%}"]
-        return [*cells, f"{calls[len(calls) // 2]}; {calls[-1]}"]
+        return [*cells, calls[len(calls) // 2], calls[-1]]
 
     header = ["", "", f"Solved of {2 * len(paths)}", "Untrue endings", "Audits, worst fit"]
-    return table([*header, "Calls from the answer: median; most"], map(row, range(len(keys))))
+    return table([*header, "Calls from the answer, median", "Most"], map(row, range(len(keys))))

@@ -125,7 +125,7 @@ def neural_operator(seed: int) -> Judged:
             z = self.lift(torch.stack([given, place.expand_as(given)], 2))
             for local, modes in zip(self.local, self.modes, strict=True):
                 waves = torch.fft.rfft(z, dim=1)[:, :8]
-                mixed = torch.einsum("bki,kio->bko", waves, torch.view_as_complex(modes))
+                mixed = torch.einsum("bki,kio->bko", waves, torch.complex(*modes.unbind(3)))
                 z = gelu(local(z) + torch.fft.irfft(mixed, 48, dim=1))
             return self.head(z)[..., 0]
 
