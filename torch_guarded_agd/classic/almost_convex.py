@@ -63,9 +63,8 @@ class Hinge(Record):
         offset = x - self.centre
         distance = run.space.norm(offset)
         excess = max(distance - self.radius, 0.0)
-        return self.weight * excess * excess, offset * (
-            excess and 2 * self.weight * excess / distance
-        )
+        pull = excess and 2 * self.weight * excess / distance
+        return self.weight * excess * excess, offset * pull
 
 
 @dataclass(eq=False)

@@ -11,13 +11,7 @@ from torch import Tensor
 
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
-from ..core.options import (
-    FRACTION,
-    POSITIVE,
-    Rule,
-    Rules,
-    check_at_most,
-)
+from ..core.options import FRACTION, POSITIVE, Rule, Rules, check_at_most
 from ..core.run import Method, Run
 from ..core.vectors.point import Point
 from ..core.vectors.space import along

@@ -9,11 +9,7 @@ from typing import Any, ClassVar
 
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
-from ..core.options import (
-    POSITIVE,
-    Rules,
-    check_at_most,
-)
+from ..core.options import POSITIVE, Rules, check_at_most
 from ..core.run import Method, Run
 from ..paper.trajectory import momentum
 from ..search.backtracking import Backtracking

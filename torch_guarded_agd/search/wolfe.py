@@ -85,9 +85,7 @@ class WolfeSearch(Record):
                 ):
                     return step
                 self.t, self.trials = self._bracket(step), self.trials + 1
-            elif (
-                self.high is None and self.t < longest
-            ):  # So short that rounding lost it, or turned it uphill.
+            elif self.high is None and self.t < longest:  # Rounding lost it, or turned it uphill.
                 self.t, self.trials = self.t * _GROWTH[1], self.trials + 1
             else:
                 break
