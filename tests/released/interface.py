@@ -13,6 +13,7 @@ import torch_guarded_agd as package
 from tests.helpers import leaf
 from tests.registry import REGISTRY
 from torch_guarded_agd import classic, guarded, problems
+from torch_guarded_agd.adapters import botorch
 from torch_guarded_agd.core import record
 
 ROOT = Path(__file__).parents[2]
@@ -20,6 +21,8 @@ ROOT = Path(__file__).parents[2]
 
 def public_objects():
     """Each exported object, and each public member that a class of this package defines."""
+    for adapter in (botorch.fit, botorch.gen_candidates):
+        yield f"{botorch.__name__}.{adapter.__name__}", adapter
     for module in (package, classic, guarded, problems):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
@@ -69,7 +72,11 @@ def result_fields():
     x = leaf([1.0])
     verdict = guarded.agd_until_guilty([x], lambda: x @ x, L=2, sigma=1, tol=1e-3)
     curvature = package.lowest_curvature([x], lambda: x @ x)
-    return {"agd_until_guilty": list(vars(verdict)), "lowest_curvature": list(curvature._fields)}
+    return {
+        "agd_until_guilty": list(vars(verdict)),
+        "lowest_curvature": list(curvature._fields),
+        "covariance": list(vars(package.covariance([x], lambda: x @ x))),
+    }
 
 
 class _Parsed(Exception):

@@ -17,7 +17,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimi
 from tests.helpers import START, iterate, leaf, small_network, wavy
 from tests.registry import REGISTRY
 from tests.released import interface
-from tests.released.samples import DISTRIBUTED, SAMPLES
+from tests.released.samples import DISTRIBUTED, SAMPLES, results
 from torch_guarded_agd import minimize
 
 HERE = Path(__file__).parent
@@ -58,10 +58,10 @@ def stopped(sample):
     """The sample's problem and optimizer, once the state holds what the sample is about."""
     problem, (kind, fields) = sample.problem(), sample.holds
     optimizer, wanted = sample.make(problem.params), {"@type": kind, **fields}
-    minimize(optimizer, problem.loss, max_evals=25)
+    sample.run(optimizer, problem, max_evals=sample.calls)
     while not any(wanted.items() <= r.items() for r in records_in(optimizer.state_dict())):
         assert not optimizer.done, f"The run ended before its state held {wanted}."
-        minimize(optimizer, problem.loss, max_evals=2)
+        sample.run(optimizer, problem, max_evals=2)
     return problem, optimizer
 
 
@@ -118,6 +118,8 @@ def main(version):
             write_once(folder / "network" / f"{make.name}.pt", content)
     for name in SAMPLES:
         write_sample(folder / "samples", name)
+    for name, result in results().items():
+        write_once(folder / "results" / f"{name}.pickle", pickle.dumps((result, str(result))))
 
 
 def _by_line(sections):

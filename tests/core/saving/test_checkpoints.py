@@ -16,12 +16,12 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 
-from tests.helpers import inverse_hessian, iterate, leaf, small_network, wavy
+from tests.helpers import inverse_hessian, iterate, leaf, small_network, tensors_in, wavy
 from tests.registry import ENDS, REGISTRY
 from tests.released import interface
 from tests.released.record import holder, records_in
-from tests.released.samples import SAMPLES
-from torch_guarded_agd import Report, Status, minimize
+from tests.released.samples import SAMPLES, results
+from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, Report, Status, minimize
 from torch_guarded_agd.core.record import decode
 from torch_guarded_agd.core.saving.checkpoint import FORMAT, migrate, unseal
 
@@ -77,7 +77,7 @@ def holds(now, then):
     if isinstance(then, dict) and then.get("@type") == "Run":
         now = now | {"rounding": now["rounding"] | {key: now[key] for key in IN_THE_RUN}}
         now |= {"box": now["bounds"] if now["bounds"]["@type"] == "Box" else None}
-    if isinstance(then, dict) and then.get("@type") == "Geometry" and not then["units"]:
+    if isinstance(then, dict) and then.get("@type") == "Geometry" and not then.get("units"):
         return now == {"@type": "Geometry"}
     if isinstance(then, dict):
         renamed = [now[key] for key in now.keys() - then.keys()]
@@ -92,9 +92,24 @@ def holds(now, then):
     return type(now) is type(then) and (now == then or (now != now and then != then))
 
 
-def accuracy(loss):
+def accuracy(groups):
     """Another processor may sum a float32 loss in another order."""
-    return 1e-5 if loss.dtype == torch.float32 else 1e-6
+    return 1e-5 if groups[0]["params"][0].dtype == torch.float32 else 1e-6
+
+
+def true_loss(optimizer, closure):
+    """What `report.loss` should be, by a new optimizer with the same options."""
+    groups = [
+        {"params": group["params"], "weight_decay": group.get("weight_decay", 0)}
+        for group in optimizer.param_groups
+    ]
+    for group in (group for group in groups if group["weight_decay"] == "auto"):
+        group["weight_decay"] = optimizer.report.weight_decay
+    if "robust" in (first := optimizer.param_groups[0]):
+        new = GuardedGaussNewton(groups, robust=first["robust"], robust_scale=first["robust_scale"])
+    else:
+        new = GuardedQuasiNewton(groups)
+    return pytest.approx(minimize(new, closure, max_evals=1).loss, rel=accuracy(groups))
 
 
 def assert_opens_whole(optimizer, saved, loss):
@@ -103,7 +118,7 @@ def assert_opens_whole(optimizer, saved, loss):
     assert f"'format': {FORMAT}, 'optimizer'" in repr(state)
     assert holds(opened(state), opened(saved["state"]))
     assert optimizer.report.evaluations == saved["evaluations"]
-    assert optimizer.report.loss == pytest.approx(loss().item(), rel=accuracy(loss()))
+    assert optimizer.report.loss == true_loss(optimizer, loss)
 
 
 def test_each_guarded_optimizer_has_one():
@@ -178,12 +193,21 @@ def restored(name, saved):
     return problem
 
 
-def assert_goes_on(optimizer, problem):
+def assert_goes_on(name, optimizer, problem):
     before = optimizer.report
-    assert before.loss == pytest.approx(problem.loss().item(), rel=accuracy(problem.loss()))
-    after = iterate(optimizer, problem.loss, 20)
+    assert before.loss == true_loss(optimizer, problem.loss)
+    seen = []
+
+    def watch(report):
+        seen.append(report)
+        return len(seen) == 20
+
+    after = SAMPLES[name].run(optimizer, problem, callback=watch)
     assert after.iterations > before.iterations
-    assert after.loss < before.loss or after.status is Status.CONVERGED
+    if name == "diagnosis":
+        assert (after.status, "not smooth" in after.message) == (Status.STALLED, True)
+    else:
+        assert seen[-1].loss < before.loss or after.status is Status.CONVERGED
 
 
 @files("samples/*.pt")
@@ -192,7 +216,7 @@ def test_a_samples_state_resumes(file):
     problem = restored(file.stem, saved)
     optimizer = SAMPLES[file.stem].make(problem.params)
     assert_opens_whole(optimizer, saved, problem.loss)
-    assert_goes_on(optimizer, problem)
+    assert_goes_on(file.stem, optimizer, problem)
 
 
 @files("samples/*.pickle")
@@ -205,7 +229,7 @@ def test_a_samples_pickle_resumes(file):
     params = iter(problem.params)
     for group in optimizer.param_groups:
         group["params"] = [next(params) for _ in group["params"]]
-    assert_goes_on(optimizer, problem)
+    assert_goes_on(file.stem, optimizer, problem)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -220,7 +244,19 @@ def test_a_samples_distributed_checkpoint_resumes(file):
     dcp.load(state, checkpoint_id=file.parent)
     set_optimizer_state_dict(model, optimizer, state, options=options)
     assert holds(opened(optimizer.state_dict()), opened(saved["state"]))
-    assert_goes_on(optimizer, problem)
+    assert_goes_on(name, optimizer, problem)
+
+
+@files("results/*.pickle")
+def test_a_released_result_has_all_that_a_new_one_has(file):
+    (old, printed), new = pickle.loads(file.read_bytes()), results()[file.stem]
+    assert (type(old), str(old)) == (type(new), printed)
+    for name in (name for name in dir(new) if not name.startswith("_")):
+        then, now = getattr(old, name), getattr(new, name)
+        if tensors_in(now) and name not in ("evaluations", "grad_norm"):
+            torch.testing.assert_close(then, now, equal_nan=True, atol=1e-6, rtol=1e-5)
+        elif not (tensors_in(now) or callable(now)):
+            assert then == now, name
 
 
 @files("records.json")
@@ -230,9 +266,9 @@ def test_every_released_record_migrates_to_one_of_todays(file):
     samples = {record["@type"]: record for record in records_in(opened(states))}
     today, number = interface.records(), int(file.parent.name.removeprefix("format-"))
     for name, fields in json.loads(file.read_text("utf-8"))["records"].items():
-        if name == "Check":  # The monitor's migration drops it.
+        if name == "Check" and number < 3:  # The monitor's migration drops it.
             continue
-        if name == "Rounding":  # The run's migration takes two of its fields.
+        if name == "Rounding" and number < 3:  # The run's migration takes two of its fields.
             migrated = migrate(samples["Run"], number)["rounding"]
         else:
             migrated = migrate(samples.get(name, {"@type": name, **dict.fromkeys(fields)}), number)
