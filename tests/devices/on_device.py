@@ -327,10 +327,10 @@ def test_parameters_of_two_dtypes(make):
     assert all((param.cpu() - 1).abs().max() < 1e-2 for param in params)
 
 
-def test_a_state_from_inside_the_closure_moves_to_the_host_only_when_it_is_saved():
+def test_a_state_from_inside_the_closure_is_on_the_host_if_it_is_kept():
     x, states = leaf(START, device=DEVICE), []
     optimizer = GuardedQuasiNewton([x], max_iter=3)
     optimizer.step(lambda: states.append(optimizer.state_dict()) or bowl(x))
-    assert DEVICE in {tensor.device for tensor in tensors_in(states[-1])}
+    assert {tensor.device.type for tensor in tensors_in(states[-1])} == {"cpu"}
     assert all(tensor.is_cpu for tensor in tensors_in(through_file(states[-1])))
     optimizer.load_state_dict(states[-1])

@@ -150,14 +150,12 @@ def test_the_options_of_distributed_state_dicts(make, option, tmp_path):
 
 
 @each
-def test_a_large_state_is_lent_and_yet_stays_a_snapshot(make):
+def test_a_large_state_stays_a_snapshot(make):
     x, scales = leaf(torch.ones(150_000)), torch.linspace(1, 99, 150_000)
     optimizer = make([x], max_iter=2, **({} if make is GuardedAGD else {"history_size": 4}))
     optimizer.step(lambda: (scales * x * x).sum())
-    first, second = (
-        [t for t in tensors_in(optimizer.state_dict()) if t.numel() >= len(x)] for _ in range(2)
-    )
-    assert [t.data_ptr() for t in first] == [t.data_ptr() for t in second] != []
+    first = [t for t in tensors_in(optimizer.state_dict()) if t.numel() >= len(x)]
+    assert first
     copies = [tensor.clone() for tensor in first]
     optimizer.step(lambda: (scales * x * x).sum())
     assert all(map(torch.equal, first, copies))
