@@ -10,7 +10,7 @@ from torch_guarded_agd import classic
 
 PACKAGE = Path(torch_guarded_agd.__file__).parent
 CORE = [
-    {"core.record", "core.options", "core.report", "core.internals"},
+    {"core.record", "core.options", "core.report", "core.internals", "core.formulas"},
     {"core.vectors"},
     {"core.saving"},
     {"core.geometry"},
@@ -29,7 +29,7 @@ MAY_IMPORT = {
     "paper": ALL_OF_CORE | {"search"},
     "guarded": ALL_OF_CORE | {"search", "geometry", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
-    "gauss_newton": ALL_OF_CORE | {"geometry", "guarded", "quasi_newton"},
+    "gauss_newton": ALL_OF_CORE | {"search", "geometry", "guarded", "quasi_newton"},
     "batched": ALL_OF_CORE | {"gauss_newton"},
     "adapters": ALL_OF_CORE | {"quasi_newton", "batched"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton"},
@@ -74,8 +74,8 @@ def modules_with(pattern):
     return {name for name, path in MODULES.items() if re.search(pattern, path.read_text("utf-8"))}
 
 
-def test_only_the_oracle_uses_the_caller():
-    assert modules_with(r"\b_?caller\.") == {"core.evaluation.oracle"}
+def test_only_the_oracle_calls_the_evaluator():
+    assert modules_with(r"evaluator\.(call|keep_graph|refill)\b") == {"core.evaluation.oracle"}
 
 
 def test_only_the_oracle_changes_the_rounding_model():

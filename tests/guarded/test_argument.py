@@ -122,7 +122,7 @@ def test_an_audit_gets_its_share_of_the_calls(ahead, share, monkeypatch):
         guard = Guard(Momentum(1.0, run.best, run.best.x, 1.0), ledger, "regenerate")
         while run.tally.calls < 1000:
             guard.iterate(run)
-    assert run.audit_evaluations / run.tally.calls == pytest.approx(share, abs=0.01)
+    assert run.report().audit_evaluations / run.tally.calls == pytest.approx(share, abs=0.01)
 
 
 def test_rays_and_line_searches_make_boundedly_many_calls():

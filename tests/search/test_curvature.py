@@ -118,7 +118,9 @@ def test_eigen_searches_meet_their_accuracy_within_their_bounds(search, seed):
         pair = search.start(run, run.best, seed, 0.05).search(run)
     assert pair.vector @ A @ pair.vector <= -0.3 + 0.05
     log = torch.tensor(100 / 0.01**2).log()
-    assert run.hessian_products <= 1 + (log * (20 / 8) ** 0.5 if search is Lanczos else log * 20)
+    assert run.report().hessian_products <= 1 + (
+        log * (20 / 8) ** 0.5 if search is Lanczos else log * 20
+    )
 
 
 def model_step(A, g, radius):

@@ -16,11 +16,11 @@ from ..core import options
 from ..core.optim.bounds import Bound
 from ..core.optim.progress import is_wanted
 from ..gauss_newton.robust import Robust
-from .marquardt import Marquardt
+from .marquardt import RowMarquardt
 from .pilot import pilot
 from .pool import Limits, rows_in_a_chunk, solve
 from .problem import Function, Problem
-from .quasi_newton import QuasiNewton
+from .quasi_newton import BFGS
 from .report import BatchReport, Reason
 
 _MAX_EVALS = 2000
@@ -86,7 +86,7 @@ def minimize_batch(
                     "loss. Sum them, or use least_squares_batch if they are residuals."
                 )
             chunk_size = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
-            solver = QuasiNewton(problem, tol, lambda output: output[:, 0])
+            solver = BFGS(problem, tol, lambda output: output[:, 0])
             solve(solver, report, Limits(chunk_size, max_evals, deadline), advance)
     return _shaped(report, start)
 
@@ -138,18 +138,16 @@ def least_squares_batch(
             found, d = pilot(problem, for_jacobian=True), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
             limits = Limits(chunk_size or rows_in_a_chunk(problem, numbers), max_evals, deadline)
-            solver = Marquardt(
+            solver = RowMarquardt(
                 problem, tol, cost, found.has_second_derivative, found.outputs, absolute_sigma
             )
             solve(solver, report, limits, advance)
-            second = QuasiNewton(problem, tol, lambda r: cost.costs(problem.squares(r)).sum(1))
+            second = BFGS(problem, tol, lambda r: cost.costs(problem.squares(r)).sum(1))
             _second_opinion(solver, second, report, limits)
     return _shaped(report, start)
 
 
-def _second_opinion(
-    first: Marquardt, second: QuasiNewton, report: BatchReport, limits: Limits
-) -> None:
+def _second_opinion(first: RowMarquardt, second: BFGS, report: BatchReport, limits: Limits) -> None:
     """JᵀJ is not the curvature where the residuals stay large. There the steps may fail."""
     stalled = report.reasons == Reason.NO_STEP
     report.reasons.masked_fill_(stalled & (report.evaluations + 2 > limits.max_evals), Reason.CALLS)

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.evaluation.rounding import MARGIN, ULPS
+from ..core.formulas import MARGIN, ULPS, VANISHED, allowance, leads
+from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
-from ..core.vectors.point import PLATEAU, VANISHED
 from ..gauss_newton.robust import Robust
+from ..gauss_newton.spectrum import Spectrum
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
-from .pool import Rows, Solver
+from .pool import SUSPECT, Rows, Solver
 from .problem import Problem, pull_back
 from .report import BatchReport, Reason
 
@@ -39,6 +40,7 @@ class Fits(Rows):
         D: For each entry, about the length of its column of J.
         mu, growth: The damping, and its factor if the step fails.
         v: The step to try next.
+        lost: Whether the steps have become too short to gain anything.
     """
 
     gram: Tensor
@@ -48,9 +50,10 @@ class Fits(Rows):
     mu: Tensor
     growth: Tensor
     v: Tensor
+    lost: Tensor
 
 
-class Marquardt(Solver[Fits]):
+class RowMarquardt(Solver[Fits]):
     """A row whose steps fail for good ends as `NO_STEP`, for another method to look at."""
 
     def __init__(
@@ -67,39 +70,54 @@ class Marquardt(Solver[Fits]):
         start = problem.start
         self._by_columns = by_columns and start.shape[1] < residuals
         self._dtype = torch.float64 if has_float64(start.device) else torch.float32
-        self._least = (
-            MARGIN * start.shape[1] * max(torch.finfo(self._dtype).eps, MARGIN * self.eps**2)
-        )
+        self._accuracy = max(torch.finfo(self._dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
+        self._least = MARGIN * start.shape[1] * self._accuracy
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
         found = self._evaluate(index, x)
         reason, ones = torch.zeros_like(calls, dtype=torch.int8), torch.ones_like(found["D"][:, 0])
-        rows = Fits(
-            index, calls=calls, reason=reason, mu=_FIRST_MU * ones, growth=2 * ones, v=x, **found
-        )
+        found |= {"mu": _FIRST_MU * ones, "growth": 2 * ones, "v": x, "lost": ones < 0}
+        rows = Fits(index, calls=calls, reason=reason, **found)
         return self._aim(rows.ended(~(rows.f + rows.grad_norm).isfinite(), Reason.NOT_FINITE))
 
     def step(self, rows: Fits) -> Fits:
-        new = self._evaluate(rows.index, self.problem.project(rows.index, rows.x + rows.v))
+        box, running = self.problem.box(rows.index), rows.reason == 0
+        new = self._evaluate(rows.index, box.project(rows.x + rows.v))
         f, s = new["f"], (new["x"] - rows.x).to(self._dtype)
         slopes = rows.g * s
         promised = -slopes.sum(1) - dot(s, algebra.times(rows.gram, s))
         # An entry that has led the step, and whose column has vanished, is on a plateau.
-        leads = slopes < PLATEAU * slopes.sum(1, keepdim=True)
-        stranded = (leads & (new["D"] < VANISHED * rows.D)).any(1) & (f > new["noise"])
-        lower = (f < rows.f) & new["grad_norm"].isfinite() & ~stranded
+        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (new["D"] < VANISHED * rows.D)
+        stranded = gone.any(1) & (f > new["noise"])
+        lower = running & (f < rows.f) & new["grad_norm"].isfinite() & ~stranded
 
         quality = ((rows.f - f) / promised).clamp_(0, 1)  # Nielsen's rule.
         change = (1 - (2 * quality - 1) ** 3).clamp_(min=_FASTEST).where(lower, rows.growth)
         new["D"] = new["D"].maximum(rows.D * _MEMORY)
         rows = rows.but(
-            calls=rows.calls + 1,
-            mu=(rows.mu * change).clamp_(min=self._least),
-            growth=(2 * rows.growth).masked_fill_(lower, 2),
+            calls=rows.calls + running,
+            mu=(rows.mu * change).clamp_(min=self._least).where(running, rows.mu),
+            growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
             **{name: pick(lower, value, getattr(rows, name)) for name, value in new.items()},
         )
-        lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1)
-        return self._aim(rows).ended(lost | rows.mu.isinf(), Reason.NO_STEP)
+        lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1) | rows.mu.isinf()
+        return self._aim(rows.but(lost=lost.where(running, rows.lost)))
+
+    def check(self, rows: Fits, max_evals: int) -> Fits:
+        """A row ends if the undamped step would gain nothing."""
+        free, squares = (
+            self.problem.box(rows.index).standing(rows.x, rows.g)[0],
+            diagonal(rows.gram),
+        )
+        scale, least = (
+            masked(reciprocal(squares.sqrt()), free),
+            torch.full_like(rows.mu, self._least),
+        )
+        # A column that is too long or too short for its square shows nothing.
+        unseen = ((squares == 0) & (masked(rows.g, free) != 0)).any(1)
+        is_done = (self._solution(rows.gram, rows.g, scale, least)[1] <= rows.noise) & ~unseen
+        rows = rows.but(reason=rows.reason * 0).ended(is_done, self.at_the_answer)
+        return rows.ended(rows.lost, Reason.NO_STEP)
 
     def write(self, rows: Fits, report: BatchReport) -> None:
         super().write(rows, report)
@@ -117,11 +135,11 @@ class Marquardt(Solver[Fits]):
             r, J = r * weights, J * weights[:, None]
         wide = J.to(self._dtype)
         g, gram = 2 * algebra.times(wide.mT, r.to(self._dtype)).to(x), wide @ wide.mT
-        grad_norm = algebra.norm(masked(g, self.problem.free(index, x, g)))
+        grad_norm = algebra.norm(masked(g, self.problem.box(index).standing(x, g)[0]))
         # Rounding the unknowns moves each residual by this much. One that is 0 has not been moved.
         size = r.abs()
         moves = algebra.times(J.abs_(), x.abs() * self.eps).fmin(size)
-        noise = ULPS * (self.eps * f + algebra.norm(size * moves) + dot(moves, moves))
+        noise = allowance(self.eps, f, ULPS * (algebra.norm(size * moves) + dot(moves, moves)))
         D, squares = diagonal(gram.nan_to_num_(0.0, 0.0, 0.0)).sqrt(), dot(r, r)
         point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm}
         return point | {"gram": gram, "squares": squares, "noise": noise, "D": D}
@@ -137,19 +155,10 @@ class Marquardt(Solver[Fits]):
         return torch.stack(passes, 1 if self._by_columns else 2)
 
     def _aim(self, rows: Fits) -> Fits:
-        """Choose the next step, and end the rows whose undamped step would gain nothing."""
-        free = self.problem.free(rows.index, rows.x, rows.g)
+        """Choose the next step, and stop the rows for which it promises nothing."""
+        free, _ = self.problem.box(rows.index).standing(rows.x, rows.g.clone())
         v, fall = self._solution(rows.gram, rows.g, masked(reciprocal(rows.D), free), rows.mu)
-        rows = rows.but(v=v.to(rows.x))
-        if not len(near := (fall <= rows.noise).nonzero()[:, 0]):
-            return rows
-        gram, least = rows.gram[near], torch.full_like(fall[near], self._least)
-        scale = masked(reciprocal(diagonal(gram).sqrt()), None if free is None else free[near])
-        # A column that is too long or too short for its square shows nothing.
-        unseen = ((diagonal(gram) == 0) & (masked(rows.g, free)[near] != 0)).any(1)
-        _, undamped = self._solution(gram, rows.g[near], scale, least)
-        fall[near] = undamped.masked_fill_(unseen, math.inf)
-        return rows.ended(fall <= rows.noise, self.at_the_answer)
+        return rows.but(v=v.to(rows.x)).ended((fall <= rows.noise) | rows.lost, SUSPECT)
 
     @staticmethod
     def _solution(gram: Tensor, g: Tensor, scale: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
@@ -159,16 +168,10 @@ class Marquardt(Solver[Fits]):
         return v * exists[:, None], (dot(g, v) / -2).where(exists, math.inf)
 
     def _standard_errors(self, rows: Fits) -> Tensor:
-        """The variance of an undetermined entry comes mostly from the least damping."""
-        box, lengths = self.problem.box(rows.index), diagonal(rows.gram).sqrt()
-        inside = box and (rows.x > box[0]) & (rows.x < box[1])
-        scale, least = masked(reciprocal(lengths), inside), torch.full_like(rows.mu, self._least)
-        inverse = algebra.inverse(algebra.factor(rows.gram * outer(scale, scale), least)[0])
-        variance = diagonal(inverse)
-        undetermined = self._least * dot(inverse, inverse) > variance / MARGIN
-        spare = self._residuals - (1 - self._least * variance).sum(1).round()
-        if not self._absolute_sigma:
-            variance = variance * (rows.squares / spare).where(spare > 0, math.nan)[:, None]
-        errors = (variance.sqrt() * scale).masked_fill_(undetermined, math.inf)
-        known = rows.f.isfinite()[:, None]
-        return errors.where(known if inside is None else known & inside, math.nan)
+        box, known = self.problem.box(rows.index), rows.f.isfinite()[:, None].expand_as(rows.x)
+        if isinstance(box, Box):
+            known = known & (rows.x > box.lower) & (rows.x < box.upper)
+        spectrum = Spectrum.of(rows.gram, self._accuracy, known)
+        scatter = spectrum.scatter(rows.squares, self._residuals)
+        unit = torch.ones_like(scatter) if self._absolute_sigma else scatter
+        return diagonal(spectrum.covariance(unit)).sqrt()

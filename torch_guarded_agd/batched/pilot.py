@@ -35,7 +35,7 @@ def pilot(problem: Problem, for_jacobian: bool) -> Pilot:
     steps = torch.arange(count, device="cpu")
     index = (steps * (rows - 1) // (count - 1)).to(device)
     nudges = (1 + _NUDGE * (steps[:, None] + 1)).to(problem.start)
-    x = problem.project(index, problem.start[index] * nudges)
+    x = problem.box(index).project(problem.start[index] * nudges)
     try:
         leaf, output = problem.call(index, x)
         _, fewer = problem.call(index[1:].flip(0), x[1:].flip(0))

@@ -10,11 +10,15 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from ..core.vectors.box import Box
 from .problem import Problem
 from .report import BatchReport, Reason
 
 _CHUNK_BYTES = {True: 2**25, False: 2**29}
 """What the running rows may take on a CPU, whose cache they should fit into, and elsewhere."""
+
+SUSPECT = -1
+"""In place of a reason, for a row that seems to be at its end and waits for a check."""
 
 R = TypeVar("R", bound="Rows")
 
@@ -27,7 +31,7 @@ class Rows:
         index: Where they are in the batch.
         x, f, g: The lowest point, with its loss and gradient.
         grad_norm: Without the entries that only push against a bound.
-        reason: A `Reason`.
+        reason: A `Reason`, or `SUSPECT`.
     """
 
     index: Tensor
@@ -51,11 +55,13 @@ class Rows:
         """A copy of some rows."""
         return type(self)(**{k: v.index_select(0, positions) for k, v in vars(self).items()})
 
-    def joined(self: R, other: R) -> R:
-        """These rows, and then the others."""
-        return type(self)(**{k: torch.cat([v, getattr(other, k)]) for k, v in vars(self).items()})
+    def split(self: R, where: Tensor) -> tuple[R | None, R | None]:
+        """The rows in a mask, and the others. None stands for no rows."""
+        if len(chosen := where.nonzero()[:, 0]) in (0, len(self)):
+            return (self, None) if len(chosen) else (None, self)
+        return self.at(chosen), self.at((~where).nonzero()[:, 0])
 
-    def ended(self: R, where: Tensor, reason: Reason) -> R:
+    def ended(self: R, where: Tensor, reason: int) -> R:
         """A row that has ended already keeps its reason."""
         return self.but(reason=self.reason.masked_fill(where & (self.reason == 0), reason))
 
@@ -76,14 +82,43 @@ class Solver(Generic[R]):
         raise NotImplementedError
 
     def step(self, rows: R) -> R:
-        """Call `fun` once. The new rows' points are no higher, and `rows` keeps its own."""
+        """Call `fun` once, and move the running rows that find a lower point.
+
+        This changes nothing in place, reads nothing from the device, and keeps every shape.
+        """
         raise NotImplementedError
+
+    def check(self, rows: R, max_evals: int) -> R:
+        """End each of these suspects, or let it run again."""
+        raise NotImplementedError
+
+    def look_inward(self, rows: R, max_evals: int) -> R | None:
+        """As in a single run: leave the bounds at which the gradient is 0, if the loss falls."""
+        if not isinstance(box := self.problem.box(rows.index), Box):
+            return rows
+        size = rows.x.abs().maximum(self.problem.start[rows.index].abs())
+        inward = box.unpushed(rows.x, rows.g) * size.where(size > 0, 1) * self.eps**0.25
+        may_look = (rows.reason != 0) & (rows.calls < max_evals) & rows.f.isfinite()
+        some, others = rows.split(worth := may_look & (inward != 0).any(1))
+        if some is None:
+            return others
+        new = self.begin(some.index, box.project(rows.x + inward)[worth], some.calls + 1)
+        lower = (new.f < some.f) & new.grad_norm.isfinite()
+        return joined(others, new.split(lower)[0], some.but(calls=new.calls).split(lower)[1])
 
     def write(self, rows: R, report: BatchReport) -> None:
         """Enter these rows."""
         report.x[rows.index] = rows.x
         report.loss[rows.index], report.grad_norm[rows.index] = rows.f, rows.grad_norm
-        report.evaluations[rows.index], report.reasons[rows.index] = rows.calls, rows.reason
+        report.evaluations[rows.index] = rows.calls
+        report.reasons[rows.index] = rows.reason.clamp(min=Reason.RUNNING)
+
+
+def joined(*parts: R | None) -> R | None:
+    """The rows of all parts."""
+    if len(given := [part for part in parts if part]) < 2:
+        return given[0] if given else None
+    return given[0].but(**{k: torch.cat([vars(part)[k] for part in given]) for k in vars(given[0])})
 
 
 def rows_in_a_chunk(problem: Problem, numbers: float) -> int:
@@ -107,31 +142,50 @@ def solve(
     advance: Callable[[int], object],
     only: Tensor | None = None,
 ) -> None:
-    """Run all rows, or `only` some, from `report.x`. `report` gets their progress in any case."""
-    total, begun, rows = len(report.x if only is None else only), 0, None
+    """Run all rows, or `only` some, from `report.x`. `report` gets their progress in any case.
+
+    Rows that stop wait until they are as many as the running ones. Then one check serves them all.
+    """
+    queue = torch.arange(len(report.x), device="cpu").to(report.x.device) if only is None else only
+    running: R | None = None
+    waiting: R | None = None
     try:
-        while begun < total or rows:
-            if begun < total and len(rows or ()) <= limits.chunk_size // 2:
-                stop = min(begun + limits.chunk_size - len(rows or ()), total)
-                index = torch.arange(begun, stop, device="cpu").to(report.x.device)
-                index, begun = index if only is None else only[index], stop
-                new = solver.begin(index, report.x[index], report.evaluations[index] + 1)
-                new = new.ended(~(new.f + new.grad_norm).isfinite(), Reason.NOT_FINITE)
-                rows = rows.joined(new) if rows else new
-            elif rows:
-                rows = solver.step(rows)
-            assert rows is not None
-            if solver.tol:
-                met = (rows.grad_norm <= solver.tol) & rows.f.isfinite()
-                rows.reason = rows.reason.masked_fill(met, Reason.TOL)
-            rows = rows.ended(rows.calls >= limits.max_evals, Reason.CALLS)
-            if len(done := rows.reason.nonzero()[:, 0]):
-                solver.write(rows.at(done), report)
-                rows = rows.at((rows.reason == 0).nonzero()[:, 0])
-                advance(len(done))
+        while len(queue) or running or waiting:
+            if waiting and len(waiting) >= len(running or ()):
+                ended, again = _review(solver, waiting, limits.max_evals)
+                if ended:
+                    solver.write(ended, report)
+                    advance(len(ended))
+                running, waiting = joined(running, again), None
+                continue
+            room = limits.chunk_size - len(running or ()) - len(waiting or ())
+            if running and not (len(queue) and 2 * room >= limits.chunk_size):
+                rows, kept = solver.step(running), None
+            else:
+                index, queue, kept = queue[:room], queue[room:], running
+                rows = solver.begin(index, report.x[index], report.evaluations[index] + 1)
+            rows = _limited(solver, rows, limits.max_evals)
+            stopped, going = rows.split(rows.reason != 0)
+            running, waiting = joined(kept, going), joined(waiting, stopped)
             if time.monotonic() > limits.deadline:
                 break
     finally:
-        if rows:
-            solver.write(rows, report)
+        for rest in filter(None, (running, waiting)):
+            solver.write(rest, report)
     report.reasons.masked_fill_(report.reasons == 0, Reason.TIME)
+
+
+def _limited(solver: Solver[R], rows: R, max_evals: int) -> R:
+    """End the rows that meet `tol`, or that have no call left."""
+    if solver.tol:
+        met = (rows.grad_norm <= solver.tol) & rows.f.isfinite()
+        rows = rows.but(reason=rows.reason.masked_fill(met, Reason.TOL))
+    return rows.ended(rows.calls >= max_evals, Reason.CALLS)
+
+
+def _review(solver: Solver[R], rows: R, max_evals: int) -> tuple[R | None, R | None]:
+    """Of some rows that have stopped: those that end, and those that run again."""
+    suspects, ended = rows.split(rows.reason == SUSPECT)
+    rows = joined(ended, suspects and solver.check(suspects, max_evals)) or rows
+    rows = _limited(solver, solver.look_inward(rows, max_evals) or rows, max_evals)
+    return rows.split(rows.reason != 0)

@@ -15,6 +15,8 @@ from torch import Tensor
 from ..core.evaluation.precision import Precision
 from ..core.evaluation.returned import describe
 from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
+from ..core.vectors.box import Bounds, Box
+from ..core.vectors.kernels import is_autocast
 
 Function = Callable[..., Tensor]
 
@@ -61,7 +63,7 @@ class Problem:
     def own_arithmetic(self) -> Iterator[None]:
         """Inside this, the user's autocast and TF32 apply only to `fun`."""
         kind, plain = self.start.device.type, ExitStack()
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        if is_autocast(self.start.device):
             self._autocast = partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
             plain.enter_context(torch.autocast(kind, enabled=False))
         with plain, self._precision.for_a_step():
@@ -79,27 +81,13 @@ class Problem:
         squares = residuals * residuals
         return squares.view(len(squares), -1, 2).sum(2) if self._is_complex else squares
 
-    def box(self, index: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The bounds of these rows, if there are any."""
+    def box(self, index: Tensor) -> Bounds:
+        """The bounds of these rows."""
         if self._box is None:
-            return None
-        low, high = (s[:1] if not s.stride(0) else s.index_select(0, index) for s in self._box)
-        return low.reshape(len(low), -1), high.reshape(len(high), -1)
-
-    def project(self, index: Tensor, x: Tensor) -> Tensor:
-        """The nearest points inside."""
-        return x.clamp(*box) if (box := self.box(index)) else x
-
-    def free(self, index: Tensor, x: Tensor, g: Tensor) -> Tensor | None:
-        """Which entries no gradient pushes against a bound. None stands for all.
-
-        On a bound, an entry of `g` that is not finite is overwritten by its sign.
-        """
-        if not (box := self.box(index)):
-            return None
-        above, below = x > box[0], x < box[1]
-        torch.where(above & below, g, g.nan_to_num(0.0, 1.0, -1.0), out=g)
-        return (above | (g <= 0)) & (below | (g >= 0)) & (above | below)
+            return Bounds()
+        sides = (s[:1] if not s.stride(0) else s.index_select(0, index) for s in self._box)
+        low, high = (side.reshape(len(side), -1) for side in sides)
+        return Box(low, high)
 
     def call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """A leaf that holds `x`, and what `fun` makes of it, with a row for each."""

@@ -1,4 +1,4 @@
-"""BFGS for rows. One call of `fun` serves each row, in its line search or in its check."""
+"""BFGS for rows. One call of `fun` serves the line searches of all."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.evaluation.rounding import MARGIN, ULPS
-from ..core.ray import edges
-from ..core.vectors.point import PLATEAU, VANISHED
-from . import algebra, check
+from ..core import formulas
+from ..core.vectors.box import Bounds, Box
+from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick
-from .check import Searches
-from .pool import Solver
+from .check import Searches, checked
+from .pool import SUSPECT, Solver
 from .problem import Problem, pull_back
 from .report import Reason
 
@@ -23,6 +22,9 @@ _ARMIJO = 1e-4
 
 _FIRST_STEP = 0.1
 """The first trial changes the unknowns by about this share."""
+
+_SHORTER = (0.1, 0.5)
+"""The least and the most share of a failed trial that the next one keeps."""
 
 _GROWTH = 2.0
 """H grows by this factor after a step that met no curvature."""
@@ -40,7 +42,7 @@ _PERIOD = (40, 5)
 """It is also checked after so many calls, plus so many for each unknown. That finds its units."""
 
 
-class QuasiNewton(Solver[Searches]):
+class BFGS(Solver[Searches]):
     """`loss` turns what `fun` returns into a number for each row."""
 
     def __init__(self, problem: Problem, tol: float | None, loss: Callable[[Tensor], Tensor]):
@@ -48,7 +50,7 @@ class QuasiNewton(Solver[Searches]):
         self._loss = loss
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Searches:
-        f, g, free = self._evaluate(index, x)
+        f, g, free = self._evaluate(index, x, box := self.problem.box(index))
         pull, zeros = masked(g, free), torch.zeros_like(calls)
         grad_norm = algebra.norm(pull)
         extent = dot(pull.abs(), x.abs()) / grad_norm
@@ -71,91 +73,90 @@ class QuasiNewton(Solver[Searches]):
             age=zeros,
             idle=zeros,
             looks=zeros,
-            column=zeros - 1,
-            tries=zeros,
-            sizes=x,
             noise=torch.zeros_like(f),
             scaled=zeros > 0,
         )
         rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
-        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer))
+        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), box)
 
     def step(self, rows: Searches) -> Searches:
-        x = self.problem.project(rows.index, torch.addcmul(rows.x, rows.v, rows.t[:, None]))
-        f, g, free = self._evaluate(rows.index, x)
-        s, y, searching = x - rows.x, g - rows.g, rows.column < 0
+        box, running = self.problem.box(rows.index), rows.reason == 0
+        x = box.project(torch.addcmul(rows.x, rows.v, rows.t[:, None]))
+        f, g, free = self._evaluate(rows.index, x, box)
+        s, y = x - rows.x, g - rows.g
         grad_norm, slope, bend = algebra.norm(masked(g, free)), dot(rows.g, s), dot(y, s)
 
         # Where the values agree with the slopes to within rounding, the slopes are more exact.
-        allowance = self.eps * (ULPS * rows.f.abs() + dot(rows.g.abs(), rows.x.abs()))
+        allowance = formulas.allowance(self.eps, rows.f, self.eps * dot(rows.g.abs(), rows.x.abs()))
         rise, trapezoid = f - rows.f, slope + bend / 2
         mismatch = (rise - trapezoid).abs()
         rise = trapezoid.where(mismatch <= allowance, rise)
         # On a short step, even across a kink, the mean slope is between those at the two ends.
         is_short = (s.abs() <= self.eps ** (1 / 3) * x.abs()).all(1)
-        noise = rows.noise.fmax((mismatch - bend.abs() / 2).mul_(is_short & f.isfinite()))
-        good = searching & (slope < 0) & (rise <= _ARMIJO * slope) & (f <= rows.first_f)
-        good &= grad_norm.isfinite() & ~self._is_stranded(rows, x, g, rise, slope, bend)
-        self._update(rows, s, y, good, free)
+        noise = rows.noise.fmax((mismatch - bend.abs() / 2).mul_(is_short & running & f.isfinite()))
+        good = running & (slope < 0) & (rise <= _ARMIJO * slope) & (f <= rows.first_f)
+        good &= grad_norm.isfinite() & ~self._overshoots(rows, box, x, g, (rise, slope, bend))
 
-        shorter = (slope / (2 * (slope - rise))).nan_to_num_(0.0).clamp_(1 / MARGIN, 0.5)
+        shorter = (slope / (2 * (slope - rise))).nan_to_num_(0.0).clamp_(*_SHORTER)
         visible = (rise.abs() > allowance) | ~f.isfinite()
         faster = good & (grad_norm < rows.grad_norm / 2)
-        is_far = self._is_far(rows, x, f, good)
+        is_far = good & self._is_far(rows, box, x, f)
         rows = rows.but(
             x=pick(good, x, rows.x),
             f=f.where(good, rows.f),
             g=pick(good, g, rows.g),
             grad_norm=grad_norm.where(good, rows.grad_norm),
-            calls=rows.calls + 1,
-            t=(rows.t * shorter.masked_fill_(good, _RECOVERY))
-            .clamp_(max=1)
-            .masked_fill_(~searching, 1),
-            age=rows.age + 1,
-            idle=(rows.idle + 1).masked_fill_(visible | faster, 0),
+            H=self._updated(rows, s, y, good, free),
+            calls=rows.calls + running,
+            t=(rows.t * shorter.masked_fill_(good, _RECOVERY)).clamp_(max=1).where(running, rows.t),
+            age=rows.age + running,
+            idle=(rows.idle + running).masked_fill_(running & (visible | faster), 0),
             noise=noise,
             scaled=rows.scaled | (good & (bend > 0)),
         )
         rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
-        return self._aim(check.advance(self, rows, s, y))
+        return self._aim(rows, box)
 
-    def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def check(self, rows: Searches, max_evals: int) -> Searches:
+        def gradient(index: Tensor, x: Tensor) -> Tensor:
+            return self._evaluate(index, x, self.problem.box(index))[1]
+
+        return self._aim(checked(self, rows, gradient, max_evals), self.problem.box(rows.index))
+
+    def _evaluate(
+        self, index: Tensor, x: Tensor, box: Bounds
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         leaf, output = self.problem.call(index, x)
         with torch.enable_grad():
             loss = self._loss(output)
         g = pull_back(loss, leaf, torch.ones_like(loss)).contiguous()
-        return loss.detach().to(x), g, self.problem.free(index, x, g)
+        return loss.detach().to(x), g, box.standing(x, g)[0]
 
-    def _is_stranded(
-        self, rows: Searches, x: Tensor, g: Tensor, rise: Tensor, slope: Tensor, bend: Tensor
+    def _overshoots(
+        self, rows: Searches, box: Bounds, x: Tensor, g: Tensor, secant: tuple[Tensor, ...]
     ) -> Tensor:
-        """As `Secant.overshoots`."""
-        level = g.abs() <= VANISHED * rows.g.abs()
-        stranded = level.all(1)
-        if box := self.problem.box(rows.index):
-            level &= (x <= box[0]) | (x >= box[1])
-            stranded |= dot(rows.g * level, x - rows.x) < PLATEAU * slope
-        flat = (rise > PLATEAU * slope) & ((slope + bend).abs() < -PLATEAU * slope)
-        return flat | (stranded & ((rise - slope - bend / 2).abs() > VANISHED * bend))
+        """`secant` is the step's rise, slope and bend."""
+        vanished = (g.abs() <= formulas.VANISHED * rows.g.abs()).all(1)
+        if (stranded := box.stranded(x, g, rows.g)) is not None:
+            vanished |= formulas.leads(dot(stranded, x - rows.x), secant[1])
+        return formulas.flattens(*secant) | formulas.is_stranded(vanished, *secant)
 
-    def _is_far(self, rows: Searches, x: Tensor, f: Tensor, good: Tensor) -> Tensor:
-        """As `at_edge`."""
-        far, deep = edges(self.eps)
-        beyond = x.abs() > (2 * rows.first_x.abs()).clamp_(min=far)
-        out = good & (f < -2 * rows.first_f.abs()) & ((f < deep) | beyond.any(1))
-        if box := self.problem.box(rows.index):
-            out &= (box[0].where(rows.g > 0, box[1]).isinf() & (rows.g != 0)).any(1)
+    def _is_far(self, rows: Searches, box: Bounds, x: Tensor, f: Tensor) -> Tensor:
+        losses, sizes = (f[:, None], rows.first_f[:, None]), (x.abs(), rows.first_x.abs())
+        out = formulas.is_out_of_range(self.eps, *losses, *sizes).any(1)
+        if isinstance(box, Box):
+            out &= (box.lower.where(rows.g > 0, box.upper).isinf() & (rows.g != 0)).any(1)
         return out
 
-    def _update(
+    def _updated(
         self, rows: Searches, s: Tensor, y: Tensor, good: Tensor, free: Tensor | None
-    ) -> None:
-        """BFGS in place. H is scaled first if it is too small, which BFGS is slow to mend."""
+    ) -> Tensor:
+        """The BFGS update of H. A small H is scaled up first, since BFGS is slow to grow it."""
         H = rows.H
         if free is not None:  # A held entry is cut loose, so that H is right for the others.
             free = free | ~good[:, None]
-            s, y, own = s * free, y * free, diagonal(H).clone()
-            diagonal(H.mul_(outer(free, free))).copy_(own)
+            s, y, H = s * free, y * free, H * outer(free, free)
+            diagonal(H).copy_(diagonal(rows.H))
         Hy, bend = algebra.times(H, y), dot(s, y)
         yHy = dot(y, Hy)
         learns = good & (bend > 0) & (yHy > 0)
@@ -165,25 +166,24 @@ class QuasiNewton(Solver[Searches]):
         zero = s.new_zeros(1, 1)
         a = pick(learns, s / bend[:, None], zero)
         b = pick(learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], zero)
-        H.mul_(tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
+        return (H * tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
 
-    def _aim(self, rows: Searches) -> Searches:
-        """Choose the next trial, and start the check of the rows that seem to be at their end."""
-        searching, box = rows.column < 0, self.problem.box(rows.index)
-        if box is None:
+    def _aim(self, rows: Searches, box: Bounds) -> Searches:
+        """Choose the next trial, and stop the rows that seem to be at their end."""
+        if not isinstance(box, Box):
             v = algebra.times(rows.H, -rows.g)
         else:  # Bertsekas's two-metric projection: what would meet a bound alone goes there.
             t = rows.t[:, None]
             alone = torch.addcmul(rows.x, diagonal(rows.H) * t, rows.g, value=-1)
-            ahead = alone.clamp(*box)
-            clear = (ahead == alone) & (box[0] < box[1])
+            ahead = alone.clamp(box.lower, box.upper)
+            clear = (ahead == alone) & (box.lower < box.upper)
             # Twice as far, so that the projection meets the bound exactly.
             v = algebra.times(rows.H, -rows.g * clear).where(clear, (ahead - rows.x) * (2 / t))
         rows = rows.but(v=v.nan_to_num_(0.0))
 
         step, fallen = rows.v * rows.t[:, None], rows.first_f - rows.f
         promise, lost = -dot(rows.g, step), (step.abs() <= self.eps * rows.lengths()).all(1)
-        small = promise <= self.eps / MARGIN * rows.f.abs().minimum(fallen)
+        small = promise <= self.eps / formulas.MARGIN * rows.f.abs().minimum(fallen)
         tired = (rows.idle >= _IDLE) | (rows.age >= _PERIOD[0] + _PERIOD[1] * v.shape[1])
         has_stepped = (rows.age > 0) | (rows.looks == 0)
-        return check.aim(self, rows, searching & has_stepped & (small | lost | tired))
+        return rows.ended(has_stepped & (small | lost | tired), SUSPECT)

@@ -41,7 +41,7 @@ _ENDINGS = {
     ),
     Reason.NOT_FINITE: (Status.STALLED, "The loss or its gradient is not finite at the start."),
     Reason.UNBOUNDED: (Status.UNBOUNDED, "The loss goes on falling beyond the dtype's range."),
-    Reason.CALLS: (Status.BUDGET, "All of max_evals is spent."),
+    Reason.CALLS: (Status.BUDGET, "All of max_evals is spent, or too little is left for a check."),
     Reason.TIME: (Status.BUDGET, "All of max_time is spent."),
 }
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core.optim.groups import Params
+from ..core.optim.groups import Params, params_of
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import NON_NEGATIVE, SEED, Rules
 from ..core.record import Record
@@ -48,7 +48,11 @@ class Newton(FullBatchOptimizer):
     ) -> None:
         super().__init__(params, damping=damping, seed=seed, **options)
         _check_size(
-            sum(p.numel() * (1 + p.is_complex()) for p in self._params() if p.requires_grad)
+            sum(
+                p.numel() * (1 + p.is_complex())
+                for p in params_of(self.param_groups)
+                if p.requires_grad
+            )
         )
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:

@@ -7,24 +7,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .evaluation.rounding import EPS32
+from .formulas import is_out_of_range
 from .record import Record
 from .run import Run
 from .vectors.point import Point
 from .vectors.space import along
 
 
-def edges(eps: float) -> tuple[float, float]:
-    """A size of the parameters and a loss at which the range of a dtype runs out."""
-    return (1e50, -1e100) if eps < EPS32 else (1e15, -1e30)
-
-
 def at_edge(run: Run, point: Point) -> bool:
     """Whether the loss has fallen to where the dtype's range runs out."""
-    rounding = run.rounding
-    far, deep = edges(rounding.eps)
-    fell = point.f < -2 * abs(rounding.start_loss)
-    is_out = fell and (point.f < deep or point.norm > max(far, 2 * rounding.start_norm))
+    first = run.rounding
+    is_out = is_out_of_range(first.eps, point.f, first.start_loss, point.norm, first.start_norm)
     return is_out and run.bounds.distance_ahead(point, run.space) == math.inf
 
 

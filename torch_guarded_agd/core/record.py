@@ -21,7 +21,10 @@ TYPES: dict[str, type[Record]] = {}
 
 
 class Record:
-    """Base of the state dataclasses. Fields hold scalars, tensors, records or lists of them."""
+    """Base of the state dataclasses. Fields hold scalars, tensors, records or lists of them.
+
+    A dict in a field holds only scalars.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     ON_HOST: ClassVar[tuple[str, ...]] = ()
@@ -80,7 +83,7 @@ def _rebuild(value: Any, copy: Callable[[Tensor], Tensor]) -> Any:
         cls = TYPES[value[TYPE_KEY]]
         copies = {name: _to_host if name in cls.ON_HOST else copy for name in _names(cls.__name__)}
         return cls(**{name: _rebuild(value[name], own) for name, own in copies.items()})
-    return value
+    return dict(value) if isinstance(value, dict) else value
 
 
 def _to_host(tensor: Tensor) -> Tensor:

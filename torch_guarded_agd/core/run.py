@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -17,7 +17,8 @@ from .vectors.box import Bounds
 from .vectors.point import Point, Secant
 
 _DRIFT = 4
-"""Allowances by which steps accepted on their gradients may leave the lowest loss seen."""
+"""Where rounding hides a change of the loss, a step is judged by its gradients. Such steps may
+raise the loss above its lowest value so far, but by no more than this many rounding errors."""
 
 _FIRST_STEP = 0.01
 """The first trial has length 1, or this share of `Point.extent`. Longer ones land on plateaus."""
@@ -42,9 +43,7 @@ class Run(Record):
         grad_noise, measured_norm: The gradient's error, and ‖x‖ where a witness had it measured.
         anchor: With `max_step`, the point at which the iteration began.
         is_stale: The loss is known to have changed since `best` was evaluated.
-        decay: What weight_decay="auto" stands for; None without that.
-        validation_error: The lowest in the latest `minimize`; None without `validate`.
-        jacobians, jacobian_way, jacobian_note: As in `Report`.
+        findings: Fields of `Report` that only some methods have, by name. A method enters its own.
     """
 
     best: Point
@@ -60,12 +59,6 @@ class Run(Record):
     message: str = ""
     events: list[Event] = field(default_factory=list)
     iterations: int = 0
-    witnesses_found: int = 0
-    witnesses_exploited: int = 0
-    audits: int = 0
-    audit_evaluations: int = 0
-    hessian_products: int = 0
-    lowest_curvature: float | None = None
     geometry: Geometry = field(default_factory=Geometry)
     bounds: Bounds = field(default_factory=Bounds)
     entrywise: bool = False
@@ -73,15 +66,10 @@ class Run(Record):
     measured_norm: float = -1.0
     anchor: Tensor | None = None
     is_stale: bool = False
-    decay: float | None = None
-    validation_error: float | None = None
-    jacobians: int = 0
-    jacobian_way: str | None = None
-    jacobian_note: str = ""
+    findings: dict[str, Any] = field(default_factory=dict)
 
     def attach(self, oracle: Oracle) -> None:
         """Borrow an oracle for the length of a step. It is no part of the saved state."""
-        oracle.rounding = self.rounding
         self.oracle, self.space = oracle, oracle.space
 
     def detach(self) -> None:
@@ -137,6 +125,10 @@ class Run(Record):
         if event not in self.events:
             self.events.append(event)
 
+    def count(self, finding: str, more: int = 1) -> None:
+        """Add to one of the report's counts."""
+        self.findings[finding] = self.findings.get(finding, 0) + more
+
     def first_step(self, lr: float | None) -> float:
         """A first step size along −g: the user's guess, or one free of the loss's units."""
         best, slope = self.best, self.best.grad_norm or 1.0
@@ -159,26 +151,16 @@ class Run(Record):
     def report(self) -> Report:
         """Where the run stands, for the user."""
         return Report(
-            Status[self.status],
-            self.message or "The run has not ended.",
-            self.best.f,
-            self.best.grad_norm,
-            self.iterations,
-            self.tally.calls,
-            self.witnesses_found,
-            self.witnesses_exploited,
-            self.audits,
-            self.audit_evaluations,
-            self.hessian_products,
-            self.lowest_curvature,
-            tuple(self.events),
-            self.best.active,
-            dict(self.best.terms or {}),
-            self.validation_error,
-            self.decay,
-            self.jacobians,
-            self.jacobian_way,
-            self.jacobian_note,
+            status=Status[self.status],
+            message=self.message or "The run has not ended.",
+            loss=self.best.f,
+            grad_norm=self.best.grad_norm,
+            iterations=self.iterations,
+            evaluations=self.tally.calls,
+            events=tuple(self.events),
+            active_bounds=self.best.active,
+            terms=dict(self.best.terms or {}),
+            **self.findings,
         )
 
 

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.evaluation.closure import Closure
-from ..core.optim.bounds import Bound
+from ..core.evaluation.evaluator import Closure
+from ..core.optim.bounds import Bound, checked_bounds
 from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
-from .curvature import Spectrum, hessian, least_squares
+from .curvature import hessian, least_squares
 from .residuals import Residuals, is_scalar
 from .robust import Robust
+from .spectrum import Spectrum
 from .uncertainty import Covariance
 
 _FAR = 0.1
@@ -64,6 +65,7 @@ def covariance(
     cost = Robust.checked(robust, robust_scale)
     bounds: dict[str, Any] = {"lower": lower, "upper": upper}
     groups = [bounds | group for group in _groups(params)]
+    groups = [group | checked_bounds(group, index) for index, group in enumerate(groups)]
     named = [pair for g in groups for pair in zip(g["param_names"], g["params"], strict=True)]
     tensors = [tensor for _, tensor in named]
     if mesh_device(tensors) is not None:
@@ -82,34 +84,34 @@ def covariance(
         return Covariance.of(run.oracle.flat, named, *_measure(run, absolute_sigma))
 
 
-def _measure(run: Run, absolute_sigma: bool) -> tuple[Tensor, Tensor, Tensor, str]:
-    """The matrix, the masks of `Covariance`, and why this is no minimum. All are on the host."""
+def _measure(run: Run, absolute_sigma: bool) -> tuple[Tensor, str]:
+    """The matrix, on the host, and why this is no minimum."""
     best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
     unit = 1 / run.space.ranks.size  # The loss over the negative log-likelihood.
     if isinstance(residuals := run.oracle.traced(best), Residuals):
         squares, rows, root = least_squares(run, residuals)
-        held, free = (Spectrum.of_root(root, kept, eps) for kept in (inside, inside | (g != 0)))
+        held, free = (Spectrum.of_root(root, eps, kept) for kept in (inside, inside | (g != 0)))
         if not (absolute_sigma or rows > held.rank):
             raise ValueError(
                 f"{rows} residuals are too few to show their own scatter, since the fit uses up "
-                f"{held.rank}. Divide them by their known errors, and pass absolute_sigma=True."
+                f"{int(held.rank)}. Divide them by their known errors and pass absolute_sigma=True."
             )
-        unit = 2 * (unit if absolute_sigma else squares / (rows - held.rank))
+        unit = 2 * (unit if absolute_sigma else held.scatter(squares, rows).item())
         exact = Spectrum.of(*hessian(run, unit), inside, held.lengths)
     else:
         measured = hessian(run, unit)
         held, free = (Spectrum.of(*measured, kept) for kept in (inside, inside | (g != 0)))
         exact = held
 
-    fall, doubt = free.fall(g), ""
+    fall, doubt = free.fall(g).item(), ""
     if exact.is_indefinite:
         doubt = "the loss bends down in some direction"
     elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):
         steps = math.sqrt(2 * fall / unit) if unit else math.inf
         doubt = f"the loss still falls over about {steps:.2g} standard errors"
-    return held.inverse() * unit, held.undetermined(), ~inside, doubt
+    return held.covariance(x.new_tensor(unit)), doubt
 
 
 def _groups(params: Any) -> list[dict[str, Any]]:

@@ -7,8 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.formulas import VANISHED, leads
 from ..core.run import Run
-from ..core.vectors.point import PLATEAU, VANISHED, Secant
+from ..core.vectors.point import Secant
 from .passes import Passes
 from .residuals import Residuals
 from .systems import System
@@ -33,9 +34,10 @@ class Model:
     def __init__(self, run: Run, system: System, D: Tensor, centre: float) -> None:
         self._run, self._system, self._D = run, system, D
         take, best = system.workspace.take, run.best
-        decay = run.oracle.decay
-        self._decay = (take(decay) if isinstance(decay, Tensor) else decay) * torch.ones_like(D) / 2
-        self._x = take(best.x)
+        self._x, self._decay, self._push = take(best.x), torch.zeros_like(D), torch.zeros_like(D)
+        for penalty in run.oracle.penalties:  # Its Hessian is taken to be diagonal.
+            self._decay += take(penalty.times(torch.ones_like(best.x))) / 2
+            self._push += take(penalty.at(best.x)[1]) / 2
         # Entries with no weight decay must not swamp those that have one.
         decayed = (self._decay / (self._decay + D * D)).nan_to_num_(0.0).max().item()
         self._centre = centre = max(centre, decayed * system.LEAST**0.5)
@@ -55,8 +57,8 @@ class Model:
     def is_stranded(self, step: Secant, residuals: Residuals) -> bool:
         """Whether the residuals have stopped depending on an entry that led the step."""
         start, end, workspace = step.start, step.end, self._system.workspace
-        leads = start.g * (end.x - start.x) < PLATEAU * step.start_slope
-        level = leads & (end.g.abs() < VANISHED * start.g.abs())
+        level = leads(start.g * (end.x - start.x), step.start_slope)
+        level &= end.g.abs() < VANISHED * start.g.abs()
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
@@ -116,7 +118,7 @@ class Model:
         return self._solution(system.workspace.take(at), system.jacobian.arrange(residuals))
 
     def _solution(self, at: Tensor, r: Tensor) -> Tensor:
-        return self._stopped + self._system.solve(r, at - self._stopped, self._decay * self._x)
+        return self._stopped + self._system.solve(r, at - self._stopped, self._push)
 
     def _release(self) -> None:
         """Undo the stops of an earlier step."""

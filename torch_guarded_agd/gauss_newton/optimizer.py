@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from ..core.evaluation.closure import Closure, NoGradient
+from ..core.evaluation.evaluator import Closure, NoGradient
 from ..core.optim.bounds import Bound
-from ..core.optim.groups import Params
+from ..core.optim.groups import Params, params_of
 from ..core.optim.session import Session
 from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least
 from ..core.run import Method, Run
@@ -112,7 +112,7 @@ class GuardedGaussNewton(GuardedOptimizer):
 
     @contextmanager
     def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
-        options, params, keeper = self._options(), self._params(), self._keeper
+        options, params, keeper = self._options(), params_of(self.param_groups), self._keeper
         if mesh_device(params) is not None:
             raise ValueError(
                 "GuardedGaussNewton cannot use parameters that FSDP2 has sharded, since each rank "
@@ -124,7 +124,9 @@ class GuardedGaussNewton(GuardedOptimizer):
                 f"GuardedGaussNewton needs a closure: optimizer.step(closure), with\n{TEMPLATE}"
             )
         robust = Robust(options["robust"], options["robust_scale"])
-        loss = SumOfSquares(closure, params, robust, lambda: keeper.is_stale)
+        loss = SumOfSquares(
+            closure, params, robust, lambda: bool(keeper.driver and keeper.driver.run.is_stale)
+        )
         try:
             with super()._open(loss, budget, validates) as session:
                 yield session

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.evaluation.closure import Closure
+from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.returned import Traced, as_number, describe
 from .robust import Robust
 

@@ -13,7 +13,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from ..core.evaluation.rounding import MARGIN
+from ..core.formulas import MARGIN
 from .jacobian import PANEL, Jacobian
 from .workspace import Workspace
 

@@ -83,6 +83,9 @@ class Turns(CheapSteps):
     def has_failed(self) -> bool:
         return self.failed
 
+    def conclusion(self, run: Run) -> str:
+        return "The sum of squares is exactly 0." if run.best.f == 0 and run.tol is None else ""
+
     def step(self, run: Run) -> Secant | None:
         before = run.best.f
         if self.uses_jacobian and (prepared := self._prepared(run)):
@@ -135,12 +138,12 @@ class Turns(CheapSteps):
             workspace = Workspace.near(space.device, self.budget, space.ranks)
             quote = Quote(Jacobian(residuals, run.oracle.flat, workspace, self.grouping))
             self.price, self.grouping = quote.price, quote.jacobian.grouping
-            run.jacobian_way, run.jacobian_note = quote.way, quote.note
+            run.findings.update(jacobian_way=quote.way, jacobian_note=quote.note)
             if self.price == math.inf > last_price:
                 warnings.warn(quote.note, UserWarning, stacklevel=2)
             # A run whose other steps have failed would end for want of a Jacobian.
             if self.price <= self.saved or (self.failed and self.price < math.inf):
-                run.jacobians += 1
+                run.count("jacobians")
                 return quote
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved

@@ -40,18 +40,10 @@ class Covariance:
 
     @classmethod
     def of(
-        cls,
-        flat: FlatView,
-        named: Sequence[tuple[str, Tensor]],
-        matrix: Tensor,
-        undetermined: Tensor,
-        on_bound: Tensor,
-        doubt: str,
+        cls, flat: FlatView, named: Sequence[tuple[str, Tensor]], matrix: Tensor, doubt: str
     ) -> Covariance:
-        """From a matrix and masks over the entries of `flat`."""
-        unknown = undetermined | on_bound
-        matrix = matrix.masked_fill(unknown | unknown[:, None], math.nan)
-        matrix.diagonal().masked_fill_(undetermined, math.inf)
+        """From `Spectrum.covariance` over the entries of `flat`."""
+        undetermined, on_bound = matrix.diagonal().isinf(), matrix.diagonal().isnan()
 
         def like_params(vector: Tensor) -> list[Tensor]:
             pieces = flat.unflatten(vector.to(flat.dtype).to(flat.device))

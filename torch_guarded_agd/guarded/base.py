@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from ..core.geometry import Geometry
+from ..core.optim.groups import PER_GROUP
 from ..core.optim.optimizer import FullBatchOptimizer
-from ..core.optim.per_group import PER_GROUP
 from ..core.run import Run
 from ..core.vectors.point import Point
 from ..geometry.learned import LearnedGeometry

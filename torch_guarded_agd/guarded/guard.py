@@ -46,6 +46,10 @@ class CheapSteps(Record):
         """Whether the last step found nothing, so that the run may be over."""
         return False
 
+    def conclusion(self, run: Run) -> str:
+        """See `Method.conclusion`."""
+        return ""
+
 
 @dataclass(eq=False)
 class Guard(Method):
@@ -78,6 +82,9 @@ class Guard(Method):
         self.ledger.enter_fall(run)
         self._order_audit(run)
         return self
+
+    def conclusion(self, run: Run) -> str:
+        return self.cheap.conclusion(run)
 
     def promise(self, run: Run) -> float:
         return 0.0 if self.cheap.has_failed else super().promise(run)
@@ -139,8 +146,8 @@ class Guard(Method):
             result = audit.advance(run)
         finally:
             self.spent += run.tally.calls - before
-            run.audit_evaluations += run.tally.calls - before
-        run.audits += audit.calls == 0
+            run.count("audit_evaluations", run.tally.calls - before)
+        run.count("audits", audit.calls == 0)
         audit.calls, self.credit, self.spent = audit.calls + self.spent, self.credit - self.spent, 0
         self.ledger.L = max(self.ledger.L, audit.round.L1)
         if self.ledger.enter_fall(run):

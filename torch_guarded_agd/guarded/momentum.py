@@ -110,7 +110,7 @@ class Momentum(CheapSteps):
         self.plain_step = geometry.plain_step(step, 1 / self.L) or self.plain_step
         self.x, self.y, self.height = step.end.alias(), y, self.height + step.rise
         if guilty:
-            run.witnesses_found += 1
+            run.count("witnesses_found")
             run.note("witness")
         if step.rise > 0 and (self.height > 0 or step.end_slope > 0):
             self._restart(run)
@@ -132,7 +132,7 @@ class Momentum(CheapSteps):
     def _exploit(self, run: Run, ray: Ray) -> None:
         tip, self.ray = ray.follow(run), None
         if ray.steps and run.offer(tip):
-            run.witnesses_exploited += 1
+            run.count("witnesses_exploited")
             run.note("curvature_step")
             self._restart(run)
 

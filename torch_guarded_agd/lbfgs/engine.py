@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.optim.session import params_of
+from ..core.optim.groups import params_of
 from ..core.saving.checkpoint import KEY
 
 

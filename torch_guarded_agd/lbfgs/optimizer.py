@@ -11,21 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.evaluation.closure import Closure, as_step, check_closure
+from ..core.evaluation.evaluator import Closure
 from ..core.internals import LBFGS_HELPERS
 from ..core.optim.bounds import Bound
-from ..core.optim.group import NEW_OPTIONS, Group
-from ..core.optim.groups import Params
+from ..core.optim.groups import PER_GROUP, Params
 from ..core.optim.keeper import Keeper
-from ..core.optim.per_group import PER_GROUP, checked_per_group
-from ..core.optim.session import Session, open_session
-from ..core.optim.unsaved import WithUnsavedOptions
+from ..core.optim.owner import RunOwner, as_step
+from ..core.optim.session import Session, check_closure, open_session
 from ..core.options import DEFAULT_RETRY_ON, RetryOn
 from ..core.report import Report
-from ..core.saving import checkpoint
+from ..core.saving.checkpoint import KEY
 from ..core.vectors.ranks import GroupOption
-from .mini_batches import WARNING, MiniBatchWatch, looks_like_a_pinn
-from .options import NEW, Options
+from .mini_batches import WatchfulKeeper
+from .options import NEW, RULES, Options
 from .plan import plan_of
 from .step import take_step
 from .torch_state import TORCH_KEYS, check_torch_state, last_move
@@ -39,7 +37,7 @@ _FOREIGN_KEYS = {"betas", "momentum", "eps", "foreach"}
 _COUNTERS = ("n_iter", "func_evals", "short_steps")
 
 
-class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
+class LBFGS(RunOwner, torch.optim.LBFGS):
     """`GuardedQuasiNewton` with the constructor, options and state of torch.optim.LBFGS.
 
     Args:
@@ -65,6 +63,8 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         'Each entry of the gradient is within tolerance_grad=0.0001.'
     """
 
+    _RULES, _PER_GROUP, _KEEPER = RULES, PER_GROUP, WatchfulKeeper
+    _keeper: WatchfulKeeper
     _numel_cache = None
 
     def __init__(
@@ -99,114 +99,87 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
             "max_step": max_step,
             "precondition": precondition,
         }
-        Options.of([defaults])
+        self._options([defaults])
         self._take_unsaved_options([{"retry_on": retry_on, "process_group": process_group}])
-        self._adopt(Keeper("LBFGS"))
+        self._keeper = WatchfulKeeper("LBFGS")
         if max_eval is None and max_iter < torch.inf:
             defaults["max_eval"] = max_iter * 5 // 4
         per_group = {"lower": lower, "upper": upper, "weight_decay": weight_decay}
         torch.optim.Optimizer.__init__(self, params, defaults | per_group)
-        Options.of(self.param_groups)
+        self._options()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Groups may differ only in bounds and `weight_decay`."""
-        given = {key: value for key, value in param_group.items() if key != checkpoint.KEY}
+        given = {key: value for key, value in param_group.items() if key != KEY}
         self._take_unsaved_options([given])
-        super().add_param_group(self._own_decay(given))
+        super().add_param_group(_own_decay(given))
         group = self.param_groups.pop()
-        self.param_groups.append(_listed(group | checked_per_group(group, len(self.param_groups))))
+        self.param_groups.append(
+            self._listed(group | self._per_group(group, len(self.param_groups)))
+        )
 
     @as_step
     def step(self, closure: Closure) -> Any:
         """Iterate until an option ends the step, and return the closure's first loss."""
-        check_closure(closure, "LBFGS")
         if not any(torch.nn.parameter.is_lazy(p) or p.numel() for p in self._params):
+            check_closure(closure, "LBFGS")
             with torch.enable_grad():
                 return closure()
-        options = Options.of(self.param_groups)
-        with self._open(closure, max(options.max_eval, _FEWEST_CALLS), is_step=True) as session:
-            run, first, state = session.run, session.run.best.f, self._counters()
+        options = Options.of(self._options())
+        with self._open(closure, max(options.max_eval, _FEWEST_CALLS), step=options) as session:
+            run, first, state = session.run, session.run.best.f, self.state[self._params[0]]
             state |= last_move(run, take_step(session, options, state), self._params)
-        if (
-            "mini-batches" not in self._keeper.warned
-            and self._watch.is_wasteful(first, run.best.f, session.has_new_data)
-            and not looks_like_a_pinn(session.first_loss, self._params)
-        ):
-            self._keeper.warn_once("mini-batches", WARNING)
+        self._keeper.watch_step(session, first, self._params)
         return session.first_loss
 
     @property
     def done(self) -> bool:
         """Whether the run has ended, so that another step on the same data would do nothing."""
-        return self._has_run and self._keeper.done
+        return self._has_run and super().done
 
     @property
     def report(self) -> Report:
         """Where the run stands, and which option ended the last step."""
-        report = self._keeper.report if self._has_run else Report()
+        report = super().report if self._has_run else Report()
         return replace(report, loss=-report.loss) if self.param_groups[0]["maximize"] else report
 
-    def loss_changed(self) -> None:
-        """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""
-        self._keeper.loss_changed()
-
-    def state_dict(self) -> dict[str, Any]:
-        """torch's layout. The run is in the first parameter's state, beside torch's keys."""
-
-        def add_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            state = {key: dict(values) for key, values in saved["state"].items()}
-            if self._has_run:
-                state[0][checkpoint.KEY] = self._keeper.seal(self._params, compact=True)
-            return saved | {"state": state}
-
-        with (
-            self.register_state_dict_pre_hook(lambda _: self._tidy()),
-            self.register_state_dict_post_hook(add_run, prepend=True),
-        ):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume a state of this class or of torch's. One that does not fit changes nothing."""
-        keeper = Keeper("LBFGS", warned=self._keeper.warned)
-
-        def take_run(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            if len(saved["param_groups"]) != len(self.param_groups):
-                return saved  # torch refuses this.
-            groups = self._loadable(saved["param_groups"])
-            first = next(iter(groups[0]["params"]), None)
-            state = dict(saved["state"].get(first, {}))
-            if not all(isinstance(state.get(key, 0), int) for key in _COUNTERS):
-                raise ValueError("This state is damaged: a counter is not an integer.")
-            check_torch_state(state, self._params)
-            if checkpoint.KEY in state:
-                keeper.driver, _ = keeper.unpack(self._params, state.pop(checkpoint.KEY))
-            return {"state": {first: state} if state else {}, "param_groups": groups}
-
-        with (
-            self.register_load_state_dict_pre_hook(take_run),
-            self.register_load_state_dict_post_hook(lambda _: self._adopt(keeper), prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
     def __getstate__(self) -> dict[str, Any]:
-        self._tidy()
-        kept = {"_run": self._keeper.pack(self._params), "_warned": self._keeper.warned}
-        return super().__getstate__() | kept
+        return super().__getstate__() | {"_run": self._keeper.pack(self._params)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "weight_decay" not in self.defaults:  # A pickle of release 0.2.
+    def _name(self) -> str:
+        return "LBFGS"
+
+    def _new_options(self) -> set[str]:
+        return NEW
+
+    def _add_run(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The run goes into the first parameter's state, beside torch's keys."""
+        state = {key: dict(values) for key, values in saved["state"].items()}
+        if self._has_run:
+            state[0][KEY] = self._keeper.seal(self._params, compact=True)
+        return saved | {"state": state}
+
+    def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
+        """It may be a state of torch's class. Older ones of those have no `maximize`."""
+        groups = [{"maximize": False} | _own_decay(group) for group in saved["param_groups"]]
+        groups = self._loadable(groups)
+        first = next((index for group in groups for index in group["params"]), None)
+        state = dict(saved["state"].get(first, {}))
+        if not all(isinstance(state.get(key, 0), int) for key in _COUNTERS):
+            raise ValueError("This state is damaged: a counter is not an integer.")
+        check_torch_state(state, self._params)
+        if KEY in state:
+            keeper.unpack(self._params, state.pop(KEY))
+        return {"state": {first: state} if state else {}, "param_groups": groups}
+
+    def _unpickle_run(self, keeper: Keeper) -> None:
+        if not hasattr(self, "_retry_on"):  # A pickle of release 0.2.
             self._retry_on, self._process_group = DEFAULT_RETRY_ON, None
-            self.defaults |= {key: NEW_OPTIONS[key] for key in NEW}
-            self.param_groups = [self._own_decay(group) for group in self.param_groups]
-        self.param_groups = [_listed(group) for group in self.param_groups]
-        if hasattr(self, "_keeper"):  # `load_state_dict` comes here too.
-            return
-        self._adopt(keeper := Keeper("LBFGS", warned=vars(self).pop("_warned", frozenset())))
+            self.param_groups = [self._listed(_own_decay(group)) for group in self.param_groups]
         if engine := vars(self).pop("_own_engine", None):
-            keeper.driver, _ = keeper.unpack(*engine.saved_run())
+            keeper.unpack(*engine.saved_run())
         elif packed := vars(self).pop("_run", None):
-            keeper.driver, _ = keeper.unpack(self._params, packed)
+            keeper.unpack(self._params, packed)
 
     @property
     def _params(self) -> list[Tensor]:
@@ -222,41 +195,10 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
         """False again after `state.clear()`, which is how torch's optimizer is reset."""
         return any("n_iter" in s for s in self.state.values())
 
-    def _adopt(self, keeper: Keeper) -> None:
-        self._keeper, self._watch = keeper, MiniBatchWatch()
-
     def _tidy(self) -> None:
-        """Take up what a framework has changed: options in the groups, and swapped tensors."""
-        self._take_unsaved_options(self.param_groups)
+        super()._tidy()
         for swapped in self.state.keys() - set(self._params):
             self.state[self._params[0]] |= self.state.pop(swapped)
-
-    def _counters(self) -> dict[str, Any]:
-        self._tidy()
-        state: dict[str, Any] = self.state[self._params[0]]
-        for key in _COUNTERS:
-            state.setdefault(key, 0)
-        return state
-
-    @staticmethod
-    def _own_decay(group: dict[str, Any]) -> dict[str, Any]:
-        """A group that was Adam's or SGD's does not bring its weight decay along, as in torch."""
-        if not group.keys() & _FOREIGN_KEYS:
-            return group
-        return {k: value for k, value in group.items() if k not in {*_FOREIGN_KEYS, "weight_decay"}}
-
-    def _loadable(self, saved: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """Checked groups. torch's have no bounds, and older ones no `maximize`."""
-        groups = []
-        for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
-            group = {
-                "maximize": False,
-                **{key: own.get(key, NEW_OPTIONS[key]) for key in (*PER_GROUP, *NEW)},
-                **self._own_decay(group),
-            }
-            groups.append(group | checked_per_group(group | {"params": own["params"]}, index))
-        Options.of(groups)
-        return groups
 
     def _refuse_overrides(self) -> None:
         for name in LBFGS_HELPERS:
@@ -270,19 +212,20 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
 
     @contextmanager
     def _open(
-        self, closure: Closure, budget: float, validates: bool = False, is_step: bool = False
+        self, closure: Closure, budget: float, validates: bool = False, step: Options | None = None
     ) -> Iterator[Session]:
-        """A session. torch's counters are kept, and are up to date inside the closure too."""
+        """`step` has the options of one. torch's counters are up to date inside the closure too."""
         check_closure(closure, "LBFGS")
         self._refuse_overrides()
         if not self._has_run:
-            self._adopt(Keeper("LBFGS"))
-        keeper, state = self._keeper, self._counters()
+            self._keeper = WatchfulKeeper("LBFGS")
+        self._tidy()
+        keeper, state = self._keeper, self.state[self._params[0]]
+        n_iter, func_evals, _ = (state.setdefault(key, 0) for key in _COUNTERS)
         loaded = {key: state[key] for key in TORCH_KEYS if key in state and "old_stps" in state}
-        plan = plan_of(self.param_groups, loaded)
-        plan.retry_on, plan.process_group = self._retry_on, self._process_group
-        plan.may_be_alone = is_step and self._process_group is None
-        n_iter, func_evals = state["n_iter"], state["func_evals"]
+        groups = [group | self._per_group(group, i) for i, group in enumerate(self.param_groups)]
+        options = step or Options.of(self._options())
+        plan = plan_of(groups, options, loaded, self._retry_on, self._process_group, bool(step))
         iterations, calls = keeper.counts
 
         @wraps(closure)
@@ -302,5 +245,8 @@ class LBFGS(WithUnsavedOptions, torch.optim.LBFGS):
             state["func_evals"] = func_evals + keeper.counts[1] - calls
 
 
-def _listed(group: dict[str, Any]) -> Group:
-    return Group.of(group, NEW)
+def _own_decay(group: dict[str, Any]) -> dict[str, Any]:
+    """A group that was Adam's or SGD's does not bring its weight decay along, as in torch."""
+    if not group.keys() & _FOREIGN_KEYS:
+        return group
+    return {key: group[key] for key in group if key not in {*_FOREIGN_KEYS, "weight_decay"}}

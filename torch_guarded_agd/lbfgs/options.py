@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..core.optim.group import NEW_OPTIONS
 from ..core.options import FLAG, MAX_STEP, NON_NEGATIVE, Rule, at_least
 
 _LIMIT = Rule(
@@ -15,7 +13,7 @@ _LIMIT = Rule(
 )
 _TOLERANCE = Rule("a number", lambda value: isinstance(value, numbers.Real) and value == value)
 
-_RULES = {
+RULES = {
     "lr": NON_NEGATIVE,
     "max_iter": _LIMIT,
     "max_eval": _LIMIT.or_none(),
@@ -55,19 +53,8 @@ class Options(NamedTuple):
         return max(self.lr, 1.0) if self.line_search_fn else self.lr or 1.0
 
     @classmethod
-    def of(cls, groups: Sequence[Mapping[str, Any]]) -> Options:
-        """All groups must agree on them."""
-        for key in _RULES.keys() - groups[0].keys() - NEW:
-            raise ValueError(f"The first param group lacks the option {key} of LBFGS.")
-        first, *rest = (
-            {k: r.check(k, g.get(k, NEW_OPTIONS.get(k))) for k, r in _RULES.items()} for g in groups
-        )
-        for other in rest:
-            if differing := [key for key in first if other[key] != first[key]]:
-                raise ValueError(
-                    "LBFGS doesn't support per-parameter options, except lower, upper and "
-                    f"weight_decay, but the groups differ in {', '.join(differing)}."
-                )
-        first["max_eval"] = math.inf if first["max_eval"] is None else first["max_eval"]
-        first["history_size"] = first["history_size"] or _HISTORY
-        return cls(**first)
+    def of(cls, checked: dict[str, Any]) -> Options:
+        """With what None stands for."""
+        checked["max_eval"] = math.inf if checked["max_eval"] is None else checked["max_eval"]
+        checked["history_size"] = checked["history_size"] or _HISTORY
+        return cls(**checked)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..core.optim.session import Plan, params_of
+from ..core.optim.groups import params_of
+from ..core.optim.session import Plan
 from ..core.run import Method, Run
 from ..core.vectors.capacity import room
+from ..core.vectors.ranks import GroupOption
 from ..guarded.base import geometry_for
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
@@ -27,9 +29,15 @@ _MEMORY_SHARE = 0.25
 """Nor do they get more than this share of the memory."""
 
 
-def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any]) -> Plan:
+def plan_of(
+    groups: Sequence[Mapping[str, Any]],
+    options: Options,
+    torch_state: Mapping[str, Any],
+    retry_on: tuple[type[BaseException], ...],
+    process_group: GroupOption,
+    is_step: bool,
+) -> Plan:
     """A new run takes the pairs in `torch_state`, which is empty unless one has been loaded."""
-    options = Options.of(groups)
     vectors = 2 * options.history_size
 
     def start(run: Run) -> Method:
@@ -47,8 +55,12 @@ def plan_of(groups: Sequence[Mapping[str, Any]], torch_state: Mapping[str, Any])
         lambda run, x: geometry_for(run, fixed, x),
         fixed,
         tol,
+        retry_on,
+        process_group,
         maximize=bool(options.maximize),
         max_step=options.max_step,
+        may_be_alone=is_step and process_group is None,
+        hurries=is_step,
     )
 
 

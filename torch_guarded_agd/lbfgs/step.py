@@ -28,7 +28,6 @@ def take_step(session: Session, options: Options, state: dict[str, Any]) -> Poin
     """
     driver, run, last = session.driver, session.run, session.run.iterations + options.max_iter
     previous = run.best
-    run.oracle.hurries = True
     while not driver.done:
         if not options.lr:
             driver.set_status(Status.STOPPED, "The step ended at once, since lr=0.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.evaluation.closure import Closure
+from ..core.evaluation.evaluator import Closure
 from ..core.optim.opening import standalone_run
 from ..core.options import POSITIVE, check_at_most
 from ..core.vectors.ranks import GroupOption

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..core.evaluation.rounding import DESCENT_SLACK, ULPS, Rounding
+from ..core.evaluation.rounding import DESCENT_SLACK, Rounding
+from ..core.formulas import ULPS
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant

@@ -94,10 +94,10 @@ class Round(Record):
             self.used += 1
 
         if is_proof(run, max((pair.evidence for pair in agd.pairs), default=0.0)):
-            run.witnesses_found += 1
+            run.count("witnesses_found")
             run.note("witness")
             if self.b1_rise is not None and agd.best.rise < self.b1_rise:
-                run.witnesses_exploited += 1
+                run.count("witnesses_exploited")
                 run.note("curvature_step")
 
     def _worth_using(self) -> list[Pair]:

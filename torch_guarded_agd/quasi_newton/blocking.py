@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.evaluation.rounding import ULPS
+from ..core.formulas import ULPS
 from ..core.run import Run
 from ..core.vectors.box import Box
 from ..core.vectors.point import Point

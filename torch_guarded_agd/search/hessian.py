@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..core.evaluation.oracle import Stuck
@@ -21,9 +22,9 @@ _AGREEMENT = 0.1
 class Hessian(Record):
     """∇²f at a point, as an operator.
 
-    A closure that only returns its loss is differentiated twice, at one call a product. Any other
-    gets central differences of the gradient, at two. The first product of a run is taken both
-    ways, since double backward silently skips an operation that can be differentiated only once.
+    A closure that only returns its loss is differentiated twice. Any other gets central differences
+    of the gradient, at two calls a product. The first product of a run is taken both ways, since
+    double backward silently skips an operation that can be differentiated only once.
     With bounds, it is the Hessian of the `movable` entries.
 
     Attributes:
@@ -45,7 +46,7 @@ class Hessian(Record):
                 gap, size = run.space.norm(exact - product), run.space.norm(product)
                 run.double_backward = gap <= _AGREEMENT * size
                 product = exact if run.double_backward else product
-        run.hessian_products += 1
+        run.count("hessian_products")
         return product
 
     @staticmethod
@@ -53,24 +54,37 @@ class Hessian(Record):
         """The error of a product, relative to the Hessian's norm."""
         return run.rounding.eps ** (1 / 2 if run.bounds.count else 2 / 3)
 
+    def exact(self, run: Run, vector: Tensor) -> Tensor | None:
+        """The product by double backward, on all entries; None if the closure does not allow it."""
+        oracle = run.oracle
+        if (slope := oracle.slope(self.point)) is None:
+            return None
+        try:
+            parts = torch.autograd.grad(slope, oracle.flat.params, vector, True, allow_unused=True)
+        except RuntimeError:  # Some operation has no second derivative.
+            return None
+        product = oracle.signed(oracle.flat.gather(parts))
+        return sum((penalty.times(vector) for penalty in oracle.penalties), product)
+
+    def ends(self, run: Run, vector: Tensor, h: float) -> tuple[Point, Point] | None:
+        """The points ±h·vector from here, moved inside the bounds; None if the closure fails."""
+        centre = run.bounds.interior(self.point.x, vector, h)
+        ahead, behind = (run.oracle.evaluate(along(centre, vector, t)) for t in (h, -h))
+        return (behind, ahead) if ahead.ok and behind.ok else None
+
     def _double_backward(self, run: Run, unit: Tensor) -> Tensor | None:
-        product = run.oracle.hessian_product(self.point.x, unit)
+        product = self.exact(run, unit)
         if product is not None and math.isfinite(run.space.norm(product)):
             return movable(run, self.point, product)
         run.double_backward = False
         return None
 
     def _differences(self, run: Run, unit: Tensor) -> Tensor:
-        while True:
-            h = _spacing(run, self.point) / self.narrowing
-            centre = run.bounds.interior(self.point.x, unit, h)
-            ahead = run.oracle.evaluate(along(centre, unit, h))
-            behind = run.oracle.evaluate(along(centre, unit, -h))
-            if ahead.ok and behind.ok:
-                return (ahead.g - behind.g).div_(2 * h)
+        while not (ends := self.ends(run, unit, h := _spacing(run, self.point) / self.narrowing)):
             self.narrowing *= 16
             if self.narrowing * run.rounding.eps > 1:
                 raise Stuck
+        return (ends[1].g - ends[0].g).div_(2 * h)
 
 
 def movable(run: Run, point: Point, vector: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.evaluation.closure import Closure
+from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.oracle import Stuck
 from ..core.optim.opening import standalone_run
 from ..core.options import POSITIVE, SEED

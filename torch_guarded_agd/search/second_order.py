@@ -55,7 +55,7 @@ class SecondOrder(Method):
         self.step = None
         if taken is None or not run.offer(taken):
             return False
-        run.lowest_curvature = None  # It described the point just left.
+        run.findings["lowest_curvature"] = None  # It described the point just left.
         return True
 
     @property
@@ -96,7 +96,7 @@ class SecondOrder(Method):
             start = PowerIteration.start if self.power else Lanczos.start
             self.eigen_search = start(run, point, self.seed, accuracy)
         pair = self.eigen_search.search(run, enough=-threshold)
-        self.eigen_search, run.lowest_curvature = None, pair.value
+        self.eigen_search, run.findings["lowest_curvature"] = None, pair.value
         if pair.value >= -max(threshold, _NOISE_MARGIN * Hessian.accuracy(run) * pair.norm):
             return None
         if self.eta:

@@ -74,7 +74,11 @@ def holds(now, then):
     if isinstance(then, dict) and "retreated" in then:  # A check under way begins again.
         of_the_check = {"moved", "retreated", "check", "checked_grad"}
         then = {key: then[key] for key in then.keys() - of_the_check}
+    if isinstance(then, dict) and then.get("@type") == "Monitor":
+        then = {key: then[key] for key in then.keys() - {"check", "diagnosis"}}  # They begin again.
+        now = now | now["progress"]
     if isinstance(then, dict) and then.get("@type") == "Run":
+        now = now | now["findings"] | {"decay": now["findings"]["weight_decay"]}
         now = now | {"rounding": now["rounding"] | {key: now[key] for key in IN_THE_RUN}}
         now |= {"box": now["bounds"] if now["bounds"]["@type"] == "Box" else None}
     if isinstance(then, dict) and then.get("@type") == "Geometry" and not then.get("units"):

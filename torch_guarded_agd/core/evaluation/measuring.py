@@ -36,7 +36,7 @@ class PendingSecant:
         self.pairs = [(s, s), (start.g, s), (y, s), (y, y)]
         if earlier:
             self.pairs += [(s, earlier[1]), (earlier[0], y)]
-        if (stranded := bounds.stranded(start, end)) is not None:
+        if (stranded := bounds.stranded(end.x, end.g, start.g)) is not None:
             self.pairs.append((stranded, s))
         self._crossed = 2 if earlier else 0
         self._reading = geometry and geometry.read(space, start, end, s, y)

@@ -1,10 +1,11 @@
-"""The oracle: turns flat vectors into points. Nothing else calls the closure."""
+"""The oracle: turns flat vectors into points. Nothing else uses the evaluator."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -13,12 +14,11 @@ from torch import Tensor
 from ..record import Record
 from ..vectors.box import Bounds, Box
 from ..vectors.point import Point, Secant
-from ..vectors.space import Space
-from .closure import Call, Caller, NoGradient
+from .evaluator import Evaluation, Evaluator, NoGradient
 from .measuring import NO_GAUGES, Gauges, PendingSecant
 from .penalty import Penalty
 from .precision import Precision
-from .returned import Traced, loss_and_terms
+from .returned import Traced
 from .rounding import Rounding
 
 _Result = TypeVar("_Result")
@@ -63,36 +63,38 @@ class Oracle:
 
     Every point is first projected into `bounds` and cut to `max_step`, so no method can call the
     closure beyond either.
+
+    Attributes:
+        penalties: They are added to the closure's loss, or with `maximize` to its negative.
+        hurries: Whether a search should settle for any lower point when the budget ends.
+        rounding: That of the run so far. A new run gets one from `first_sight`.
+        closure_moves: Whether the closure has changed the parameters, as by clamping them.
+        users_error: The latest exception that has left `outside`.
     """
 
-    rounding: Rounding
-    bounds: Bounds = Bounds()
-    max_step: float = math.inf
-    maximize: bool = False
-    closure_moves: bool = False
-    """Whether the closure has changed the parameters, as by clamping them."""
-
-    def __init__(self, caller: Caller, tally: Tally, budget: float) -> None:
-        self._caller, self.flat, self.tally = caller, caller.flat, tally
-        self.space = Space(caller.flat, caller.ranks)
-        self._last_call = tally.calls + budget
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        tally: Tally,
+        bounds: Bounds,
+        budget: float = math.inf,
+        penalties: Sequence[Penalty] = (),
+        max_step: float = math.inf,
+        maximize: bool = False,
+        hurries: bool = False,
+        rounding: Rounding | None = None,
+    ) -> None:
+        self._evaluator, self.flat, self.space = evaluator, evaluator.flat, evaluator.space
+        self.tally, self._last_call, self.hurries = tally, tally.calls + budget, hurries
+        self.bounds, self.max_step, self._within_reach = bounds, max_step, Bounds()
+        self.penalties, self._maximize, self.precision = penalties, maximize, Precision()
+        if rounding:
+            self.rounding = rounding
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
         self._writes = -1
-        self._least_norm = torch.finfo(self.flat.dtype).tiny ** 0.5  # A smaller square underflows.
-        self._within_reach = Bounds()
-        self.decay: Tensor | float = 0.0
-        """The penalty's λ, for each entry or for all."""
-        self.penalty, self.precision = Penalty(), Precision()
+        self.closure_moves = self._limits_failures = False
         self.users_error: BaseException | None = None
-        """The latest exception that has left `outside`."""
-        self.after_user: Callable[[], None] = lambda: None
-        """Called whenever the user's code has returned."""
-        self.is_calling = False
-        self.limits_failures = False
-        """Whether a trial raises `Stuck` after too many in a row have failed."""
-        self.hurries = False
-        """Whether a search should settle for any lower point when the budget ends."""
 
     @property
     def calls_left(self) -> float:
@@ -105,7 +107,7 @@ class Oracle:
 
     def signed(self, value: Tensor) -> Tensor:
         """The closure's loss or gradient from the one that is minimised, or the reverse."""
-        return value.neg() if self.maximize else value
+        return value.neg() if self._maximize else value
 
     def tether(self, anchor: Tensor) -> None:
         """From now on, no entry of a trial is further than `max_step` from `anchor`."""
@@ -125,30 +127,23 @@ class Oracle:
         (over,) = self.space.ranks.highest([own], self.space.device)
         return 0.99 / over if 0 < over < math.inf else math.inf
 
-    def weigh(self, reached: Sequence[bool]) -> None:
-        """Take up `penalty` as it stands, for the parameters that the loss reaches."""
-        self.decay = self.penalty.weights(self.space, reached)
+    def penalise(self, penalties: Sequence[Penalty], reached: Sequence[bool]) -> None:
+        """Add these to the loss from now on."""
+        self.penalties = penalties
+        for penalty in penalties:
+            penalty.prepare(self.space, reached)
 
-    def pull(self, x: Tensor) -> Tensor | None:
-        """The penalty's gradient at `x`; None if there is no penalty."""
-        return x * self.decay if isinstance(self.decay, Tensor) or self.decay else None
-
-    def open(self, *bases: Point) -> tuple[Point, list[Secant], Call]:
+    def open(self, *bases: Point) -> tuple[Point, list[Secant], Evaluation]:
         """Evaluate where the parameters stand, with secants from `bases`. This must succeed."""
-        flat, x, buffers = self.flat, self.flat.read(), self.flat.grads()
+        x, memory, first_call = self.flat.read(), self.flat.grads(), partial(self._call, True)
         try:
-            call = self._call(first=True)
-        except (NoGradient, AttributeError, TypeError) as error:
-            # The closure may be writing to the memory that `.grad` had, as a CUDA graph does.
-            missed_grad = isinstance(error, NoGradient) or "NoneType" in str(error)
-            if not missed_grad or flat.grad_buffers or all(grad is None for grad in buffers):
+            call = first_call()
+        except (NoGradient, AttributeError, TypeError):  # It may need `.grad` to be a tensor.
+            if not (self.calls_left and (again := self._evaluator.refill(memory, first_call))):
                 raise
-            flat.grad_buffers = buffers
-            call = self._call(first=True)
-            if not self.space.any(flat.gather(buffers) != 0):
-                raise
+            call = again
         self._loss_eps = torch.finfo(call.loss.dtype).eps
-        self.weigh(flat.reached())
+        self.penalise(self.penalties, call.reached)
         point, secants = self._measure(x, call, bases)
         if not point.ok:
             raise ValueError(
@@ -159,7 +154,7 @@ class Oracle:
 
     def first_sight(self, point: Point) -> Rounding:
         """Take `point` for the first of a new objective, and return that one's rounding model."""
-        (cast,) = self.space.ranks.highest([self._caller.shards.eps], self.space.device)
+        (cast,) = self.space.ranks.highest([self._evaluator.shards.eps], self.space.device)
         eps = max(self.flat.eps, cast)
         loss_eps = max(eps, self._loss_eps)
         self.rounding = Rounding(eps, loss_eps, point.f, point.grad_norm, point.norm, point.extent)
@@ -183,8 +178,7 @@ class Oracle:
 
     def repeat(self, point: Point) -> Secant:
         """A new call at a known point, never answered from memory."""
-        self.flat.write(point.x)
-        (again,) = self._measure(point.x, self._call(), (point,))[1]
+        (again,) = self._revisit(point, point)
         if again.end.ok and not self.rounding.is_random(again):
             self.rounding.observe_repeat(again)
         return again
@@ -192,19 +186,26 @@ class Oracle:
     def return_to(self, point: Point) -> None:
         """Call the closure at `point`, unless that is where it was called last."""
         if self._called_at is not point.x:
-            self.flat.write(point.x)
-            self._measure(point.x, self._call(), ())
+            self._revisit(point)
 
     def traced(self, point: Point) -> Traced | None:
-        """The closure's result at `point` with its graph; None if it fails there.
+        """The closure's result at `point` with its graph; None if it fails there."""
+        if not self._has_graph_at(point.x):
+            self._revisit(point)
+        return self._evaluator.traced if self.tally.failed_call < self.tally.calls else None
 
-        This takes a call, unless the parameters have not been written since one there.
+    def slope(self, point: Point) -> Tensor | None:
+        """The closure's gradient at `point` with its graph; None if the closure forbids that.
+
+        Under a budget this always takes a call, so that the budget bounds Hessian products too.
         """
-        last = self._called_at if self._writes == self.flat.writes else None
-        if last is None or not (last is point.x or self.space.norm(last - point.x) == 0):
-            self.flat.write(point.x)
-            self._measure(point.x, self._call(), ())
-        return self._caller.traced if self.tally.failed_call < self.tally.calls else None
+        evaluator = self._evaluator
+        is_kept = evaluator.slope is not None and self._has_graph_at(point.x)
+        if evaluator.can_keep_graph and not (is_kept and self.calls_left == math.inf):
+            self._spend()
+            self._called_at, self._writes = self.flat.write(point.x), self.flat.writes
+            self.outside(evaluator.keep_graph)
+        return evaluator.slope
 
     def forget_errors(self, noise: tuple[float, float] | None = None) -> None:
         """See `Rounding.forget`."""
@@ -216,34 +217,22 @@ class Oracle:
         values = iter(self.space.dots(*own.pairs, sums=own.sums))
         return self._observed(own.finish(values, values))
 
-    def hessian_product(self, x: Tensor, vector: Tensor) -> Tensor | None:
-        """∇²f(x)·vector by double backward, in one call; None if the closure does not allow it."""
-        flat, caller = self.flat, self._caller
-        if not caller.leaves_backward or caller.is_wrapped:
-            return None
-        self._called_at = flat.write(x)
-        try:
-            self._spend()
-            loss, _ = self.outside(lambda: loss_and_terms(caller.forward()))
-        except caller.retry_on:
-            return None
-        try:
-            with torch.enable_grad():
-                grads = torch.autograd.grad(loss, flat.params, create_graph=True, allow_unused=True)
-                slope = flat.gather(grads).mul(vector).sum()
-                products = torch.autograd.grad(slope, flat.params, allow_unused=True)
-        except RuntimeError:  # Some operation has no second derivative.
-            return None
-        product, pull = flat.gather(products), self.pull(vector)
-        return product if pull is None else product.add_(pull)
-
     def settle(self) -> None:
         """Forget the evaluations of a finished piece of work."""
         self._recent, self.tally.recall = [], []
 
-    def remember(self) -> None:
+    def close(self) -> None:
         """Keep the latest evaluations for when the interrupted iteration is entered again."""
         self.tally.recall = self.tally.recall or self._recent
+        self._evaluator.end()
+
+    def with_few_failures(self, move: Callable[[], _Result]) -> _Result:
+        """Run `move`. It gets `Stuck` from a trial if too many in a row have failed."""
+        try:
+            self._limits_failures = True
+            return move()
+        finally:
+            self._limits_failures = False
 
     def outside(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
         """Run the user's code, where an exception leaves the method's state whole."""
@@ -254,14 +243,20 @@ class Oracle:
             self.users_error = error
             raise
         finally:
-            self.is_calling = False
             self.precision.to_own()
-            self.after_user()
 
-    def _call(self, first: bool = False) -> Call:
+    def _call(self, first: bool = False) -> Evaluation:
         self._spend()
-        self.is_calling = True
-        return self.outside(self._caller.call, first)
+        return self.outside(self._evaluator.call, first)
+
+    def _revisit(self, point: Point, *bases: Point) -> list[Secant]:
+        self.flat.write(point.x)
+        return self._measure(point.x, self._call(), bases)[1]
+
+    def _has_graph_at(self, x: Tensor) -> bool:
+        """Autograd refuses a graph once the parameters have been written."""
+        last = self._called_at if self._writes == self.flat.writes else None
+        return last is x or (last is not None and self.space.norm(last - x) == 0)
 
     def _spend(self) -> None:
         if self.calls_left <= 0:
@@ -272,7 +267,7 @@ class Oracle:
     def _trial(
         self, x: Tensor, bases: Sequence[Point], gauges: Gauges = NO_GAUGES
     ) -> tuple[Point, list[Secant]]:
-        if self.limits_failures and self.tally.failures >= _MAX_FAILURES:
+        if self._limits_failures and self.tally.failures >= _MAX_FAILURES:
             self.tally.failures = 0
             raise Stuck
         inside = self.allowed(x)
@@ -285,7 +280,7 @@ class Oracle:
                 secant.clipped = clipped is not None and self.space.any(clipped)
         else:
             point, secants = self._measure(x, self._call(), bases, gauges, clipped)
-            if self.limits_failures:
+            if self._limits_failures:
                 self.tally.failures = 0 if point.ok else self.tally.failures + 1
         self._recent = [*self._recent[1 - _RECALL :], point]
         return point, secants
@@ -301,19 +296,17 @@ class Oracle:
     def _measure(
         self,
         x: Tensor,
-        call: Call,
+        call: Evaluation,
         bases: Sequence[Point],
         gauges: Gauges = NO_GAUGES,
         clipped: Tensor | None = None,
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
-        flat, space = self.flat, self.space
-        found, g = flat.read(), self.signed(flat.gather(flat.grads()))
+        space, found, g = self.space, call.x, self.signed(call.gradient)
         counts = {"moved": space.gap(found, x)}
+        for value, gradient in (penalty.at(found) for penalty in self.penalties):
+            counts["penalty"], g = value + counts.get("penalty", 0), g + gradient
         point = Point(found, math.nan, g, math.nan, math.nan)
-        if (pull := self.pull(point.x)) is not None:
-            counts["penalty"] = (pull * point.x).sum()
-            g += pull
         point.free, active = self.bounds.standing(point.x, g)
         if active is not None:
             counts["active"], g = active, point.projected
@@ -331,28 +324,25 @@ class Oracle:
         counted = dict(zip(counts, rest, strict=False))
         loss, *terms = values[len(pairs) + len(sums) :]
 
-        point.f = (-loss if self.maximize else loss) + counted.get("penalty", 0.0) / 2
+        point.f = (-loss if self._maximize else loss) + counted.get("penalty", 0.0)
         point.terms = dict(zip(call.terms, terms, strict=True)) if terms else None
         point.grad_norm, point.norm = math.sqrt(next(dots)), math.sqrt(next(dots))
-        if point.grad_norm < (root := self._least_norm):
+        if point.grad_norm < (root := torch.finfo(g.dtype).tiny ** 0.5):  # Its square underflows.
             point.grad_norm = space.norm(g / root) * root
         typical = counted["leverage"] / (point.grad_norm or 1.0)
         point.extent = min(point.norm, typical * math.sqrt(space.dimension))
         point.active, moved = round(counted.get("active", 0)), counted["moved"] > 0
         point.x, self.closure_moves = found if moved else x, self.closure_moves or moved
-        self._called_at, self._writes = point.x, flat.writes
-        self._note_failure(point, call)
-        secants = [self._observed(own.finish(dots, rest)) for own in pending]
-        for secant in secants:
-            secant.clipped = moved or counted.get("clipped", 0) > 0
-        return point, secants
-
-    def _note_failure(self, point: Point, call: Call) -> None:
+        self._called_at, self._writes = point.x, self.flat.writes
         if failure := _failure(point, call):
             self.tally.failure, self.tally.failed_call = failure, self.tally.calls
             if point.f == -math.inf:
                 self.tally.minus_infinity_call = self.tally.calls
             point.f = point.grad_norm = math.inf
+        secants = [self._observed(own.finish(dots, rest)) for own in pending]
+        for secant in secants:
+            secant.clipped = moved or counted.get("clipped", 0) > 0
+        return point, secants
 
     def _observed(self, secant: Secant) -> Secant:
         if secant.start.ok and secant.end.ok:
@@ -361,7 +351,7 @@ class Oracle:
         return secant
 
 
-def _failure(point: Point, call: Call) -> str:
+def _failure(point: Point, call: Evaluation) -> str:
     if call.error is not None:
         return f"the closure raised {type(call.error).__name__}: {call.error}"
     if not math.isfinite(point.norm):

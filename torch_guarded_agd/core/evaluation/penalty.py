@@ -1,9 +1,10 @@
-"""Weight decay: the term λ/2·‖x‖² that the oracle adds to the closure's loss."""
+"""Penalties: what the oracle adds to the closure's loss. Weight decay is one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,25 +13,46 @@ from ..options import AUTO
 from ..vectors.space import Space
 
 
+class Penalty(Protocol):
+    """A smooth function of the parameters. To change it, give the session a new one."""
+
+    @property
+    def findings(self) -> Mapping[str, Any]:
+        """The fields of `Report` that describe it."""
+
+    def prepare(self, space: Space, reached: Sequence[bool]) -> None:
+        """Called whenever it is known anew which parameters the loss reaches."""
+
+    def at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """This shard's part of the value, and the gradient."""
+
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with its Hessian."""
+
+
 @dataclass
-class Penalty:
-    """λ for each parameter.
+class WeightDecay:
+    """λ/2·‖x‖². `rates` has a number or "auto" for each parameter, and "auto" means `chosen`."""
 
-    Attributes:
-        rates: A number or "auto" for each. Empty stands for no penalty.
-        chosen: What "auto" stands for at present.
-    """
+    rates: Sequence[float | str]
+    chosen: float
 
-    rates: Sequence[float | str] = ()
-    chosen: float = 0.0
+    @property
+    def findings(self) -> Mapping[str, Any]:
+        return {"weight_decay": self.chosen if AUTO in self.rates else None}
 
-    def weights(self, space: Space, reached: Sequence[bool]) -> Tensor | float:
-        """λ for each entry, or one number for all. As in torch, an unused parameter has none."""
-        rates = [
-            used * (self.chosen if rate == AUTO else float(rate))
-            for rate, used in zip(self.rates, reached, strict=False)
-        ]
-        if len(set(rates)) < 2:
-            return max(rates, default=0.0)
-        each = space.upload(torch.tensor(rates, dtype=space.dtype, device="cpu"))
-        return torch.cat([rate.expand(size) for rate, size in zip(each, space.sizes, strict=True)])
+    def prepare(self, space: Space, reached: Sequence[bool]) -> None:
+        """As in torch, an unused parameter has no decay."""
+        pairs = zip(self.rates, reached, strict=True)
+        rates = [used * (self.chosen if rate == AUTO else float(rate)) for rate, used in pairs]
+        self._weights: Tensor | float = rates[0]
+        if len(set(rates)) > 1:
+            each = space.upload(torch.tensor(rates, dtype=space.dtype, device="cpu"))
+            self._weights = torch.cat(list(map(Tensor.expand, each, space.sizes)))
+
+    def at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = self.times(x)
+        return (gradient * x).sum() / 2, gradient
+
+    def times(self, vector: Tensor) -> Tensor:
+        return vector * self._weights

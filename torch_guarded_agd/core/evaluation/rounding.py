@@ -7,16 +7,12 @@ from dataclasses import dataclass
 
 import torch
 
+from .. import formulas
+from ..formulas import MARGIN, ULPS
 from ..record import Record
 from ..vectors.point import Point, Secant
 
 EPS32 = torch.finfo(torch.float32).eps
-
-ULPS = 4
-"""Units in the last place by which a well-conditioned computation is allowed to be off."""
-
-MARGIN = 10
-"""A quantity within this factor of its rounding error is negligible."""
 
 DESCENT_SLACK = 1e-6
 """Relative rounding allowed in a test of descent, so that a step of 1/L passes if L is exact."""
@@ -83,7 +79,7 @@ class Rounding(Record):
     def allowance(self, point: Point) -> float:
         """The difference in loss near `point` that rounding explains."""
         inputs = self.eps * point.grad_norm * point.extent
-        return ULPS * self.loss_eps * abs(point.f) + inputs + self.seen(point)
+        return formulas.allowance(self.loss_eps, point.f, inputs) + self.seen(point)
 
     def seen(self, point: Point) -> float:
         """The error that the values near `point` have shown."""
@@ -99,11 +95,12 @@ class Rounding(Record):
         eps, fallen = self.fine_eps, abs(self.start_loss - point.f)
         size = min(abs(point.f), fallen)
         if self._has_shrunk(point):
-            # An exponential has fallen by far more than says anything about the loss near 0.
+            # The fall so far overstates the loss's size near 0 if the loss is an exponential. So
+            # that size is also estimated from the present gradient, as for a quartic.
             shrunk = max(point.extent / self.start_extent, eps**2)
             at_first_size = min(fallen, point.grad_norm * self.start_extent / shrunk**3)
             size = max(size, (eps / MARGIN) ** 2 * at_first_size)
-        return (MARGIN * eps) ** 2 * (stiffness + size)
+        return formulas.floor(eps, stiffness + size)
 
     def lost_stiffness(self, point: Point) -> float:
         """For parameters that have shrunk to about 0: the stiffness at their first size.
@@ -119,13 +116,8 @@ class Rounding(Record):
         return point.extent < math.sqrt(self.fine_eps) * self.start_extent
 
     def resolution(self, point: Point, stiffness: float) -> float:
-        """A fall in loss that the values cannot show, whatever the parameters' units.
-
-        The middle term is that of a sum of squares, whose residuals are rounded.
-        """
-        eps, f = self.fine_eps, point.f
-        residuals = 2 * eps * math.sqrt(f) * math.sqrt(stiffness) if f > 0 else 0.0
-        return ULPS * eps * abs(f) + residuals + self.floor(point)
+        """A fall in loss that the values cannot show, whatever the parameters' units."""
+        return formulas.resolution(self.fine_eps, point.f, stiffness) + self.floor(point)
 
     def grad_allowance(self, point: Point) -> float:
         """The difference between two gradients at `point` itself that rounding explains."""

@@ -7,8 +7,8 @@ import warnings
 from torch import Tensor
 
 from ..internals import changes_in_place
-from ..run import Run
 from ..vectors.flat import FlatView
+from ..vectors.space import Space
 
 
 class AccumulationWatch:
@@ -28,14 +28,12 @@ class AccumulationWatch:
         touched = marks and self._left and marks != self._left
         return flat.gather(flat.grads()) if touched and not self._warned else None
 
-    def check(self, run: Run, foreign: Tensor | None) -> None:
-        """Compare that with the closure's gradient, when point and closure are both unchanged."""
-        if self._warned or not run.space.ranks.any(foreign is not None, run.space.device):
+    def check(self, space: Space, foreign: Tensor | None, g: Tensor) -> None:
+        """Compare that with the closure's gradient `g`. The point and the data are unchanged."""
+        if self._warned or not space.ranks.any(foreign is not None, space.device):
             return
-        pull = run.oracle.pull(run.best.x)
-        g = run.best.g if pull is None else run.best.g - pull
         foreign = g if foreign is None else foreign
-        overlap, square, own = run.space.dots((foreign, g), (foreign, foreign), (g, g))
+        overlap, square, own = space.dots((foreign, g), (foreign, foreign), (g, g))
         if square and overlap < 0.99 * square**0.5 * own**0.5:
             self._warned = True
             warnings.warn(

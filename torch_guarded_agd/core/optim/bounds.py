@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -37,12 +38,14 @@ def checked_bounds(group: Group, index: int) -> dict[str, Bound]:
 
 
 def bounds_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Bounds:
-    """The bounds of all groups on the vectors of `flat`."""
+    """The checked bounds of all groups, on the vectors of `flat`."""
     if all(group.get(key) is None for group in groups for key in NO_BOUND):
         return Bounds()
-    bounds = [checked_bounds(group, index) for index, group in enumerate(groups)]
-    of_param = {id(p): own for g, own in zip(groups, bounds, strict=True) for p in g["params"]}
-    pairs = [_for_parameter(of_param[id(param)], param) for param in flat.params]
+    group_of = {id(param): group for group in groups for param in group["params"]}
+    pairs = [
+        rounded_bounds(group_of[id(p)], p.dtype.to_real(), partial(_own_entries, param=p))
+        for p in flat.params
+    ]
     lower, upper = (
         torch.cat([pair[side].to(flat.device, flat.dtype) for pair in pairs]) for side in (0, 1)
     )
@@ -111,17 +114,13 @@ def _whole(bound: float | Tensor) -> Tensor:
     return bound if bound.is_floating_point() else bound.cpu().double()
 
 
-def _for_parameter(bounds: Mapping[str, Bound], param: Tensor) -> tuple[Tensor, Tensor]:
-    return rounded_bounds(bounds, param.dtype.to_real(), lambda side: _own_entries(side, param))
-
-
 def rounded_bounds(
     bounds: Mapping[str, Bound], dtype: torch.dtype, place: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Both bounds after `place`, rounded inwards so that a point of that dtype can meet them."""
     sides = []
     for key, none in NO_BOUND.items():
-        given = bounds[key]
+        given = bounds.get(key)
         exact = _whole(none if given is None else given)
         near = exact.to(dtype)
         outside = near < exact if key == "lower" else near > exact

@@ -11,7 +11,9 @@ undone, and tried again with less.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+from ..evaluation.penalty import WeightDecay
 from .session import Session
 from .validation import Seen, Validation
 
@@ -61,9 +63,10 @@ class DecaySearch:
         """Look at the iteration that has just been validated."""
         session, validation = self._session, self._validation
         run, ended = session.run, session.driver.done
+        decay = run.findings["weight_decay"]
         age = run.iterations - validation.first.iteration
         long = _SHARE * age
-        if not run.decay:
+        if not decay:
             waited = run.iterations - validation.lowest.iteration >= max(_FIRST_WAIT, long)
             if ended or (waited and age >= _EARLIEST):
                 self._origin = validation.latest
@@ -74,12 +77,12 @@ class DecaySearch:
             self._error = min(self._error, validation.latest.error)
         if ended or done >= 1:
             error, self._error = self._error, math.inf
-            self._begin_stage(self._next_decay(run.decay, error))
+            self._begin_stage(self._next_decay(decay, error))
 
     def _next_decay(self, decay: float, error: float) -> float:
         """After a stage that had this penalty and this error."""
         if self._origin and not error < self._origin.error:
-            self._session.go_back(self._origin.point, self._origin.decay)
+            self._session.go_back(self._origin.point, self._origin.penalties)
             self._tries += 1
             return decay / _WEAKER if self._tries < _TRIES else 0.0
         if not error < self._last_error:
@@ -101,4 +104,6 @@ class DecaySearch:
         self.is_over = abs(math.log(self._factor)) < math.log(_FINEST) or not 0 < decay < math.inf
         if not self.is_over:
             self._began = self._session.run.iterations
-            self._session.choose_decay(decay)
+            old = self._session.run.oracle.penalties
+            new = [replace(p, chosen=decay) if isinstance(p, WeightDecay) else p for p in old]
+            self._session.penalise(new)

@@ -10,12 +10,13 @@ from typing import Any
 
 import torch
 
+from ..evaluation.evaluator import Evaluation
 from ..evaluation.oracle import Oracle, OutOfBudget, Stuck
 from ..record import Record
 from ..report import Status
 from ..run import Method, Run
 from ..stopping.endings import Ending, plain_ending
-from ..stopping.monitor import Monitor, Verdict
+from ..stopping.monitor import Case, Monitor
 from ..stopping.repeatability import Repeatability, random_state
 from ..vectors.point import Point
 from .opening import begin_run
@@ -73,40 +74,40 @@ class Driver(Record):
         return self.run.status in _FINAL and not self.run.is_stale
 
     @classmethod
-    def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Any]:
-        """Start a run where the parameters stand. Also returns what the closure did."""
+    def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Evaluation]:
+        """Start a run where the parameters stand."""
         space = oracle.space
         before = random_state(space.device)
         run, call = begin_run(oracle)
         drew = not all(map(torch.equal, before, random_state(space.device)))
         driver = cls(setup, run, start(run), Monitor.start(run), Repeatability())
         driver.may_be_random = space.ranks.any(drew, space.device)
-        return driver, call.returned
+        return driver, call
 
-    def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> tuple[Any, bool]:
+    def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> tuple[Evaluation, bool]:
         """Evaluate where the parameters stand, and start over from there if anything changed.
 
-        Returns what the closure did, and whether that change was in the loss alone.
+        Returns that evaluation, and whether that change was in the loss alone.
         """
         run = self.run
         run.attach(oracle)
         point, drifts, call = oracle.open(*[run.best] * setup.continues(self.setup))
-        reached = oracle.flat.reached()
-        reshaped = not drifts or run.space.ranks.any(reached != run.reached, run.space.device)
+        reshaped = not drifts or run.space.ranks.any(call.reached != run.reached, run.space.device)
         same_bounds = not reshaped and run.bounds.equals(oracle.bounds, run.space)
         if same_bounds and not run.is_stale and self.repeatability.is_unchanged(run, drifts[0]):
             run.best.terms = point.terms
         else:
-            self.setup, run.bounds, run.reached = None, oracle.bounds, reached
+            self.setup, run.bounds, run.reached = None, oracle.bounds, call.reached
             self.start_over(point, start if reshaped else self.method.resumed)
         self.setup = setup
-        return call.returned, run.best is point and same_bounds and drifts[0].length == 0
+        return call, run.best is point and same_bounds and drifts[0].length == 0
 
     def start_over(self, point: Point, start: Start) -> None:
         """Take `point` for the first of a new objective."""
         run = self.run
         run.rounding, run.measured_norm = run.oracle.first_sight(point), -1.0
-        run.best, run.lowest, run.lowest_curvature, run.is_stale = point, point.f, None, False
+        run.best, run.lowest, run.is_stale = point, point.f, False
+        run.findings["lowest_curvature"] = None
         self.method = start(run)
         self._revive()
 
@@ -125,7 +126,7 @@ class Driver(Record):
             self.repeatability.test(run, run.best)
             self.may_be_random = False
         if self.phase == "idle" and self.ending is None and not self.method.SAMPLES:
-            self._approach(plain_ending(run))
+            self._approach(plain_ending(run, self.method))
 
     def iterate(self) -> None:
         """One iteration: the method moves, then the monitor reviews."""
@@ -136,11 +137,7 @@ class Driver(Record):
             run.anchor = run.best.x if run.anchor is None else run.anchor
             run.oracle.tether(run.anchor)
         if self.phase == "move":
-            try:
-                run.oracle.limits_failures = True
-                self.phase = self._escape(self.ending) if self.ending else self._move()
-            finally:
-                run.oracle.limits_failures = False
+            self.phase = run.oracle.with_few_failures(self._move)
             run.oracle.settle()
         if self.phase != "idle" and (self.phase == "stuck" or not self.method.SAMPLES):
             self._review(stuck=self.phase == "stuck")
@@ -156,6 +153,10 @@ class Driver(Record):
         self.run.status, self.run.message = status.name, message
 
     def _move(self) -> str:
+        if self.ending:
+            return self._escape(self.ending)
+        if not (self.run.best.grad_norm or self.method.SAMPLES):
+            return "stuck"
         try:
             self.method.iterate(self.run)
         except Stuck:
@@ -164,10 +165,7 @@ class Driver(Record):
 
     def _review(self, stuck: bool) -> None:
         run, method = self.run, self.method
-        if conclusion := method.conclusion(run):
-            verdict = Verdict(Ending(Status.CONVERGED.name, conclusion))
-        else:
-            verdict = self.monitor.review(run, self.repeatability, stuck, method)
+        verdict = self.monitor.review(Case(run, method, stuck, self.repeatability))
         self._approach(verdict.ending)
         if verdict.moved == "down":
             self.method = method.overtaken(run)

@@ -3,65 +3,35 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import weakref
+from collections import OrderedDict, UserDict
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
 from typing import Any
 
 from torch import Tensor
 
-from ..report import Report
+from ..evaluation.evaluator import Closure, Evaluator
+from ..evaluation.oracle import Tally
 from ..saving import checkpoint
-from ..saving.snapshot import Snapshots
-from ..vectors.flat import FlatView
 from .accumulation import AccumulationWatch
 from .driver import Driver
 
 
-@dataclass(eq=False)
 class Keeper:
-    """The run, and notes about the closure that are no part of a saved state.
+    """The run, and notes about the closure that are no part of a saved state."""
 
-    Attributes:
-        name: The optimizer's, for messages and saved states.
-        false_starts: Closure calls made while there was no run to count them.
-        grad_buffers: The code of a closure that refills the memory of `.grad`, and that memory.
-        flat: The last step's view of the parameters, which the next may use again.
-    """
-
-    name: str
-    driver: Driver | None = None
-    warned: frozenset[str] = frozenset()
-    false_starts: int = 0
-    grad_buffers: tuple[object, list[Tensor | None]] | None = None
-    flat: FlatView | None = None
-    watch: AccumulationWatch = field(default_factory=AccumulationWatch)
-    snapshots: Snapshots = field(default_factory=Snapshots)
+    def __init__(self, name: str, warned: frozenset[str] = frozenset()) -> None:
+        self.name, self.warned, self.watch = name, warned, AccumulationWatch()
+        self.driver: Driver | None = None
+        self.evaluator: Evaluator | None = None
+        self._first_tally = Tally()
+        self._drafts: list[weakref.ref[Draft]] | None = None  # None outside the closure.
 
     @property
-    def done(self) -> bool:
-        """Whether the run has ended."""
-        return self.driver is not None and self.driver.done
-
-    @property
-    def is_stale(self) -> bool:
-        """Whether the loss has been said to change, and has not been evaluated since."""
-        return self.driver is not None and self.driver.run.is_stale
-
-    @property
-    def report(self) -> Report:
-        """Where the run stands."""
-        return self.driver.run.report() if self.driver else Report(evaluations=self.false_starts)
-
-    @property
-    def counts(self) -> tuple[int, int]:
-        """The iterations and the closure calls so far."""
-        run = self.driver and self.driver.run
-        return (run.iterations, run.tally.calls) if run else (0, self.false_starts)
-
-    def loss_changed(self) -> None:
-        """Have the best point evaluated again before the next iteration."""
-        if self.driver is not None:
-            self.driver.run.is_stale = True
+    def tally(self) -> Tally:
+        """It counts the closure's calls, also while there is no run yet."""
+        return self.driver.run.tally if self.driver else self._first_tally
 
     def warn_once(self, topic: str, message: str) -> None:
         """Warn, unless this optimizer has done so on this topic."""
@@ -69,24 +39,54 @@ class Keeper:
             self.warned |= {topic}
             warnings.warn(message, UserWarning, stacklevel=3)
 
-    def pack(self, params: Sequence[Tensor]) -> dict[str, Any]:
+    def pack(self, params: Sequence[Tensor], compact: bool = False) -> dict[str, Any]:
         """The run as plain data that shares its tensors."""
-        return checkpoint.pack(self.name, params, self.driver)
+        return checkpoint.pack(self.name, params, self.driver, compact)
+
+    def unpack(self, params: Sequence[Tensor], packed: Any) -> list[Any]:
+        """Take up a copy of a packed or sealed run, and return its `new_options`."""
+        self.driver, new_options = checkpoint.unpack(self.name, params, packed, Driver)
+        return new_options
 
     def seal(
         self, params: Sequence[Tensor], new_options: Sequence[Any] = (), compact: bool = False
     ) -> dict[str, Any]:
         """The run as a `state_dict` holds it. Unless it is `compact`, its size does not grow."""
-        run = self.driver and self.driver.run
-        in_closure = bool(run and run.is_attached and run.oracle.is_calling)
-        packed = checkpoint.pack(self.name, params, self.driver, compact)
-        packed = self.snapshots.take(packed, lend=True, to_host=not in_closure)
-        return checkpoint.seal(packed, new_options, in_closure)
+        draft = Draft.__new__(Draft)
+        draft.make = lambda: checkpoint.seal(self.pack(params, compact), new_options)
+        if self._drafts is None or not (self.driver and self.driver.run.is_attached):
+            return {checkpoint.shard_key(params): (draft.data,)}
+        self._drafts.append(weakref.ref(draft))
+        return {checkpoint.shard_key(params): (draft,)}
 
-    def recall(self) -> None:
-        """Part the run from the snapshots that the user still holds."""
-        self.snapshots.recall(self.driver)
+    def with_drafts(self, closure: Closure) -> Closure:
+        """`closure`, inside which a state is only a draft. One that outlives it is finished."""
 
-    def unpack(self, params: Sequence[Tensor], packed: Any) -> tuple[Driver | None, list[Any]]:
-        """A copy of a packed or sealed run, and its `new_options`. This changes nothing."""
-        return checkpoint.unpack(self.name, params, packed, Driver)
+        @wraps(closure)
+        def watched() -> Any:
+            try:
+                self._drafts = []
+                return closure()
+            finally:
+                drafts, self._drafts = self._drafts or [], None
+                for draft in (reference() for reference in drafts):
+                    if draft is not None:
+                        len(draft)  # Reading it makes it.
+
+        return watched
+
+
+class Draft(UserDict[str, Any], dict[str, Any]):  # type: ignore[misc]
+    """A dict that is made when it is first read.
+
+    Scripts ask for a `state_dict` in each closure call, only to read a counter beside the run.
+    """
+
+    make: Callable[[], dict[str, Any]]
+
+    @cached_property
+    def data(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.make()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OrderedDict, (), None, None, iter(self.items())

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Protocol, runtime_checkable
 
 from torch.optim import Optimizer
 
 from .. import options
-from ..evaluation.closure import Closure
+from ..evaluation.evaluator import Closure
 from ..evaluation.oracle import OutOfBudget
 from ..report import Report, Status
 from .decay_search import DecaySearch
+from .owner import RunOwner
 from .progress import progress_bar
-from .session import Session
 from .validation import Validation
 
 _VALIDATE = options.Rule("a function that returns the error on held-out data", callable).or_none()
@@ -75,7 +73,8 @@ def minimize(
     with owner._open(closure, max_evals, validate is not None) as session:
         driver, run = session.driver, session.run
         validation = Validation(session, validate, patience) if validate else None
-        search = DecaySearch(session, validation) if validation and run.decay is not None else None
+        is_auto = run.findings["weight_decay"] is not None
+        search = DecaySearch(session, validation) if validation and is_auto else None
 
         def reason_to_stop() -> tuple[Status, str] | None:
             if callback is not None and session.users_turn(_asks_to_stop, callback, owner.report):
@@ -119,23 +118,11 @@ def _asks_to_stop(callback: Callable[[Report], object], report: Report) -> bool:
         return True
 
 
-@runtime_checkable
-class _Owner(Protocol):
-    """What `minimize` needs of an optimizer."""
-
-    @property
-    def report(self) -> Report: ...
-
-    def _open(
-        self, closure: Closure, budget: float, validates: bool
-    ) -> AbstractContextManager[Session]: ...
-
-
-def _unwrap(optimizer: Optimizer) -> _Owner:
+def _unwrap(optimizer: Optimizer) -> RunOwner:
     inner = optimizer
     while hasattr(inner, "optimizer"):
         inner = inner.optimizer
-    if not isinstance(inner, _Owner):
+    if not isinstance(inner, RunOwner):
         raise TypeError(
             f"minimize needs an optimizer of torch_guarded_agd, not {type(inner).__name__}. "
             "Try GuardedQuasiNewton(params)."

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..evaluation.closure import Call, Caller, Closure
+from ..evaluation.evaluator import Closure, Evaluation, Evaluator
 from ..evaluation.oracle import Oracle, Tally
 from ..options import DEFAULT_RETRY_ON
 from ..run import Run
@@ -20,11 +20,11 @@ from ..vectors.ranks import GroupOption
 from .bounds import bounds_of
 
 
-def begin_run(oracle: Oracle) -> tuple[Run, Call]:
+def begin_run(oracle: Oracle) -> tuple[Run, Evaluation]:
     """A new run from where the parameters stand."""
     point, _, call = oracle.open()
     _check_replicas(oracle, point)
-    run = Run(point, point.f, oracle.first_sight(point), oracle.tally, oracle.flat.reached())
+    run = Run(point, point.f, oracle.first_sight(point), oracle.tally, call.reached)
     run.bounds = oracle.bounds
     run.attach(oracle)
     return run, call
@@ -39,7 +39,7 @@ def standalone_run(
 ) -> Iterator[Run]:
     """A run with no optimizer. The parameters and their `.grad` end as they began.
 
-    `bounded` are param groups with bounds. If there are any, they must hold all the parameters.
+    `bounded` are param groups with checked bounds. If any, they must hold all the parameters.
     """
     tensors = [params] if isinstance(params, Tensor) else list(params)
     for index, tensor in enumerate(tensors):
@@ -47,9 +47,8 @@ def standalone_run(
     with torch.inference_mode(False), torch.no_grad():
         flat = FlatView(tensors)
         x, grads = flat.read(), flat.grads()
-        caller = Caller(closure, flat, group, DEFAULT_RETRY_ON)
-        oracle = Oracle(caller, Tally(), math.inf)
-        oracle.bounds = bounds_of(bounded, flat, oracle.space)
+        (evaluator := Evaluator(flat)).begin(closure, group, DEFAULT_RETRY_ON)
+        oracle = Oracle(evaluator, Tally(), bounds_of(bounded, flat, evaluator.space))
         if oracle.space.any((oracle.bounds.project(x) - x).abs() > flat.eps * x.abs()):
             raise ValueError("Some parameters are outside lower and upper.")
         try:

@@ -1,4 +1,4 @@
-"""The base optimizer: `step`, written once."""
+"""The base of all optimizers but `LBFGS`: `step`, written once, and a run in the param groups."""
 
 from __future__ import annotations
 
@@ -6,22 +6,37 @@ import math
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
-from ..evaluation.closure import Closure, as_step
+from ..evaluation.evaluator import Closure
 from ..geometry import Geometry
-from ..report import Report
+from ..options import COMMON_RULES, DEFAULT_RETRY_ON, FOREIGN, RetryOn, Rules
+from ..record import map_tensors
 from ..run import Method, Run
+from ..saving.checkpoint import FORMAT, KEY, host_copy
+from ..saving.flattening import first_group
+from ..vectors.flat import check_parameter
 from ..vectors.point import Point
+from ..vectors.ranks import GroupOption
+from .bounds import NO_BOUND
+from .group import NEW_OPTIONS
+from .groups import Params, params_of
+from .keeper import Keeper
+from .owner import RunOwner, as_step
 from .session import Plan, Session, open_session
-from .state import SavedGroups
 
 _LIVE = ("tol", "max_iter", "max_step")
 """The options that can change without a restart of the method."""
 
+_LR_BEFORE_START = 1.0
+"""What `lr=None` shows until there is a step size, since schedulers and loggers need a number."""
 
-class FullBatchOptimizer(SavedGroups):
+
+class FullBatchOptimizer(RunOwner):
     """Base of all the optimizers. A subclass names its options and starts its `Method`.
+
+    The first group holds the run as plain data. A group's "lr" shows the step size in use,
+    "lr_option" keeps the option, and "lr_shown" what was last written, to notice a scheduler.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
@@ -33,6 +48,50 @@ class FullBatchOptimizer(SavedGroups):
         process_group: The ranks that share this problem: None for the default group, if
             torch.distributed is initialised, or False to run alone.
     """
+
+    _KEYS: ClassVar[Mapping[str, str]] = {"lr": "lr_option"}
+    _built = True
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        tol: float | None = None,
+        max_iter: int = 20,
+        lr: float | None = None,
+        retry_on: RetryOn = DEFAULT_RETRY_ON,
+        process_group: GroupOption = None,
+        **own: Any,
+    ) -> None:
+        self._take_unsaved_options([{"retry_on": retry_on, "process_group": process_group}])
+        self._built = False
+        per_group = {key: own.pop(key, NEW_OPTIONS[key]) for key in self._PER_GROUP}
+        common = {"tol": tol, "max_iter": max_iter, "lr": lr}
+        super().__init__(params, self._checked(common | own) | per_group)
+        self.defaults |= self._per_group({"params": [], **per_group}, 0)
+        if not params_of(self.param_groups):
+            raise ValueError("The optimizer got no parameters: every group is empty.")
+        self._built = True
+        self._adopt(Keeper(self._name()))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, at any time. Their options must be those of the other groups."""
+        given = self._checked(
+            {key: param_group[key] for key in self._rules() if key in param_group}
+        )
+        self._refuse(param_group, FOREIGN.keys() - {*given, *self._PER_GROUP})
+        for key in param_group.keys() & {"retry_on", "process_group"}:
+            raise ValueError(f"{key} cannot be set for one group: pass it to {self._name()}.")
+        super().add_param_group(param_group | (self._options() if self._built else {}) | given)
+        group, index = self.param_groups.pop(), len(self.param_groups)
+        names = group.get("param_names", range(len(group["params"])))
+        for name, param in zip(names, group["params"], strict=True):
+            check_parameter(param, f"{name} of group {index}")
+        group |= self._per_group(group, index) | {"lr_option": group["lr"]}
+        self._options([*self.param_groups, group])
+        self.param_groups.append(self._listed(group))
+        if self._built:
+            self._adopt(self._keeper)
 
     @as_step
     def step(self, closure: Closure) -> Any:
@@ -51,19 +110,12 @@ class FullBatchOptimizer(SavedGroups):
                 session.iterate()
         return session.first_loss
 
-    @property
-    def done(self) -> bool:
-        """Whether the run has ended, so that another step on the same data would do nothing."""
-        return self._keeper.done
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self._options().items())
+        return f"{self._name()}({settings})"
 
-    @property
-    def report(self) -> Report:
-        """Where the run stands, and why it ended if it has."""
-        return self._keeper.report
-
-    def loss_changed(self) -> None:
-        """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""
-        self._keeper.loss_changed()
+    def _rules(self) -> Rules:
+        return {**COMMON_RULES, **self._RULES}
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         """The method, ready to iterate from `run.best`. This must not evaluate anything."""
@@ -74,11 +126,19 @@ class FullBatchOptimizer(SavedGroups):
 
     @contextmanager
     def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
-        options = self._options()
-        self._warn_of_scheduler()
-        self._take_unsaved_options(self.param_groups)
+        options, groups = self._options(), self.param_groups
+        if any(group["lr"] != group.get("lr_shown") for group in groups):
+            self._keeper.warn_once(
+                "lr",
+                f"Something, probably a scheduler, overwrote lr. {self._name()} sets its own step "
+                "size and only shows it there, so the new value is ignored. Remove the scheduler.",
+            )
+        self._take_unsaved_options(groups)
+        foreign = NO_BOUND.keys() - self._PER_GROUP
+        for group in groups:
+            self._refuse(group, [key for key in foreign if group.get(key) is not None])
         plan = Plan(
-            self._checked_groups(),
+            [group | self._per_group(group, index) for index, group in enumerate(groups)],
             lambda run: self._start(run, options),
             lambda run, start: self._geometry(run, options, start),
             {key: value for key, value in options.items() if key not in _LIVE},
@@ -92,4 +152,48 @@ class FullBatchOptimizer(SavedGroups):
             with open_session(self._keeper, plan, closure, budget, validates) as session:
                 yield session
         finally:
-            self._pack()
+            groups[0][KEY] = self._keeper.pack(params_of(groups))
+
+    def _show_step_size(self) -> None:
+        driver, given = self._keeper.driver, self.param_groups[0]["lr_option"]
+        shown = driver.method.shown_lr if driver else given or _LR_BEFORE_START
+        for group in self.param_groups:
+            group["lr"] = group["lr_shown"] = shown
+
+    def _adopt(self, keeper: Keeper) -> None:
+        super()._adopt(keeper)
+        self._show_step_size()
+        self._tidy()
+
+    def _tidy(self) -> None:
+        """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty."""
+        super()._tidy()
+        params = params_of(self.param_groups)
+        for swapped in self.state.keys() - set(params):
+            del self.state[swapped]
+        for param in params:
+            self.state[param]["format"] = FORMAT
+        self.param_groups[:] = map(self._listed, self.param_groups)
+        self.param_groups[0][KEY] = self._keeper.pack(params)
+
+    def _add_run(self, saved: dict[str, Any]) -> dict[str, Any]:
+        del saved["param_groups"][0][KEY]
+        # torch.distributed.checkpoint would lose the options that a new optimizer does not list.
+        new = [{key: group[key] for key in self._new_options()} for group in self.param_groups]
+        saved = map_tensors(saved, host_copy)
+        run = {KEY: self._keeper.seal(params_of(self.param_groups), new)}
+        saved["param_groups"][0] = first_group(saved["param_groups"][0] | run)
+        return saved
+
+    def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
+        groups = saved.get("param_groups") or [{}]
+        if not all(isinstance(group, dict) for group in groups):
+            raise ValueError("This state is damaged: a param group is not a dict.")
+        groups = [dict(group) for group in groups]
+        new = keeper.unpack(params_of(self.param_groups), groups[0].pop(KEY, None))
+        if len(new) == len(groups):
+            groups = [options | group for options, group in zip(new, groups, strict=True)]
+        return {"state": {}, "param_groups": self._loadable(groups)}
+
+    def _unpickle_run(self, keeper: Keeper) -> None:
+        keeper.unpack(params_of(self.param_groups), self.param_groups[0][KEY])

@@ -30,8 +30,8 @@ def progress_bar(
         best = run.best
         shown = [f"loss={best.f:.6g} |g|={best.grad_norm:.2g}"]
         shown += [f"{name}={value:.3g}" for name, value in (best.terms or {}).items()]
-        if run.validation_error is not None:
-            shown.append(f"validation={run.validation_error:.4g}")
+        if (error := run.findings.get("validation_error")) is not None:
+            shown.append(f"validation={error:.4g}")
         bar.set_postfix_str(" ".join(shown), refresh=False)
         bar.update(run.tally.calls - spent - bar.n)
 

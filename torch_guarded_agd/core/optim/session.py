@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -13,18 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..evaluation.closure import Caller, Closure, check_closure
-from ..evaluation.oracle import Oracle, OutOfBudget, Tally
+from ..evaluation.evaluator import Closure, Evaluator
+from ..evaluation.oracle import Oracle, OutOfBudget
+from ..evaluation.penalty import Penalty, WeightDecay
+from ..evaluation.returned import TEMPLATE
 from ..geometry import Geometry
-from ..options import AUTO, DEFAULT_RETRY_ON
+from ..options import AUTO
 from ..run import Method, Run
 from ..vectors.flat import FlatView
 from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
 from .bounds import bounds_of
 from .driver import Driver, Setup
+from .groups import params_of
 from .keeper import Keeper
-from .per_group import penalty_of
 
 _Result = TypeVar("_Result")
 
@@ -37,7 +38,7 @@ class Plan:
         start: Makes the method, ready to iterate from `run.best`. It must not evaluate anything.
         geometry: Makes its geometry, given the point that it starts at, if it starts anew.
         options: Those that the method is started with. If one changes, it starts again.
-        may_be_alone: See `Caller`.
+        may_be_alone, hurries: See `Evaluator.begin` and `Oracle`.
         on_show: Called whenever the parameters have been set to the best point.
     """
 
@@ -46,17 +47,23 @@ class Plan:
     geometry: Callable[[Run, Point | None], Geometry]
     options: dict[str, Any]
     tol: float | None
-    retry_on: tuple[type[BaseException], ...] = DEFAULT_RETRY_ON
-    process_group: GroupOption = None
+    retry_on: tuple[type[BaseException], ...]
+    process_group: GroupOption
     maximize: bool = False
     max_step: float | None = None
     may_be_alone: bool = False
+    hurries: bool = False
     on_show: Callable[[], None] = lambda: None
 
 
-def params_of(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
-    """The parameters of all groups."""
-    return [param for group in groups for param in group["params"]]
+def check_closure(closure: object, owner: str) -> None:
+    """Refuse a step without a closure."""
+    if not callable(closure):
+        raise TypeError(
+            f"{owner} needs a closure, since it evaluates the loss many times a step: "
+            f"optimizer.step(closure), with\n{TEMPLATE}\nFloat16 loss scaling (GradScaler, "
+            "precision='16-mixed') passes no closure and cannot work: use float32."
+        )
 
 
 @contextmanager
@@ -76,7 +83,7 @@ def open_session(
         with oracle.precision.for_a_step():
             session = Session(keeper, plan, oracle, grad_enabled)
             try:
-                session.open(closure)
+                session.open()
                 yield session
                 session.close()
             except BaseException as error:  # Ctrl-C can come at any line, those of `close` too.
@@ -107,16 +114,13 @@ class Session:
         self._given: Tensor | None = None
         self.has_new_data = False
 
-    def open(self, closure: Closure) -> None:
+    def open(self) -> None:
         """Evaluate where the parameters stand."""
-        oracle = self._oracle
         self._move_inside_bounds()
         self.driver, self.first_loss = self._evaluate()
         self.run, self._best_before, self._given = self.driver.run, None, None
-        self.run.decay = oracle.penalty.chosen if AUTO in oracle.penalty.rates else None
-        self.run.validation_error = None
-        buffers = oracle.flat.grad_buffers
-        self._keeper.grad_buffers = (_code(closure), buffers) if buffers else None
+        self.run.findings.update(validation_error=None, weight_decay=None)
+        self._show_penalties()
         with suppress(OutOfBudget):
             self.driver.prepare(self._plan.tol)
 
@@ -133,15 +137,15 @@ class Session:
             self.driver.reopen(self._oracle, self._setup, self._start)
             self.driver.prepare(self._plan.tol)
 
-    def choose_decay(self, decay: float) -> None:
-        """Say what weight_decay="auto" stands for from now on."""
-        self.run.decay = self._oracle.penalty.chosen = decay
+    def penalise(self, penalties: Sequence[Penalty]) -> None:
+        """Add these to the loss from now on, in place of the present ones."""
         self.run.is_stale = True
+        self._oracle.penalise(penalties, self.run.reached)
+        self._show_penalties()
 
-    def go_back(self, point: Point, decay: float | None) -> None:
-        """Make an earlier point the best, with the `decay` that it was evaluated with."""
-        self.run.decay, self._oracle.penalty.chosen = decay, decay or 0.0
-        self._oracle.weigh(self.run.reached)
+    def go_back(self, point: Point, penalties: Sequence[Penalty]) -> None:
+        """Make an earlier point the best, with the `penalties` that it was evaluated with."""
+        self.penalise(penalties)
         self.driver.start_over(point, self.driver.method.resumed)
 
     def users_turn(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
@@ -160,7 +164,7 @@ class Session:
 
     def close(self) -> None:
         """Give the parameters back."""
-        self._oracle.remember()
+        self._oracle.close()
         self.show()
         self.run.detach()
         self._oracle.users_error = None  # Its traceback would keep the oracle alive.
@@ -177,25 +181,26 @@ class Session:
             return
         if self._given is not None:
             self._oracle.flat.write(self._given)
+        self._oracle.close()
         if driver:
             driver.run.detach()
 
     def _evaluate(self) -> tuple[Driver, Any]:
         keeper, oracle, setup = self._keeper, self._oracle, self._setup
         if keeper.driver is None:
-            try:
-                keeper.driver, first_loss = Driver.begin(oracle, setup, self._start)
-            finally:
-                keeper.false_starts = oracle.tally.calls
-            return keeper.driver, first_loss
+            keeper.driver, call = Driver.begin(oracle, setup, self._start)
+            return keeper.driver, call.returned
         run, foreign = keeper.driver.run, keeper.watch.foreign_gradient(oracle.flat)
-        before = run.best
-        first_loss, self.has_new_data = keeper.driver.reopen(oracle, setup, self._start)
+        call, self.has_new_data = keeper.driver.reopen(oracle, setup, self._start)
         if type(run.geometry) is Geometry:  # It may have been saved before there was another.
             run.geometry = self._plan.geometry(run, None)
-        if run.best is before:
-            keeper.watch.check(run, foreign if foreign is None else oracle.signed(foreign))
-        return keeper.driver, first_loss
+        if run.best is self._best_before:
+            keeper.watch.check(run.space, foreign, call.gradient)
+        return keeper.driver, call.returned
+
+    def _show_penalties(self) -> None:
+        for penalty in self._oracle.penalties:
+            self.run.findings.update(penalty.findings)
 
     def _start(self, run: Run) -> Method:
         run.geometry = self._plan.geometry(run, run.best)
@@ -216,35 +221,40 @@ class Session:
 
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
-    params = params_of(plan.groups)
-    if (flat := keeper.flat) is None or not flat.is_of(params):
+    params, evaluator = params_of(plan.groups), keeper.evaluator
+    if evaluator is None or not evaluator.flat.is_of(params):
         if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
-            keeper.false_starts, budget = keeper.false_starts + 1, budget - 1
+            keeper.tally.calls, budget = keeper.tally.calls + 1, budget - 1
             with torch.enable_grad():
                 closure()
-        flat = keeper.flat = FlatView(params, _names(plan.groups))
-    code, buffers = keeper.grad_buffers or (None, None)
-    flat.grad_buffers = buffers if code and code is _code(closure) else None
-    keeper.recall()
+        named = (zip(g["params"], g.get("param_names", ()), strict=False) for g in plan.groups)
+        names = {id(param): name for pairs in named for param, name in pairs}
+        evaluator = keeper.evaluator = Evaluator(FlatView(params, names))
+    evaluator.begin(
+        keeper.with_drafts(closure), plan.process_group, plan.retry_on, plan.may_be_alone
+    )
+    flat = evaluator.flat
     if keeper.driver and keeper.driver.run.best.x.device != flat.device:
-        keeper.driver, _ = keeper.unpack(params, keeper.pack(params))
-    tally = keeper.driver.run.tally if keeper.driver else Tally(keeper.false_starts)
-    caller = Caller(closure, flat, plan.process_group, plan.retry_on, plan.may_be_alone)
-    oracle = Oracle(caller, tally, budget)
-    oracle.after_user = keeper.recall
-    oracle.bounds, oracle.maximize = bounds_of(plan.groups, flat, oracle.space), plan.maximize
-    oracle.penalty, oracle.max_step = penalty_of(plan.groups, flat), plan.max_step or math.inf
-    oracle.penalty.chosen = (keeper.driver and keeper.driver.run.decay) or 0.0
-    return oracle
+        keeper.unpack(params, keeper.pack(params))
+    run = keeper.driver.run if keeper.driver else None
+    return Oracle(
+        evaluator,
+        keeper.tally,
+        bounds_of(plan.groups, flat, evaluator.space),
+        budget,
+        _penalties(plan.groups, flat, run),
+        plan.max_step or math.inf,
+        plan.maximize,
+        plan.hurries,
+        run.rounding if run else None,
+    )
 
 
-def _names(groups: Sequence[Mapping[str, Any]]) -> dict[int, str]:
-    """The names that the parameters were given, by their `id`."""
-    named = (zip(group["params"], group.get("param_names", ()), strict=False) for group in groups)
-    return {id(param): name for pairs in named for param, name in pairs}
-
-
-def _code(closure: Closure) -> object:
-    """The same for closures that one `def` has made."""
-    closure = inspect.unwrap(closure)
-    return getattr(closure, "__code__", type(closure))
+def _penalties(
+    groups: Sequence[Mapping[str, Any]], flat: FlatView, run: Run | None
+) -> list[Penalty]:
+    if not any(group.get("weight_decay") for group in groups):
+        return []
+    rates = {id(p): group["weight_decay"] for group in groups for p in group["params"]}
+    chosen = (run and run.findings.get("weight_decay")) or 0.0
+    return [WeightDecay([rates[id(param)] for param in flat.params], chosen)]

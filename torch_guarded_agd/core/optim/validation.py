@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ..evaluation.penalty import Penalty
 from ..evaluation.returned import as_number, describe
 from ..report import Status
 from ..vectors.point import Point
@@ -17,12 +18,12 @@ reach the lowest. Networks cross plateaus of about that length."""
 
 
 class Seen(NamedTuple):
-    """A validated point, with the iteration and the chosen weight decay at that time."""
+    """A validated point, with the iteration and the penalties at that time."""
 
     error: float
     point: Point
     iteration: int
-    decay: float | None
+    penalties: Sequence[Penalty]
 
 
 class Validation:
@@ -39,7 +40,7 @@ class Validation:
                 "validate returned nan where the parameters stand. Check the held-out data. The "
                 "parameters are untouched."
             )
-        session.run.validation_error = self.first.error
+        session.run.findings["validation_error"] = self.first.error
 
     def observe(self) -> None:
         """Validate the best point, if it has moved."""
@@ -51,7 +52,7 @@ class Validation:
         if self.latest.error < self.lowest.error:
             self._waiting_since = run.iterations
         if self.latest.error <= self.lowest.error:  # Of equals, the one with the lower loss.
-            self.lowest, run.validation_error = self.latest, self.latest.error
+            self.lowest, run.findings["validation_error"] = self.latest, self.latest.error
 
     def verdict(self) -> str:
         """Why to stop, if patience has run out."""
@@ -65,11 +66,11 @@ class Validation:
         """Move the run to the lowest validation error, and say so in its message."""
         driver, run, lowest = self._session.driver, self._session.run, self.lowest
         status, message = Status[run.status], run.message
-        if lowest.point.x is not run.best.x or lowest.decay != run.decay:
+        if lowest.point.x is not run.best.x or lowest.penalties != run.oracle.penalties:
             if driver.done:  # That ending is not true of the point that the parameters will hold.
                 message = f"Training ended as {status.name}, but not at the best model."
                 status = Status.STOPPED
-            self._session.go_back(lowest.point, lowest.decay)
+            self._session.go_back(lowest.point, lowest.penalties)
         message += (
             f" The parameters are those of iteration {lowest.iteration}, with the lowest "
             f"validation error, {lowest.error:.4g}."
@@ -87,4 +88,4 @@ class Validation:
                 "error on held-out data."
             )
         (mean,) = run.space.dots(means=[error])
-        return Seen(mean, run.best, run.iterations, run.decay)
+        return Seen(mean, run.best, run.iterations, run.oracle.penalties)

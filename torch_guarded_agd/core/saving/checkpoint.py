@@ -2,7 +2,7 @@
 
 It sits in `param_groups[0]["run"]`, where torch neither casts tensors nor splits strings:
 
-    {"shard 0 of 1": ({"format": 3, "optimizer": ..., "sizes": [...], "driver": ...},)}
+    {"shard 0 of 1": ({"format": 4, "optimizer": ..., "sizes": [...], "driver": ...},)}
 
 In a `state_dict` it is *sealed*: "driver" gives way to JSON text, a list of the tensors that the
 text refers to, and a checksum.
@@ -14,9 +14,10 @@ apart. Its `full_state_dict` looks into tuples, but not into text.
 
 from __future__ import annotations
 
+import ctypes
 import json
-from collections import OrderedDict
-from collections.abc import Sequence
+import zlib
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -24,11 +25,10 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..record import Record, decode, encode, map_tensors
-from ..vectors.ranks import shard_of
-from . import changes, format_1, format_2
-from .integrity import check_types, checksum
+from ..vectors.ranks import local, shard_of
+from . import changes, format_1, format_2, format_3
 
-_CHANGES = [format_1.CHANGES, format_2.CHANGES]
+_CHANGES = [format_1.CHANGES, format_2.CHANGES, format_3.CHANGES]
 """What turns each released format into the next."""
 
 FORMAT = len(_CHANGES) + 1
@@ -44,40 +44,41 @@ def pack(
 ) -> dict[str, Any]:
     """The state of optimizer `name` as plain data that shares its tensors."""
     content = {"format": FORMAT, "optimizer": name, "sizes": _sizes(params)}
-    return {_shard_key(params): (content | {"driver": encode(driver, compact)},)}
+    return {shard_key(params): (content | {"driver": encode(driver, compact)},)}
 
 
-def seal(
-    packed: dict[str, Any], new_options: Sequence[dict[str, Any]], in_closure: bool
-) -> dict[str, Any]:
-    """A packed state that will not change any more, in its form for a `state_dict`."""
-    ((key, (content,)),) = packed.items()
+def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The content of a packed state as a `state_dict` holds it: a copy on the host."""
+    ((content,),) = packed.values()
     body = {"driver": content.pop("driver"), "new_options": new_options}
     # `set_optimizer_state_dict` takes its device from a tensor, so even a new state must have one.
     tensors = [torch.zeros(1, device="cpu")]
 
     def refer_to(tensor: Tensor) -> Any:
-        tensors.append(tensor)
+        tensors.append(host_copy(tensor))
         return {_TENSOR_KEY: len(tensors) - 1}
 
-    sealed = _Draft(content, text=json.dumps(map_tensors(body, refer_to)), tensors=tensors)
-    sealed["checksum"] = None
-    return {key: (sealed if in_closure else sealed.finished(),)}
+    text = json.dumps(map_tensors(body, refer_to))
+    return content | {"text": text, "tensors": tensors, "checksum": checksum(text, tensors)}
 
 
-class _Draft(dict[str, Any]):
-    """Scripts ask for a `state_dict` in the closure, only to read a counter. So such a state moves
-    to the host, and gets its checksum, only when it is saved or copied."""
-
-    def finished(self) -> dict[str, Any]:
-        tensors = [t if hasattr(t, "placements") else t.cpu() for t in self["tensors"]]
-        return self | {"tensors": tensors, "checksum": checksum(self["text"], tensors)}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OrderedDict, (), None, None, iter(self.finished().items())
+def host_copy(tensor: Tensor) -> Tensor:
+    """Each rank can load that onto a device of its own. A sharded bound stays where it is."""
+    return tensor.detach().to(tensor.device if hasattr(tensor, "placements") else "cpu", copy=True)
 
 
-def unseal(content: dict[str, Any]) -> dict[str, Any]:
+def checksum(text: str, tensors: Sequence[Tensor]) -> int:
+    """The CRC-32 of the text, and of each tensor's shape, dtype and bytes."""
+    total = zlib.crc32(text.encode())
+    for tensor in tensors:
+        total = zlib.crc32(f"{list(tensor.shape)} {tensor.dtype}".encode(), total)
+        if (entries := local(tensor).cpu().contiguous()).numel():
+            memory = (ctypes.c_char * entries.nbytes).from_address(entries.data_ptr())
+            total = zlib.crc32(memory, total)
+    return total
+
+
+def unseal(content: Mapping[str, Any]) -> dict[str, Any]:
     """The content of a sealed state, with its "driver" and "new_options" again."""
 
     def look_up(value: dict[str, Any]) -> Any:
@@ -86,9 +87,9 @@ def unseal(content: dict[str, Any]) -> dict[str, Any]:
     body = json.loads(content["text"], object_hook=look_up)
     is_old = content["format"] == 2
     found = format_2.checksum(body) if is_old else checksum(content["text"], content["tensors"])
-    if content["checksum"] not in (found, None):
+    if content["checksum"] not in (found, None):  # Format 3 has none if taken inside a closure.
         raise ValueError("its checksum does not match")
-    return content | body
+    return {**content, **body}
 
 
 def migrate(plain: Any, saved_format: int) -> Any:
@@ -111,7 +112,7 @@ def unpack(
             "only the model's state, and start a new optimizer from there. LBFGS can load a state "
             "of torch.optim.LBFGS."
         )
-    key = _shard_key(params)
+    key = shard_key(params)
     if key not in packed:
         raise ValueError(
             f"This state holds {', '.join(packed)}, but this process needs {key}. Resume with "
@@ -135,7 +136,6 @@ def _read(content: dict[str, Any], device: torch.device, kind: type[_Root]) -> _
     root = decode(migrate(content["driver"], content["format"]), device)
     if not (root is None or isinstance(root, kind)):
         raise ValueError("it holds no run")
-    check_types(root)
     return root
 
 
@@ -164,5 +164,6 @@ def _sizes(params: Sequence[Tensor]) -> list[int]:
     return [0 if is_lazy(p) else p.numel() * (1 + p.is_complex()) for p in params]
 
 
-def _shard_key(params: Sequence[Tensor]) -> str:
+def shard_key(params: Sequence[Tensor]) -> str:
+    """The key under which this rank's state is saved."""
     return "shard {} of {}".format(*shard_of([p for p in params if hasattr(p, "placements")]))

@@ -25,6 +25,8 @@ _WORDS = {
 }
 """The fields of format 1 that hold one of a few words."""
 
+_TEXTS = {TYPE_KEY, "message", "failure", "setup", *_WORDS}
+
 
 def check(driver: Saved | None) -> None:
     """Raise ValueError if a run is damaged. There is no checksum, so each value is looked at."""
@@ -36,7 +38,7 @@ def _check(saved: Any, x: Tensor) -> None:
     if isinstance(saved, list):
         for item in saved:
             _check(item, x)
-    if not (isinstance(saved, dict) and TYPE_KEY in saved):
+    if not isinstance(saved, dict):
         return
     kind = saved[TYPE_KEY]
     failed = kind == "Point" and saved["f"] == torch.inf
@@ -45,6 +47,7 @@ def _check(saved: Any, x: Tensor) -> None:
             fits = _fits(kind, name, value, x) and (failed or bool(value.isfinite().all()))
         else:
             fits = value == value or failed or (kind, name) == ("Knot", "slope")
+            fits &= isinstance(value, str) == (name in _TEXTS)
             fits &= name not in _WORDS or value in _WORDS[name]
             _check(value, x)
         if not fits:

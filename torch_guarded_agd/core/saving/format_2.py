@@ -39,12 +39,6 @@ def _run(run: Saved) -> Saved:
     }
 
 
-def _monitor(monitor: Saved) -> Saved:
-    """A check that was under way begins again. It holds only what it has measured itself."""
-    fresh = {"check": None, "diagnosis": None, "looked_inward": False}
-    return without(monitor, "moved", "retreated", "checked_grad") | fresh
-
-
 def _geometry(geometry: Saved) -> Saved:
     if geometry["units"] is None:
         return record("Geometry")
@@ -70,6 +64,7 @@ CHANGES: list[Change] = [
     add("Dense", scale=1.0),
     add("Pairs", restriction=None),
     add("SelfScaling", growth=1.0),
-    ("Monitor", _monitor),
+    ("Monitor", lambda monitor: without(monitor, "moved", "retreated", "checked_grad")),
+    add("Monitor", looked_inward=False),
     *(add(name, plain_step=0.0) for name in _HESSIAN_METHODS),
 ]

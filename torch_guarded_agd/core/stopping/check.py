@@ -14,13 +14,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..evaluation.rounding import MARGIN
+from ..formulas import MARGIN
 from ..record import Record
 from ..run import Run
 from ..vectors.box import Box
 from ..vectors.point import Point, Secant
 from .blame import blamed
 from .probe import Probe
+
+FAR_MORE = 100
+"""Two quantities that differ by this factor do not have the same cause."""
 
 _SIGNAL = 0.25
 """Newton's step followed the true gradient, and not noise, if it left this share of the slope."""
@@ -124,7 +127,7 @@ class Check(Record):
         rounding, best = run.rounding, run.best
         of_start = rounding.loss_eps * abs(rounding.start_loss)
         usual = rounding.resolution(best, self.stiffest) + of_start
-        return rounding.seen(best) > MARGIN**2 * usual
+        return rounding.seen(best) > FAR_MORE * usual
 
     def worst(self, run: Run) -> Fall:
         """The fall that is furthest beyond its rounding."""

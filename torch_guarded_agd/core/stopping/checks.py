@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..evaluation.rounding import MARGIN
+from ..formulas import MARGIN
 from ..run import Run
 from ..vectors.point import Secant
 from .blame import blamed
@@ -103,18 +103,23 @@ class GradientCheck(Check):
 
     def _source(self, run: Run) -> Tensor:
         residual = self.model.residual
-        if self.directions == 0:
-            return residual.sign() * self.size
+        if self.directions == 0:  # With no gradient to follow, any signs will show a plateau.
+            signs = residual if run.best.grad_norm else run.space.gaussian(0, 0, run.reached)
+            return signs.sign() * self.size
         if self.directions <= _IN_GEOMETRY:
             return run.geometry.apply(run.space, residual / run.best.grad_norm)
         return (residual / self.swing / self.swing).nan_to_num_(0.0, 0.0, 0.0)
 
     def _length(self, run: Run, direction: Tensor) -> float:
+        if not run.best.grad_norm:
+            return float(self.directions == 0 and run.space.any(direction != 0))
         weights = (direction * self.swing).abs_()
         norm = run.space.norm(weights)
         return norm and norm / (run.space.dot(weights / norm, self.swing * self.size) or math.nan)
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
+        if probe.flat and not run.best.grad_norm:
+            self.flat = [blamed(run, probe.direction.sign(), partly=True)]
         if not step or probe.flat:
             return self._bound(run, probe)
         if self.directions == 0:

@@ -11,10 +11,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
-from ..evaluation.rounding import EPS32, MARGIN
+from ..evaluation.rounding import EPS32
+from ..formulas import MARGIN
 from ..record import Record
 from ..run import Run
 from ..vectors.space import along
+from .check import FAR_MORE
 
 Cause = Literal["kink", "gradient", "noise", "rounding"] | None
 
@@ -46,7 +48,7 @@ class Diagnosis(Record):
         jumps, errors, visible = [], [], MARGIN * resolution * rounding.loss_eps / rounding.fine_eps
         # A gap or a rise above all that the loss has been shows that a probe has left some entry's
         # scale. That is no noise.
-        too_far = MARGIN**2 * max(abs(best.f), abs(rounding.start_loss), visible)
+        too_far = FAR_MORE * max(abs(best.f), abs(rounding.start_loss), visible)
         # The loss may be near 0 by cancellation. Its curvature still shows the size of its terms.
         terms = max(abs(best.f), (self.samples[-2][2] + self.samples[-1][2]) / shares[-1] ** 2)
         # To the check, a kink is a huge curvature, whose rounding would hide the kink itself.
@@ -55,7 +57,7 @@ class Diagnosis(Record):
             jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
             jumps.append(jump if max(least_jump, 4 * abs(bulge - jump)) < jump else 0.0)
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
-            from_bends = (abs(ahead[2]) + abs(behind[2])) / MARGIN**2
+            from_bends = (abs(ahead[2]) + abs(behind[2])) / FAR_MORE
             errors.append(error if visible + from_bends < abs(error) < too_far else 0.0)
         near = zip(errors[:2], self.samples[::2], strict=False)
         noise = max(abs(error) * (abs(ahead[0]) < too_far) for error, ahead in near)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..evaluation.rounding import EPS32, MARGIN
+from ..evaluation.rounding import EPS32
+from ..formulas import MARGIN
 from ..ray import at_edge
 from ..record import Record
 from ..report import Status
-from ..run import Run
+from ..run import Method, Run
 from .check import Check
 from .diagnosis import Cause
 
@@ -34,19 +35,26 @@ class Ending(Record):
     message: str
 
 
-def plain_ending(run: Run) -> Ending | None:
+def plain_ending(run: Run, method: Method) -> Ending | None:
     """An ending that the best point shows by itself."""
     best = run.best
+    if conclusion := method.conclusion(run):
+        return Ending(Status.CONVERGED.name, conclusion)
     if run.meets_tol(best):
         what = "Each entry of the gradient" if run.entrywise else "The gradient norm"
         size = "" if run.entrywise else f" {best.grad_norm:.3g}"
         message = f"{what}{size} is within {_tolerance(run)}."
         return Ending(Status.CONVERGED.name, message)
-    if best.grad_norm == 0:
-        on_bound = run.bounds.inward(best, run.space) is not None
-        doubt = " On a bound, that may be a plateau: try another start." * on_bound
-        return _at_the_answer(run, "The gradient is exactly 0." + doubt)
     return _unbounded(run) if at_edge(run, best) else None
+
+
+def stationary(run: Run, check: Check) -> Ending:
+    """For a gradient that is exactly 0."""
+    on_bound = run.bounds.inward(run.best, run.space) is not None
+    doubt = " On a bound, that may be a plateau: try another start." * on_bound
+    if check.visible_way_down(run):
+        doubt = " Yet the loss is lower nearby: use second_order=True, or try another start."
+    return _at_the_answer(run, f"The gradient is exactly 0.{_flat(check)}{doubt}")
 
 
 def converged(run: Run, check: Check) -> Ending:
@@ -168,7 +176,7 @@ def _gradient(run: Run) -> str:
 def _flat(check: Check) -> str:
     return bool(check.flat) * (
         f" It no longer depends on {' or '.join(check.flat)}: that is redundant, or on a plateau, "
-        "or the infimum is not attained. Try another start, or a regulariser."
+        "or has run off towards infinity. Try another start, or a regulariser."
     )
 
 

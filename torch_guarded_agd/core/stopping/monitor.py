@@ -1,46 +1,27 @@
-"""Watching a run for its end. The argument has four steps.
-
-1. Suspect the end: the method is stuck, is idle, or promises less than rounding can show.
-2. Test that with fresh second derivatives (`Check`).
-3. If they show a way down, take it and go on.
-4. Otherwise name the ending, with its evidence (`diagnosis`, `endings`).
-"""
+"""Watching a run for its end, by a list of tests. The first that has a verdict decides."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ..evaluation.rounding import MARGIN
 from ..record import Record
 from ..run import Method, Run
+from ..vectors.point import Point
 from . import endings
-from .check import Check
-from .checks import is_small, sizes, start_check
+from .check import FAR_MORE, Check
+from .checks import sizes, start_check
 from .diagnosis import Diagnosis
 from .endings import Ending
+from .progress import Progress
 from .repeatability import Repeatability
-from .retreat import Retreat
-from .trend import Trend
-
-_IDLE = 20
-"""A method is idle after this many iterations without progress."""
-
-_IDLE_SHARE = 0.05
-"""In a long run, it takes this share of the iterations."""
-
-_CALLS = 10
-"""Iterations that take more closure calls than this count as several."""
-
-_GRADIENT_PROGRESS = 0.9
-"""A gradient norm this much below the last record counts as progress."""
+from .runaway import Retreat, Trend
 
 _LOOKS = 5
 """After so many checks with no progress of the method's own, the run ends."""
 
-_QUIET_SHARE = 0.25
-"""After a false alarm, a small promise is ignored for this share of the run."""
+_INWARD = 0.1
+"""From a bound at which the gradient is 0, an entry is tried this share of its size further in."""
 
 
 class Verdict(NamedTuple):
@@ -50,32 +31,21 @@ class Verdict(NamedTuple):
     moved: Literal["down", "back"] | None = None
 
 
+class Case(NamedTuple):
+    """An iteration that has just moved, or is `stuck`."""
+
+    run: Run
+    method: Method
+    stuck: bool
+    repeatability: Repeatability
+
+
 @dataclass(eq=False)
 class Monitor(Record):
-    """Decides after each iteration whether the run has ended.
+    """`check` and `diagnosis` are those under way. `leaves_bounds` sets `looked_inward`."""
 
-    Attributes:
-        born: The iteration at which this objective was first seen.
-        mark: The loss when it last fell measurably, at iteration `fell`.
-        record: The smallest gradient norm since then.
-        mark_iteration, mark_call: When either last improved.
-        contradictions: `Rounding.contradictions` at that time.
-        looks: Checks since then.
-        quiet_until: The iteration before which a small promise starts no check.
-        diagnosis: That of a run which is about to end without having converged.
-        looked_inward: Whether `leaves_bounds` has been tried.
-    """
-
-    born: int
+    progress: Progress
     trend: Trend
-    mark: float
-    mark_iteration: int
-    mark_call: int
-    record: float
-    fell: int
-    contradictions: int = 0
-    looks: int = 0
-    quiet_until: int = 0
     check: Check | None = None
     retreat: Retreat | None = None
     diagnosis: Diagnosis | None = None
@@ -85,159 +55,147 @@ class Monitor(Record):
     def start(cls, run: Run) -> Monitor:
         """Begin watching at `run.best`."""
         best, now = run.best, run.iterations
-        trend = Trend(best.f, best.grad_norm)
-        return cls(now, trend, run.best.f, now, run.tally.calls, best.grad_norm, now - 1)
+        progress = Progress(now, best.f, now - 1, best.grad_norm, now, run.tally.calls)
+        return cls(progress, Trend(best.f, best.grad_norm))
 
-    def review(
-        self, run: Run, repeatability: Repeatability, stuck: bool, method: Method
-    ) -> Verdict:
-        """Look at the iteration that has just moved, or is `stuck`."""
+    def review(self, case: Case) -> Verdict:
+        """Most iterations are healthy. Any other gets a check, with fresh second derivatives."""
+        run, progress = case.run, self.progress
         if self.check is None:
-            if verdict := self._glance(run):
+            if verdict := (
+                self._has_no_minimum(run)
+                or self._is_plain(case)
+                or self._is_lost_in_noise(run)
+                or self._is_healthy(case)
+                or (case.repeatability.random and self._is_unsteady(case))
+            ):
                 return verdict
-            if not (stuck or self._is_idle(run) or self._promises_nothing(run, method)):
-                return Verdict()
-            if repeatability.random:
-                repeatability.test(run, run.best)
-            if repeatability.random:
-                return Verdict(endings.random_closure(run))
-            self.check = start_check(run, method.step_size)
-        verdict = self._conclude(run, self.check, repeatability, stuck, method)
-        self.check, self.looks = None, self.looks + 1
-        self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self._age(run))
+            self.check = start_check(run, case.method.step_size or run.first_step(None))
+        check = self.check
+        # Where the values are noisy, only the first check may follow the gradients alone.
+        is_noisy = progress.quiet_until > 0 and not run.tol and check.is_noisy(run)
+        check.complete(run, goes_on=progress.looks < _LOOKS and not is_noisy)
+        verdict = (
+            (self.diagnosis and self._diagnose(case, check))
+            or self._is_stationary(run, check)
+            or self._has_way_down(case, check)
+            or self._is_plain(case, "down")
+            or self._has_converged(case, check)
+            or self._is_unsteady(case)
+            or self._may_go_on(case, check)
+            or self._is_obstructed(run, check)
+            or self._diagnose(case, check)
+        )
+        self.check = None
+        progress.note_check(run)
         return verdict
 
     def leaves_bounds(self, run: Run, step_size: float) -> bool:
         """Look inwards from the bounds at which the gradient is 0, and move if it is lower."""
-        best = run.best
+        best, oracle = run.best, run.oracle
         if self.looked_inward or (inward := run.bounds.inward(best, run.space)) is None:
             return False
-        inward = inward * sizes(run, step_size) / MARGIN
-        falling = run.oracle.evaluate(best.x + inward).g * inward.sign() < 0
-        lower = run.space.any(falling) and run.offer(
-            run.oracle.probe(best.x + inward * falling, best)
-        )
+        inward = inward * sizes(run, step_size) * _INWARD
+        falling = oracle.evaluate(best.x + inward).g * inward.sign() < 0
+        lower = run.space.any(falling) and run.offer(oracle.probe(best.x + inward * falling, best))
         self.looked_inward = True
         return lower
 
     def budget_message(self, run: Run, budget: str) -> str:
         """For a run that `minimize` has cut short. `budget` names what is spent."""
-        falling = run.iterations - self.fell <= self._window(run) and self.fell >= self.born
-        recent = self.trend.recent_fall(run, self._age(run)) if falling else None
-        return endings.out_of_budget(run, budget, recent)
+        recent = self.trend.recent_fall(run, run.iterations - self.progress.born)
+        return endings.out_of_budget(run, budget, recent if self.progress.is_falling(run) else None)
 
-    def _glance(self, run: Run) -> Verdict | None:
-        """A verdict that needs no check."""
-        self.trend.check(run, self._age(run))
-        if self.trend.ends_in_a_tail(run):
-            return Verdict(endings.not_attained(run))
-        if ending := endings.plain_ending(run):
-            return Verdict(ending)
-        if self.retreat and self.retreat.is_due(run):
-            self.retreat.go_back(run)
-            self.mark, self.mark_iteration = run.best.f, run.iterations
-            twice = self.retreat.times > 1
-            return Verdict(endings.lost_in_cancellation(run) if twice else None, "back")
-        if self.retreat is None or run.best.grad_norm < self.retreat.grad_norm:
-            self.retreat = Retreat.at_best(run, self.retreat.times if self.retreat else 0)
-        if self._note_progress(run):
-            self.looks = 0
+    def _has_no_minimum(self, run: Run) -> Verdict | None:
+        self.trend.check(run, run.iterations - self.progress.born)
+        return Verdict(endings.not_attained(run)) if self.trend.ends_in_a_tail(run) else None
+
+    def _is_plain(self, case: Case, moved: Literal["down"] | None = None) -> Verdict | None:
+        ending = endings.plain_ending(case.run, case.method)
+        return Verdict(ending, moved) if ending else None
+
+    def _is_lost_in_noise(self, run: Run) -> Verdict | None:
+        """The run goes back to a calm point. The second time, it ends there."""
+        calm = self.retreat
+        if calm and calm.is_due(run):
+            calm.go_back(run)
+            self.progress.mark, self.progress.mark_iteration = run.best.f, run.iterations
+            return Verdict(endings.lost_in_cancellation(run) if calm.times > 1 else None, "back")
+        if calm is None or run.best.grad_norm < calm.grad_norm:
+            self.retreat = Retreat.at_best(run, calm.times if calm else 0)
         return None
 
-    def _conclude(
-        self, run: Run, check: Check, repeatability: Repeatability, stuck: bool, method: Method
-    ) -> Verdict:
-        # Where the values are noisy, the gradients get one turn.
-        noisy = self.quiet_until > 0 and not run.tol and check.is_noisy(run)
-        check.complete(run, goes_on=self.looks < _LOOKS and not noisy)
-        if self.diagnosis is None and (
-            verdict := self._judge(run, check, repeatability, stuck, method)
-        ):
-            return verdict
-        self.diagnosis = self.diagnosis or Diagnosis()
+    def _is_healthy(self, case: Case) -> Verdict | None:
+        run, progress = case.run, self.progress
+        if progress.note(run):
+            progress.looks = 0
+        is_stuck = case.stuck or not run.best.grad_norm or progress.is_idle(run)
+        return None if is_stuck or progress.promises_nothing(run, case.method) else Verdict()
+
+    def _is_unsteady(self, case: Case) -> Verdict | None:
+        """The loss has been changed, and the run starts over; or else it is random."""
+        case.repeatability.test(case.run, case.run.best)
+        if case.repeatability.random:
+            return Verdict(endings.random_closure(case.run), "down")
+        return Verdict() if case.run.is_stale else None
+
+    def _is_stationary(self, run: Run, check: Check) -> Verdict | None:
+        """Only a method with `escape` leaves a point at which the gradient is exactly 0."""
+        return None if run.best.grad_norm else Verdict(endings.stationary(run, check))
+
+    def _has_way_down(self, case: Case, check: Check) -> Verdict | None:
+        """A published method takes it only when it is in trouble."""
+        run, method, progress = case.run, case.method, self.progress
+        in_trouble = case.stuck or progress.is_overdue(run, method)
+        wants_help = (method.takes_help or in_trouble) and not method.caveat
+        if not wants_help or progress.looks >= _LOOKS or progress.is_misled(run):
+            return None
+        return self._moved_to(case, check.way_down)
+
+    def _has_converged(self, case: Case, check: Check) -> Verdict | None:
+        """A kink can pass for a very stiff parabola, but its gradient stays large."""
+        run = case.run
+        if not check.has_converged(run):
+            return None
+        has_fallen = self.progress.fell >= self.progress.born
+        if obstructed := self._is_obstructed(run, check):
+            return obstructed
+        if has_fallen and FAR_MORE * run.best.grad_norm > run.rounding.start_grad:
+            return self._diagnose(case, check)
+        return Verdict(endings.converged(run, check), "down")
+
+    def _may_go_on(self, case: Case, check: Check) -> Verdict | None:
+        """Not if the method has had its turns, or if rounding leaves it nothing to do."""
+        run, progress, rounding = case.run, self.progress, case.run.rounding
+        has_had_turns = progress.looks >= _LOOKS and progress.is_overdue(run, case.method)
+        if case.stuck or has_had_turns or progress.is_misled(run):
+            return None
+        is_faint = run.best.grad_norm <= rounding.worst_grad_noise(0.0) and progress.is_idle(run)
+        is_drowned = check.worst(run).amount * check.UNSEEN <= rounding.seen(run.best)
+        is_drowned &= not run.tol and check.is_noisy(run)
+        if (is_faint or is_drowned) and endings.is_blocked(run, check, case.method.step_size):
+            return None
+        return Verdict(None, "down" if check.newton_steps > 1 else None)
+
+    def _is_obstructed(self, run: Run, check: Check) -> Verdict | None:
+        ending = endings.obstacle(run, check, self.progress.mark_call)
+        return Verdict(ending, "down") if ending else None
+
+    def _diagnose(self, case: Case, check: Check) -> Verdict:
+        """If it finds no cause for a stall, the run goes on along any way down that values show."""
+        run, self.diagnosis = case.run, self.diagnosis or Diagnosis()
         cause, noise = self.diagnosis.cause(run, run.rounding.resolution(run.best, check.stiffest))
         self.diagnosis = None
         if check.has_converged(run) and cause != "kink":
             return Verdict(endings.converged(run, check), "down")
-        lower = check.visible_way_down(run)  # With no cause to name, it is never left unused.
-        if not cause and method.takes_help and lower and run.offer(lower):
-            self._note_progress(run)
-            self.looks = 0
-            return Verdict(endings.plain_ending(run), "down")
-        return Verdict(endings.diagnosed(run, check, cause, noise, method.step_size), "down")
+        lower = check.visible_way_down(run) if not cause and case.method.takes_help else None
+        if verdict := self._moved_to(case, lower):
+            self.progress.looks = 0
+            return verdict
+        return Verdict(endings.diagnosed(run, check, cause, noise, case.method.step_size), "down")
 
-    def _judge(
-        self, run: Run, check: Check, repeatability: Repeatability, stuck: bool, method: Method
-    ) -> Verdict | None:
-        """None if the run must end, and only a diagnosis can say why."""
-        misled = run.rounding.contradictions > self.contradictions  # Then waiting cannot help.
-        overdue = run.iterations - self.mark_iteration > method.patience
-        wants_help = (method.takes_help or stuck or overdue) and not method.caveat
-        lower = check.way_down if wants_help and self.looks < _LOOKS and not misled else None
-        if lower is not None and run.offer(lower):
-            self._note_progress(run)
-            return Verdict(endings.plain_ending(run), "down")
-        ending = endings.plain_ending(run) or endings.obstacle(run, check, self.mark_call)
-        if check.has_converged(run):
-            # A kink can pass for a very stiff parabola, but its gradient stays large.
-            has_fallen = self.fell >= self.born
-            steep = has_fallen and MARGIN**2 * run.best.grad_norm > run.rounding.start_grad
-            ending = ending or (None if steep else endings.converged(run, check))
-            return Verdict(ending, "down") if ending else None
-        repeatability.test(run, run.best)
-        if run.is_stale:
-            return Verdict()
-        if repeatability.random:
-            return Verdict(endings.random_closure(run), "down")
-        if stuck or misled or self._has_waited(run, check, overdue, method):
-            return Verdict(ending, "down") if ending else None
-        return Verdict(None, "down" if check.newton_steps > 1 else None)
-
-    def _has_waited(self, run: Run, check: Check, overdue: bool, method: Method) -> bool:
-        """Whether the method has had its turns, or rounding leaves it nothing to do."""
-        if self.looks >= _LOOKS and overdue:
-            return True
-        best, rounding, left = run.best, run.rounding, check.worst(run).amount
-        faint = best.grad_norm <= rounding.worst_grad_noise(0.0) and self._is_idle(run)
-        drowned = not run.tol and check.is_noisy(run) and left * check.UNSEEN <= rounding.seen(best)
-        return (faint or drowned) and endings.is_blocked(run, check, method.step_size)
-
-    def _note_progress(self, run: Run) -> bool:
-        """Whether the loss or the gradient has improved on the mark."""
-        best = run.best
-        if best.f < self.mark - run.rounding.allowance(best) - run.rounding.floor(best):
-            self.mark, self.fell = run.best.f, run.iterations
-        elif not best.grad_norm < _GRADIENT_PROGRESS * self.record:
-            return False
-        self.record, self.mark_iteration = best.grad_norm, run.iterations
-        self.mark_call, self.contradictions = run.tally.calls, run.rounding.contradictions
-        return True
-
-    def _age(self, run: Run) -> int:
-        return run.iterations - self.born
-
-    def _window(self, run: Run) -> float:
-        return max(_IDLE, _IDLE_SHARE * self._age(run))
-
-    def _is_idle(self, run: Run) -> bool:
-        idle = max(
-            run.iterations - self.mark_iteration, (run.tally.calls - self.mark_call) / _CALLS
-        )
-        return idle >= (self.looks + 1) * self._window(run)
-
-    def _promises_nothing(self, run: Run, method: Method) -> bool:
-        """Whether the values have stopped falling, and the next step is lost in rounding too.
-
-        The values alone decide, once, if a check can finish a small model by itself, or if the run
-        started at the answer.
-        """
-        best, now = run.best, run.iterations
-        if now < self.quiet_until or now - self.fell < max(1, _IDLE_SHARE * self._age(run)):
-            return False
-        promise, step_size = method.promise(run), method.step_size
-        stiffness = best.extent / step_size * best.extent if step_size > 0 else math.nan
-        if (is_small(run) or self.fell < self.born) and not (self.quiet_until or run.tol):
-            promise -= run.rounding.allowance(best)
-        elif is_small(run):
-            promise -= run.rounding.seen(best)
-        return promise <= run.rounding.floor(best, stiffness)
+    def _moved_to(self, case: Case, lower: Point | None) -> Verdict | None:
+        if lower is None or not case.run.offer(lower):
+            return None
+        self.progress.note(case.run)
+        return Verdict(endings.plain_ending(case.run, case.method), "down")

@@ -10,8 +10,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..formulas import VANISHED
 from ..record import Record
-from .point import VANISHED, Point
+from .point import Point
 from .space import Space, along
 
 Map = Callable[[Tensor, float], Tensor]
@@ -42,8 +43,8 @@ class Bounds(Record):
         """
         return None, None
 
-    def stranded(self, start: Point, end: Point) -> Tensor | None:
-        """The gradient at `start`, on the entries that end on a bound with almost none left."""
+    def stranded(self, x: Tensor, g: Tensor, g_before: Tensor) -> Tensor | None:
+        """`g_before`, on the entries that are now on a bound with almost none of it left."""
         return None
 
     def inward(self, point: Point, space: Space) -> Tensor | None:
@@ -78,7 +79,10 @@ class Bounds(Record):
 
 @dataclass(eq=False)
 class Box(Bounds):
-    """lower ≤ x ≤ upper. Each bound is a number that its parameter's dtype can hold."""
+    """lower ≤ x ≤ upper. Each bound is a number that its parameter's dtype can hold.
+
+    A method that takes only tensors works on the rows of a batch too.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -94,6 +98,10 @@ class Box(Bounds):
         """Which entries are strictly inside, or have a gradient that leads inside."""
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
 
+    def unpushed(self, x: Tensor, g: Tensor) -> Tensor:
+        """±1 towards the inside where the gradient is 0 on a bound, and 0 elsewhere."""
+        return ((x <= self.lower).to(x) - (x >= self.upper).to(x)).mul_(g == 0)
+
     def equals(self, other: Bounds, space: Space) -> bool:
         return isinstance(other, Box) and not space.any(
             (self.lower != other.lower) | (self.upper != other.upper)
@@ -107,15 +115,14 @@ class Box(Bounds):
         torch.where(on_bound, g.nan_to_num(0.0, 1.0, -1.0), g, out=g)
         return self.free(x, g), on_bound.count_nonzero().to(x.dtype)
 
-    def stranded(self, start: Point, end: Point) -> Tensor:
-        on_bound = (end.x <= self.lower) | (end.x >= self.upper)
-        return start.g * (on_bound & (end.g.abs() < VANISHED * start.g.abs()))
+    def stranded(self, x: Tensor, g: Tensor, g_before: Tensor) -> Tensor:
+        on_bound = (x <= self.lower) | (x >= self.upper)
+        return g_before * (on_bound & (g.abs() < VANISHED * g_before.abs()))
 
     def inward(self, point: Point, space: Space) -> Tensor | None:
         if not point.active:
             return None
-        signs = (point.x <= self.lower).to(point.x) - (point.x >= self.upper).to(point.x)
-        return signs if space.any(signs.mul_(point.g == 0) != 0) else None
+        return signs if space.any((signs := self.unpushed(point.x, point.g)) != 0) else None
 
     def direction(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """Bertsekas's two-metric projection.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 
@@ -73,10 +72,7 @@ class FlatView:
             t is p and p.dtype is self.dtype and p.device == self.device
             for t, p in zip(own, self.params, strict=True)
         )
-        self._given = params
-        self._marks: list[object] | None = None
-        if self._plain and self.params[0].requires_grad:
-            self._marks = _marks(params)
+        self._given, self._marks = params, _marks(params, self.params)
         self.grad_buffers: list[Tensor | None] | None = None
         """If set, `.grad` always has this memory, for a closure that refills it."""
         self.writes = 0
@@ -89,9 +85,7 @@ class FlatView:
 
     def is_of(self, params: Sequence[Tensor]) -> bool:
         """Whether a new view of `params` would surely equal this one."""
-        if len(params) != len(self._given) or not all(map(operator.is_, params, self._given)):
-            return False
-        return self._marks is not None and self._marks == _marks(params)
+        return self._marks == _marks(params, self.params)
 
     def read(self) -> Tensor:
         """The parameters' values."""
@@ -149,8 +143,7 @@ class FlatView:
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
         """Copy `vector` into tensors like the parameters."""
         if self._plain:
-            copy_all(list(tensors), views_like(vector, tensors))
-            return
+            return copy_all(list(tensors), views_like(vector, tensors))
         targets, sources = [local(tensor) for tensor in tensors], []
         for target, piece in zip(targets, vector.split_with_sizes(self.sizes), strict=True):
             values = torch.complex(piece[0::2], piece[1::2]) if target.is_complex() else piece
@@ -164,7 +157,7 @@ class FlatView:
         return piece.to(self.device, self.dtype)
 
 
-def _marks(params: Sequence[Tensor]) -> list[object]:
-    return [
-        p.requires_grad and (p.data_ptr(), p.shape, p.stride(), p.dtype, p.device) for p in params
-    ]
+def _marks(given: Sequence[Tensor], used: Sequence[Tensor]) -> list[object]:
+    """A view holds on to the `given` tensors, so no other tensor can get one of their ids."""
+    layouts = [(t.data_ptr(), t.shape, t.stride(), t.dtype, t.device) for t in map(local, used)]
+    return [[(id(param), param.requires_grad) for param in given], layouts]

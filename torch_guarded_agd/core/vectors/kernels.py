@@ -18,6 +18,12 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def is_autocast(device: torch.device) -> bool:
+    """Whether an autocast region applies to this device."""
+    kind = device.type
+    return torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
 def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
     """A function of `torch.linalg`. It runs on the host if the tensors' device refuses it."""
     try:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import formulas
 from ..record import Record
 
 _PARABOLA = 0.01
@@ -17,12 +18,6 @@ _PARABOLA = 0.01
 
 _STEEPER = 100.0
 """Inside a step, the loss is taken to be at most this many times as steep as at its ends."""
-
-PLATEAU = 0.05
-"""On a plateau, the fall and the slope are below this share of what the first slope promised."""
-
-VANISHED = 1e-6
-"""A gradient that one step has cut to this share may have met a plateau."""
 
 
 @dataclass(eq=False)
@@ -131,18 +126,15 @@ class Secant:
     @property
     def overshoots(self) -> bool:
         """Whether the step fell over a short part of its length, and then went far on a plateau."""
-        little = -PLATEAU * self.start_slope
-        return self.is_stranded or (-little < self.rise < 0 and abs(self.end_slope) < little)
+        return self.is_stranded or formulas.flattens(self.rise, self.start_slope, self.bend)
 
     @property
     def is_stranded(self) -> bool:
-        """Whether the loss has stopped depending on what moved.
-
-        A step that has hit a minimum so exactly follows a parabola just as exactly.
-        """
-        level = not self.end.active and self.end.grad_norm < VANISHED * self.start.grad_norm
-        on_bound = self.stranded < PLATEAU * self.start_slope < 0
-        return (level or on_bound) and not abs(self.rise - self.trapezoid) < VANISHED * self.bend
+        """Whether the loss has stopped depending on what moved."""
+        start, end, slope = self.start, self.end, self.start_slope
+        level = not end.active and end.grad_norm < formulas.VANISHED * start.grad_norm
+        vanished = level or formulas.leads(self.stranded, slope)
+        return formulas.is_stranded(vanished, self.rise, slope, self.bend)
 
     @property
     def mismatch(self) -> float:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from .flat import FlatView
+from .kernels import is_autocast
 from .ranks import Ranks
 
 _FLOAT32_SQUARES = (1e-28, 1e36)
@@ -53,9 +53,7 @@ class Space:
         self.sizes, self.shapes = flat.sizes, flat.shapes
         self.block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
         # The usual case has a short path, which skips what it would not use.
-        is_short = self.dimension <= self.block
-        self._dot = torch.dot if is_short else partial(_dot_in_blocks, self.block)
-        self._is_whole = is_short and not _is_autocast(self.device)
+        self._is_whole = self.dimension <= self.block and not is_autocast(self.device)
 
     def dots(
         self,
@@ -67,7 +65,7 @@ class Space:
 
         The scalars in `means` may be on any device.
         """
-        dot = self._dot
+        dot = torch.dot if self._is_whole else self._dot_in_blocks
         values = self._read([*[dot(a, b) for a, b in pairs], *sums], means)
         if self.dtype == torch.float64:
             return values
@@ -80,8 +78,8 @@ class Space:
         if not scales:
             return values
         factors = [(scales.get(id(a), 1.0), scales.get(id(b), 1.0)) for a, b in pairs]
-        scaled = [self._dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
-        unscaled = [dot / p / q for dot, (p, q) in zip(self._read(scaled), factors, strict=True)]
+        scaled = [dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
+        unscaled = [own / p / q for own, (p, q) in zip(self._read(scaled), factors, strict=True)]
         return unscaled + values[len(pairs) :]
 
     def dot(self, a: Tensor, b: Tensor) -> float:
@@ -176,6 +174,9 @@ class Space:
                 piece.zero_()
         return vector.to(self.device)
 
+    def _dot_in_blocks(self, a: Tensor, b: Tensor) -> Tensor:
+        return _total([left.dot(right) for left, right in self.blocks(a, b)])
+
     def _share(self, mean: Tensor) -> Tensor:
         """This shard's part of a mean, on the device."""
         if mean.device != self.device or not mean.is_floating_point():
@@ -195,17 +196,8 @@ class Space:
         return values[: len(sums)] + own
 
 
-def _dot_in_blocks(block: int, a: Tensor, b: Tensor) -> Tensor:
-    return _total([x.dot(y) for x, y in zip(a.split(block), b.split(block), strict=True)])
-
-
 def _total(terms: list[Tensor]) -> Tensor:
     return torch.stack(terms).sum(0) if len(terms) > 1 else terms[0]
-
-
-def _is_autocast(device: torch.device) -> bool:
-    kind = device.type
-    return torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -1,13 +1,21 @@
-"""Losses that have no minimum. A method could follow them for a very long time."""
+"""Losses that have no minimum to find. A method could follow them for a very long time.
+
+Such a loss falls without bound, or fades to 0 as the parameters grow, or loses its digits. The last
+happens in lgamma(k + r) − lgamma(r) for large r, and the errors then look like a way down.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
+from ..formulas import MARGIN
 from ..ray import Ray, at_edge
 from ..record import Record
 from ..run import Run
+from .check import FAR_MORE
 
 _FIRST_LOOK = 16
 """The trend of the loss is taken after this many iterations, then at each doubling."""
@@ -88,3 +96,41 @@ class Trend(Record):
                 return True
         self.faded = _FADED * best.f
         return False
+
+
+@dataclass(eq=False)
+class Retreat(Record):
+    """The best point with the smallest gradient so far, and how often the run went back."""
+
+    x: Tensor
+    loss: float
+    grad_norm: float
+    allowance: float
+    times: int = 0
+
+    @classmethod
+    def at_best(cls, run: Run, times: int = 0) -> Retreat:
+        """With the best point as the calm one."""
+        best = run.best
+        run.oracle.forget_errors()
+        return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)
+
+    def is_due(self, run: Run) -> bool:
+        """Whether the values' error explains all of the change since the calm point.
+
+        The gradient must have grown too, or else the run must have gone far: noise can fake a
+        small gradient.
+        """
+        best, error, least = run.best, run.rounding.short_error, FAR_MORE * self.allowance
+        if not (error > least and least < abs(self.loss - best.f) < MARGIN * error):
+            return False
+        is_rough = best.grad_norm > FAR_MORE * self.grad_norm
+        return is_rough or run.space.norm(best.x - self.x) > run.rounding.reach(best) / 10
+
+    def go_back(self, run: Run) -> None:
+        """Make the calm point the best again, and forget the errors that were seen elsewhere."""
+        point = run.oracle.evaluate(self.x)
+        if point.ok:
+            run.best, run.lowest = point, point.f
+        run.oracle.forget_errors((self.allowance, self.loss))
+        self.times += 1

@@ -1,0 +1,28 @@
+"""What turns format 3, of release 0.3, into format 4."""
+
+from __future__ import annotations
+
+from .changes import Change, Saved, add, record, without
+
+_FINDINGS = (
+    *("witnesses_found", "witnesses_exploited", "audits", "audit_evaluations", "hessian_products"),
+    *("lowest_curvature", "validation_error", "jacobians", "jacobian_way", "jacobian_note"),
+)
+
+
+def _run(run: Saved) -> Saved:
+    findings = {name: run[name] for name in _FINDINGS} | {"weight_decay": run["decay"]}
+    return without(run, "decay", *_FINDINGS) | {"findings": findings}
+
+
+def _monitor(monitor: Saved) -> Saved:
+    kept = {key: monitor[key] for key in ("trend", "retreat", "looked_inward")}
+    progress = without(monitor, *kept, "check", "diagnosis") | record("Progress")
+    return record("Monitor", progress=progress, **kept)
+
+
+CHANGES: list[Change] = [
+    ("Run", _run),
+    ("Monitor", _monitor),
+    add("Monitor", check=None, diagnosis=None),  # A check that was under way begins again.
+]
