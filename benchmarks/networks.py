@@ -108,7 +108,7 @@ def poisson(seed: int, points: int = 500) -> Judged:
         return loss
 
     grid = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 50, dtype=torch.float64)])
-    error = relative_error(model, grid, solution(grid))
+    error = _relative_error(model, grid, solution(grid))
     return Judged([*model.parameters()], sample(points), error=error, validate=sample(250))
 
 
@@ -121,7 +121,7 @@ def wide_burgers(seed: int) -> Judged:
 
     def against_solution(points: Tensor) -> Callable[[], Tensor]:
         truth = torch.from_numpy(burgers_solution(points.numpy(), viscosity))
-        return relative_error(lambda p: model(*p.T), points, truth)
+        return _relative_error(lambda p: model(*p.T), points, truth)
 
     grid = torch.cartesian_prod(torch.linspace(-1, 1, 100), torch.linspace(0, 1, 25)).double()
     held = _draws(seed, torch.float64).uniform(250, 2) * grid.new_tensor([2, 1])
@@ -228,12 +228,12 @@ def fitted(model: nn.Module, train: Data, held: Data, test: Data) -> Judged:
         list(model.parameters()),
         lambda: mse_loss(model(train[0]), train[1]),
         model=model,
-        error=relative_error(model, *test),
+        error=_relative_error(model, *test),
         validate=lambda: mse_loss(model(held[0]), held[1]),
     )
 
 
-def relative_error(model: Field, inputs: Tensor, truth: Tensor) -> Callable[[], Tensor]:
+def _relative_error(model: Field, inputs: Tensor, truth: Tensor) -> Callable[[], Tensor]:
     """In the L2 norm."""
     return lambda: (model(inputs) - truth).norm() / truth.norm()
 

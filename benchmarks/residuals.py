@@ -8,7 +8,7 @@ import warnings
 from bisect import bisect
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -20,11 +20,12 @@ from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, minimize
 from torch_guarded_agd.core.vectors.flat import FlatView
 from torch_guarded_agd.core.vectors.ranks import Ranks
 from torch_guarded_agd.gauss_newton.jacobian import Jacobian
-from torch_guarded_agd.gauss_newton.passes import Passes
+from torch_guarded_agd.gauss_newton.passes import GraphPasses
 from torch_guarded_agd.gauss_newton.residuals import Residuals
 from torch_guarded_agd.gauss_newton.robust import Robust
 from torch_guarded_agd.gauss_newton.workspace import BUDGET, Workspace
 
+from .following import Answer
 from .meter import Finished, Meter, in_fresh_processes, peak_bytes
 from .pinns import PINNS, Pinn, poisson, small_burgers
 from .solvers import ALL_SOLVERS, BROYDEN, FOREVER, GAUSS_NEWTON, QUASI_NEWTON
@@ -67,28 +68,21 @@ _SOLVERS: dict[str, Callable[[Pinn], object]] = {
 
 
 @dataclass
-class Trace:
-    """The true error of the lowest point so far, against CPU seconds."""
+class Trace(Answer):
+    """An answer whose run had a `limit` of CPU seconds."""
 
-    limit: float
-    seconds: list[float] = field(default_factory=list)
-    errors: list[float] = field(default_factory=list)
+    limit: float = math.inf
 
     @property
     def final(self) -> float:
         """The error when the time was up."""
         return self.errors[max(bisect(self.seconds, self.limit) - 1, 0)]
 
-    def seconds_to(self, error: float) -> float:
-        """When the error was first as low as this."""
-        pairs = zip(self.seconds, self.errors, strict=True)
-        return next((seconds for seconds, own in pairs if own <= error), math.inf)
-
 
 def follow(name: str, seed: int, solver: str, limit: float, goal: float = math.inf) -> Trace:
     """One run, for up to twice the `limit` until it is at the `goal`. Judging is not timed."""
     warnings.simplefilter("ignore")
-    pinn, trace, lowest = PINNS[name](seed), Trace(limit), math.inf
+    pinn, trace, lowest = PINNS[name](seed), Trace(limit=limit), math.inf
     began = time.process_time()
 
     def watched() -> dict[str, Tensor]:
@@ -137,7 +131,8 @@ def summary(traces: Traces) -> str:
         pairs = [*zip(traces[name, GAUSS_NEWTON], traces[name, QUASI_NEWTON], strict=True)]
         less = median(other.final / own.final for own, other in pairs)
         return less, median(
-            other.seconds_to(other.final) / own.seconds_to(other.final) for own, other in pairs
+            other.cost_of(other.final, "seconds") / own.cost_of(other.final, "seconds")
+            for own, other in pairs
         )
 
     def error(key: tuple[str, str]) -> str:
@@ -183,7 +178,7 @@ def _jacobian_seconds(points: int) -> list[float]:
         return time.process_time() - began
 
     read = median(timed(lambda: Jacobian(residuals, flat, workspace).form()) for _ in range(5))
-    passes = Passes(residuals.parts, flat.params, workspace)
+    passes = GraphPasses(residuals.parts, flat.params, workspace)
     return [read, timed(lambda: passes.by_rows(range(len(flat.params))))]
 
 

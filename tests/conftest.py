@@ -22,6 +22,14 @@ settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers._local_constants
 
 
+def pytest_collection_modifyitems(items):
+    """BoTorch's own warnings are let through only where it is used. One place is a docstring."""
+    quiet = pytest.mark.filterwarnings(r"ignore:::(torch\.jit|gpytorch|botorch|linear_op|pyro).*")
+    for item in items:
+        if any(word in item.nodeid for word in ("botorch", "batches.md", "gpytorch")):
+            item.add_marker(quiet)
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

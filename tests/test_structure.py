@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -68,6 +69,12 @@ def test_imports_run_one_way():
 
 def test_every_classic_method_is_held_to_the_contract():
     assert set(classic.__all__) <= {entry.name for entry in REGISTRY}
+
+
+def test_each_class_name_stands_for_one_thing():
+    texts = (path.read_text("utf-8") for path in MODULES.values())
+    names = Counter(name for text in texts for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def modules_with(pattern):

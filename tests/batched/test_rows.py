@@ -16,7 +16,7 @@ from torch_guarded_agd import (
     minimize,
     minimize_batch,
 )
-from torch_guarded_agd.batched.problem import Problem
+from torch_guarded_agd.batched.problem import RowProblem
 from torch_guarded_agd.batched.quasi_newton import BFGS
 
 TIMES = torch.linspace(10, 320, 16, dtype=F64)
@@ -226,7 +226,7 @@ def test_a_valley_that_is_flatter_than_the_hessians_errors_is_followed(seed):
 def test_a_short_step_still_takes_an_entry_with_no_curvature_to_its_bound():
     """If it went only that share of the way, it would never get there."""
     start, index = torch.tensor([[0.9, 0.5]], dtype=F64), torch.tensor([0])
-    problem = Problem(lambda x: (x[:, 1] - 0.4) ** 2 - x[:, 0], start, (), 0.0, 1.0)
+    problem = RowProblem(lambda x: (x[:, 1] - 0.4) ** 2 - x[:, 0], start, (), 0.0, 1.0)
     solver = BFGS(problem, None, lambda losses: losses[:, 0])
     H = torch.tensor([[[100.0, 0], [0, 0.5]]], dtype=F64)
     rows = solver.begin(index, start, index + 1).but(H=H, t=start.new_tensor([0.1]))

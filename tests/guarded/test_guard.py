@@ -12,7 +12,7 @@ from tests.helpers import F32, F64, iterate, leaf, quadratic, state_entries
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.evaluation.oracle import Stuck
-from torch_guarded_agd.core.stopping.monitor import Monitor, Verdict
+from torch_guarded_agd.core.stopping.monitor import Monitor, Ruling
 from torch_guarded_agd.guarded import momentum
 from torch_guarded_agd.guarded.guard import Guard
 from torch_guarded_agd.guarded.momentum import Momentum
@@ -161,7 +161,7 @@ def test_audits_step_in_the_learned_units(monkeypatch):
         return report.evaluations if report.loss < 1e-8 else math.inf
 
     monkeypatch.setattr(Momentum, "step", give_up)
-    monkeypatch.setattr(Monitor, "review", lambda *_: Verdict())  # Its checks would solve this.
+    monkeypatch.setattr(Monitor, "review", lambda *_: Ruling())  # Its checks would solve this.
     assert calls(precondition=True) < 200
     assert calls(precondition=False) == math.inf
 

@@ -57,9 +57,9 @@ def al_baali(b, h, n):
 def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_steps):
     """The first 24 updates are BFGS on the latest γ, and the later ones are Broyden's."""
     x = leaf(torch.linspace(-1.2, 0.7, n))
-    points = path(GuardedQuasiNewton([x], precondition=False, tol=1e-3), curved, x, 40)
+    points = path(GuardedQuasiNewton([x], precondition=False, tol=1e-4), curved, x, 40)
     assert len(points) > least_steps
-    H, shortfall, pairs = None, 0.0, []
+    H, shortfall, pairs, scalings = None, 0.0, [], 0
     for k, (before, after) in enumerate(pairwise(points)):
         s, g = after - before, gradient(curved, before)
         direction = -g if H is None else -H @ g
@@ -81,6 +81,8 @@ def test_with_full_memory_each_step_is_that_of_the_textbook_update(n, least_step
         tau = min(1, max(1 / b, (-1.5 * (shortfall + 0.1)).exp()))
         q, phi = al_baali(b, y @ H @ y / (s @ y), n)
         H = broyden(H, s, y, tau * q, phi)
+        scalings += tau < 1
+    assert scalings > 0 or least_steps < 24
 
 
 def test_on_a_quadratic_each_pair_is_made_conjugate_to_the_last():

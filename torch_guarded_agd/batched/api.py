@@ -19,7 +19,7 @@ from ..gauss_newton.robust import Robust
 from .marquardt import RowMarquardt
 from .pilot import pilot
 from .pool import Limits, rows_in_a_chunk, solve
-from .problem import Function, Problem
+from .problem import Function, RowProblem
 from .quasi_newton import BFGS
 from .report import BatchReport, Reason
 
@@ -174,12 +174,12 @@ def _batch(
     upper: Bound,
     progress: bool | None,
     has_errors: bool,
-) -> Iterator[tuple[Problem, BatchReport, Callable[[int], object]]]:
+) -> Iterator[tuple[RowProblem, BatchReport, Callable[[int], object]]]:
     """The problem, a report with flat rows that have not begun, and the bar's update."""
     from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is needed.
 
     with torch.inference_mode(False), torch.no_grad():
-        problem = Problem(fun, start, args, lower, upper)
+        problem = RowProblem(fun, start, args, lower, upper)
         x, unknown = problem.first_points(), problem.start.new_full((len(start),), math.nan)
         counts = [torch.zeros_like(unknown, dtype=kind) for kind in (torch.long, torch.int8)]
         errors = torch.full_like(x, math.nan) if has_errors else None

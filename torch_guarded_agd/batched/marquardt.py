@@ -16,7 +16,7 @@ from ..gauss_newton.spectrum import Spectrum
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
 from .pool import SUSPECT, Rows, Solver
-from .problem import Problem, pull_back
+from .problem import RowProblem, pull_back
 from .report import BatchReport, Reason
 
 _FIRST_MU = 1e-3
@@ -58,7 +58,7 @@ class RowMarquardt(Solver[Fits]):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: RowProblem,
         tol: float | None,
         robust: Robust,
         by_columns: bool,

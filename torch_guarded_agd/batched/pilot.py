@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..core.vectors.ranks import Ranks
-from ..gauss_newton.passes import Passes
+from ..gauss_newton.passes import GraphPasses
 from ..gauss_newton.workspace import BUDGET, Workspace
-from .problem import Problem, pull_back
+from .problem import RowProblem, pull_back
 
 _NUDGE = 0.01
 """The rows are moved by this share, so that they differ and are not exactly at their answers."""
@@ -28,7 +28,7 @@ class Pilot(NamedTuple):
     has_second_derivative: bool
 
 
-def pilot(problem: Problem, for_jacobian: bool) -> Pilot:
+def pilot(problem: RowProblem, for_jacobian: bool) -> Pilot:
     """Raises ValueError if `fun` mixes rows."""
     rows, device = len(problem.start), problem.start.device
     count = 4 if rows == 3 else 3  # Not all rows, so that data which is not in `args` shows.
@@ -55,7 +55,7 @@ def pilot(problem: Problem, for_jacobian: bool) -> Pilot:
             "A row's result from fun changes with the other rows, or at random. Look for a sum, "
             "mean or norm over the first axis, for BatchNorm, and for dropout."
         )
-    passes = Passes([output], [leaf], Workspace.near(device, BUDGET, Ranks(False)))
+    passes = GraphPasses([output], [leaf], Workspace.near(device, BUDGET, Ranks(False)))
     by_columns = for_jacobian and passes.by_columns([0]) is not None
     return Pilot(output.shape[1], passes.entries / count, by_columns)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.vectors.box import Box
-from .problem import Problem
+from .problem import RowProblem
 from .report import BatchReport, Reason
 
 _CHUNK_BYTES = {True: 2**25, False: 2**29}
@@ -69,7 +69,7 @@ class Rows:
 class Solver(Generic[R]):
     """A method for rows. It never reads one row's numbers for another."""
 
-    def __init__(self, problem: Problem, tol: float | None) -> None:
+    def __init__(self, problem: RowProblem, tol: float | None) -> None:
         self.problem, self.tol, self.eps = problem, tol, problem.eps
 
     @property
@@ -121,7 +121,7 @@ def joined(*parts: R | None) -> R | None:
     return given[0].but(**{k: torch.cat([vars(part)[k] for part in given]) for k in vars(given[0])})
 
 
-def rows_in_a_chunk(problem: Problem, numbers: float) -> int:
+def rows_in_a_chunk(problem: RowProblem, numbers: float) -> int:
     """For rows that each need so many `numbers`."""
     return max(int(_CHUNK_BYTES[problem.start.is_cpu] / numbers / problem.start.element_size()), 1)
 

@@ -21,7 +21,7 @@ from ..core.vectors.kernels import is_autocast
 Function = Callable[..., Tensor]
 
 
-class Problem:
+class RowProblem:
     """Rows are named by their indices in `start`, and their unknowns are one axis.
 
     Attributes:

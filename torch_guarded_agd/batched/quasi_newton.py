@@ -14,7 +14,7 @@ from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick
 from .check import Searches, checked
 from .pool import SUSPECT, Solver
-from .problem import Problem, pull_back
+from .problem import RowProblem, pull_back
 from .report import Reason
 
 _ARMIJO = 1e-4
@@ -45,7 +45,7 @@ _PERIOD = (40, 5)
 class BFGS(Solver[Searches]):
     """`loss` turns what `fun` returns into a number for each row."""
 
-    def __init__(self, problem: Problem, tol: float | None, loss: Callable[[Tensor], Tensor]):
+    def __init__(self, problem: RowProblem, tol: float | None, loss: Callable[[Tensor], Tensor]):
         super().__init__(problem, tol)
         self._loss = loss
 

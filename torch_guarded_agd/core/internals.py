@@ -60,7 +60,7 @@ def changes_in_place(tensor: Tensor) -> int:
 
 def leaf_of(node: Any) -> Tensor | None:
     """The tensor whose `.grad` an autograd node fills, if there is one."""
-    return getattr(node, "variable", None)
+    return None if node.next_functions else getattr(node, "variable", None)
 
 
 def saved_by(node: Any, names: Sequence[str | None]) -> Callable[[str], Any] | None:

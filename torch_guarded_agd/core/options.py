@@ -106,6 +106,12 @@ def unknown_options(owner: str, given: Mapping[str, Any], known: list[str]) -> T
     return TypeError("\n".join(lines))
 
 
+def given_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of a constructor, from its `locals()`. `others` holds any more."""
+    skipped = ("self", "params", "others", "__class__")
+    return {k: v for k, v in arguments.items() if k not in skipped} | arguments.get("others", {})
+
+
 def check_at_most(name: str, value: float | None, bound_name: str, bound: float | None) -> None:
     """Refuse an option that exceeds another. Either may be absent."""
     if value is not None and bound is not None and value > bound:

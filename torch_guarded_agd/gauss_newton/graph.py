@@ -7,13 +7,14 @@ so a change in torch can cost time, but cannot give a wrong Jacobian.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..core.evaluation.outsiders import sources
 from ..core.internals import leaf_of, saved_by
 
 Node = Any
@@ -96,11 +97,6 @@ def kind(node: Node) -> str:
     """Such as "Addmm" for AddmmBackward0."""
     name = type(node).__name__
     return name.rpartition("Backward")[0] or name
-
-
-def sources(node: Node) -> Iterator[tuple[int, Node]]:
-    """The nodes that made its differentiable operands, with their positions."""
-    return ((i, source) for i, (source, _) in enumerate(node.next_functions) if source is not None)
 
 
 def _leaf(node: Node) -> tuple[Tensor | None, bool]:

@@ -8,20 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .graph import COPIES, SAME_ORDER, Node, kind, sources
+from ..core.evaluation.outsiders import sources
+from .graph import COPIES, SAME_ORDER, Node, kind
 
 _REARRANGE = {*SAME_ORDER, "Cat", "Stack"}
 _ENTRYWISE = {*COPIES, "Add", "Sub", "Rsub", "Mul", "Div", "Neg"}
 
 
-class Group(NamedTuple):
+class ResidualGroup(NamedTuple):
     """Some entries of one of the closure's tensors. Their indices are on the host."""
 
     part: int
     entries: Tensor
 
 
-def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[Group]]:
+def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[ResidualGroup]]:
     """Ways to split the residuals into at most `most` groups, the cheapest first.
 
     The first two undo any `cat` or `flatten` at the closure's end. The last takes each column.
@@ -38,7 +39,11 @@ def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[Group]]:
         shapes = [(piece.numel(), width(piece)) for _, piece in pieces]
         if shapes not in tried and sum(count for _, count in shapes) <= most:
             tried.append(shapes)
-            yield [Group(i, c) for i, piece in pieces for c in piece.reshape(-1, width(piece)).T]
+            yield [
+                ResidualGroup(i, c)
+                for i, piece in pieces
+                for c in piece.reshape(-1, width(piece)).T
+            ]
 
 
 def _columns(piece: Tensor) -> int:

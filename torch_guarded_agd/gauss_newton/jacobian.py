@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.vectors.flat import FlatView
-from .passes import Passes
+from .linearisation import Linearisation
+from .passes import GraphPasses
 from .reading import Reading
 from .residuals import Residuals
 from .workspace import Workspace
@@ -24,7 +25,7 @@ _FORMING = 150.0
 """The operations that forming, scaling and using an entry of J are worth. Memory limits them."""
 
 
-class Jacobian:
+class Jacobian(Linearisation):
     """J, with the weights of a robust loss. Making one is cheap, and `form` does the slow part.
 
     Its rows are this rank's residuals, in the order of `arrange`.
@@ -37,7 +38,10 @@ class Jacobian:
     def __init__(
         self, residuals: Residuals, flat: FlatView, workspace: Workspace, grouping: int = 0
     ) -> None:
-        self.workspace, self.passes = workspace, Passes(residuals.parts, flat.params, workspace)
+        self.workspace, self.passes = (
+            workspace,
+            GraphPasses(residuals.parts, flat.params, workspace),
+        )
         self.rows, self.columns = sum(residuals.sizes), flat.dimension
         self._reading = reading = Reading.of(self.passes, grouping)
         self.grouping = reading.grouping
@@ -88,7 +92,6 @@ class Jacobian:
                 self._fill(self._whole[rows], rows)
 
     def arrange(self, residuals: Residuals) -> Tensor:
-        """Any call's residuals as a vector, ordered and weighted as the rows of J are."""
         vector = self._ordered(residuals.vector())
         return vector if self._weights is None else vector * self._weights
 
@@ -102,15 +105,17 @@ class Jacobian:
                 yield rows, self._fill(tile, rows)
 
     def times(self, vector: Tensor) -> Tensor:
-        """Jv."""
         return torch.cat([tile @ vector for _, tile in self.tiles()])
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        """Jᵀv, as the mean over the ranks."""
         total = self.workspace.empty(self.columns).zero_()
         for rows, tile in self.tiles():
             total.addmv_(tile.T, vector[rows])
         return self.workspace.mean(total)
+
+    def column_squares(self) -> Tensor:
+        squares = [tile.square().sum(0) for _, tile in self.tiles()]
+        return self.workspace.mean(torch.stack(squares).sum(0))
 
     def _cuts(self, stop: int) -> list[slice]:
         most = self.workspace.budget / 8 / 16 / self.columns

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.formulas import VANISHED, leads
 from ..core.run import Run
 from ..core.vectors.point import Secant
-from .passes import Passes
+from .passes import GraphPasses
 from .residuals import Residuals
 from .systems import System
 
@@ -62,7 +62,9 @@ class Model:
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
-        columns = workspace.take(flat.gather(Passes(residuals.parts, flat.params, workspace).truth))
+        columns = workspace.take(
+            flat.gather(GraphPasses(residuals.parts, flat.params, workspace).truth)
+        )
         gone = workspace.mean(columns.abs()) < VANISHED * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())
 

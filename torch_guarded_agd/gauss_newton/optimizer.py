@@ -10,7 +10,7 @@ from ..core.evaluation.evaluator import Closure, NoGradient
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params, params_of
 from ..core.optim.session import Session
-from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least, given_options
 from ..core.run import Method, Run
 from ..core.vectors.ranks import GroupOption, mesh_device
 from ..guarded.base import GuardedOptimizer
@@ -87,23 +87,7 @@ class GuardedGaussNewton(GuardedOptimizer):
         process_group: GroupOption = None,
         **others: Any,
     ) -> None:
-        super().__init__(
-            params,
-            lower=lower,
-            upper=upper,
-            robust=robust,
-            robust_scale=robust_scale,
-            max_memory=max_memory,
-            precondition=precondition,
-            weight_decay=weight_decay,
-            max_step=max_step,
-            tol=tol,
-            max_iter=max_iter,
-            lr=lr,
-            retry_on=retry_on,
-            process_group=process_group,
-            **others,
-        )
+        super().__init__(params, **given_options(locals()))
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         quasi_newton = QuasiNewton.start(run, None, run.first_step(options["lr"]))

@@ -20,7 +20,7 @@ _NODE, _ENTRY, _PRODUCT = 6e5, 100.0, 8.0
 each term of a matrix product. The unit is one operation of a large matrix product."""
 
 
-class Passes:
+class GraphPasses:
     """The graph of `outputs`, which are seen as one vector. Making this takes one pass.
 
     Attributes:

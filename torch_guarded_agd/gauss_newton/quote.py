@@ -1,38 +1,43 @@
-"""What a Gauss-Newton step would cost, before any of its slow parts is done."""
+"""Which kind of step fits, and what it would cost, before any of its slow parts is done."""
 
 from __future__ import annotations
 
 import math
 
+from ..core.vectors.flat import FlatView
 from .jacobian import Jacobian
+from .residuals import Residuals
 from .systems import System
+from .workspace import Workspace
 
 _OWN = 4e7
 """The operations that the optimizer's own work is worth, for each closure call."""
 
 
 class Quote:
-    """It comes from counts of operations and not from a clock, so runs repeat and ranks agree.
+    """The price comes from counts of operations, not from a clock, so runs repeat and ranks agree.
 
     Attributes:
         price: In closure calls; infinite if the matrices do not fit.
-        way, note: For the report.
+        way, note, grouping: Those of the `Jacobian`. Without one, the note says why.
     """
 
-    def __init__(self, jacobian: Jacobian) -> None:
-        workspace, passes, columns = jacobian.workspace, jacobian.passes, jacobian.columns
-        rows, self.jacobian = sum(workspace.counts(jacobian.rows)), jacobian
-        self._kind = System.choose(rows, columns, workspace)
-        self.way: str | None = jacobian.way
-        self.note = jacobian.note
-        if self._kind is None or workspace.ranks.any(not jacobian.fits, workspace.device):
-            cause = f"The passes need the whole Jacobian. {self.note} " if self._kind else ""
-            self.price, self.way = math.inf, None
-            self.note = (
-                f"{cause}With {rows:,} residuals and {columns:,} parameters, the matrices do not "
-                f"fit into max_memory={workspace.budget:,} bytes. So the run takes only "
-                "quasi-Newton steps."
-            )
+    def __init__(
+        self, residuals: Residuals, flat: FlatView, workspace: Workspace, grouping: int
+    ) -> None:
+        rows, columns = sum(workspace.counts(sum(residuals.sizes))), flat.dimension
+        self.price, self.grouping = math.inf, grouping
+        self.way: str | None = None
+        self.note = (
+            f"With {rows:,} residuals and {columns:,} parameters, the matrices do not fit into "
+            f"max_memory={workspace.budget:,} bytes. So the run takes only quasi-Newton steps."
+        )
+        if (kind := System.choose(rows, columns, workspace)) is None:
+            return
+        self._kind, self._jacobian = kind, Jacobian(residuals, flat, workspace, grouping)
+        jacobian, passes = self._jacobian, self._jacobian.passes
+        if workspace.ranks.any(not jacobian.fits, workspace.device):
+            self.note = f"The passes need the whole Jacobian. {jacobian.note} {self.note}"
             return
 
         def total(growing: float, fixed: float) -> int:
@@ -40,9 +45,9 @@ class Quote:
 
         step = total(*jacobian.work) + System.work(rows, columns) + 2 * _OWN
         self.price = float(math.ceil(step / (total(passes.work, passes.overhead) + _OWN)))
+        self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.grouping
 
     def system(self) -> System:
         """Do the work."""
-        assert self._kind is not None
-        self.jacobian.form()
-        return self._kind(self.jacobian)
+        self._jacobian.form()
+        return self._kind(self._jacobian)

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from .graph import Node, Use
-from .grouping import Group, groupings
-from .passes import Passes
+from .grouping import ResidualGroup, groupings
+from .passes import GraphPasses
 
 _PADDING = 4
 """Each residual gets room for as many rows as the one with most. That may waste this factor."""
@@ -58,14 +58,14 @@ class Reading:
         passes: How many backward passes this took.
     """
 
-    groups: list[Group] = field(default_factory=list)
+    groups: list[ResidualGroup] = field(default_factory=list)
     grouping: int = 0
     blocks: dict[int, list[list[Block]]] = field(default_factory=dict)
     doubts: dict[int, str] = field(default_factory=dict)
     passes: int = 0
 
     @classmethod
-    def of(cls, passes: Passes, first: int) -> Reading:
+    def of(cls, passes: GraphPasses, first: int) -> Reading:
         """Try the groupings from the `first` on, until one serves all parameters. Keep the best."""
         graph = passes.graph
         uses = {i: own for i, own in graph.uses.items() if i not in graph.unknown}
@@ -94,12 +94,15 @@ class Reading:
         """The residuals' indices, group by group."""
         return torch.cat([entries + sum(sizes[:part]) for part, entries in self.groups])
 
-    def _size(self, passes: Passes) -> int:
+    def _size(self, passes: GraphPasses) -> int:
         return sum(passes.params[i].numel() for i in self.blocks)
 
-    def _read(self, passes: Passes, uses: dict[int, list[Use]]) -> None:
+    def _read(self, passes: GraphPasses, uses: dict[int, list[Use]]) -> None:
         nodes = list(dict.fromkeys(use.node for own in uses.values() for use in own))
         inputs = {use: use.inputs() for own in uses.values() for use in own if use.inputs}
+        written = {param.untyped_storage().data_ptr() for param in passes.params}
+        for use, rows in inputs.items():  # An operand may be a parameter, which trials overwrite.
+            inputs[use] = rows.clone() if rows.untyped_storage().data_ptr() in written else rows
         room = max(2 * passes.entries, passes.workspace.budget / 8 / passes.w.element_size())
         self.blocks = {i: [] for i in uses}
         for group in self.groups:
@@ -122,7 +125,7 @@ class Reading:
                 del self.blocks[i]
 
     def _seeded(
-        self, passes: Passes, group: Group, nodes: list[Node]
+        self, passes: GraphPasses, group: ResidualGroup, nodes: list[Node]
     ) -> tuple[dict[Node, Tensor], list[dict[Node, Tensor]], int]:
         """δ for seeds of 1, and for seeds of 1 plus each digit of the residuals' numbers."""
         output, count = passes.outputs[group.part], len(group.entries)

@@ -48,11 +48,10 @@ class Spectrum:
     @classmethod
     def of_root(cls, root: Tensor, accuracy: float, kept: Tensor) -> Spectrum:
         """Of rootᵀ·root, which keeps twice the digits."""
-        lengths = root.norm(dim=-2) * kept
-        scaled = torch.cat([root * _scale(lengths, kept)[..., None, :], (~kept).diag_embed()], -2)
-        _, values, vectors = anywhere(torch.linalg.svd, scaled, full_matrices=False)
+        alone = torch.cat([root * kept[..., None, :], (~kept).diag_embed()], -2)
+        lengths, values, vectors = scaled_svd(alone)
         least = MARGIN * accuracy * _largest(values)
-        return cls(kept, lengths, values.square(), vectors.mT, least.square())
+        return cls(kept, lengths * kept, values.square(), vectors.mT, least.square())
 
     @property
     def rank(self) -> Tensor:
@@ -93,6 +92,13 @@ class Spectrum:
         """On the directions that are determined."""
         weights = self.values.rsqrt().where(self.values > self.least, 0)
         return self.vectors * weights[..., None, :] * _scale(self.lengths, self.kept)[..., None]
+
+
+def scaled_svd(root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The lengths of its columns, and Σ and Vᵀ once those are scaled to 1."""
+    lengths = root.norm(dim=-2)
+    scaled = root / lengths.where(lengths > 0, 1)[..., None, :]
+    return lengths, *anywhere(torch.linalg.svd, scaled, full_matrices=False)[1:]
 
 
 def _scale(lengths: Tensor, kept: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from ..core.formulas import MARGIN
 from .jacobian import PANEL, Jacobian
+from .linearisation import Linearisation
+from .spectrum import scaled_svd
 from .workspace import Workspace
 
 _FEW = 100
@@ -32,7 +34,7 @@ class System:
 
     LEAST = _EPS
 
-    def __init__(self, jacobian: Jacobian) -> None:
+    def __init__(self, jacobian: Linearisation) -> None:
         self.jacobian, self.workspace = jacobian, jacobian.workspace
 
     @staticmethod
@@ -53,11 +55,11 @@ class System:
 
     def column_squares(self) -> Tensor:
         """The diagonal of JᵀJ."""
-        raise NotImplementedError
+        return self.jacobian.column_squares()
 
     def curvature(self, v: Tensor) -> Tensor:
         """‖Jv‖²."""
-        raise NotImplementedError
+        return self.workspace.mean(self.jacobian.times(v).square().sum())
 
     def rescale(self, scale: Tensor) -> None:
         """Set `scale`."""
@@ -90,13 +92,12 @@ class Orthogonal(System):
 
     def __init__(self, jacobian: Jacobian) -> None:
         super().__init__(jacobian)
-        R = triangular_factor(jacobian)
-        self._lengths = R.norm(dim=0)
-        units = self._lengths.where(self._lengths > 0, 1)
-        _, values, vectors = torch.linalg.svd(R / units, full_matrices=False)
+        self._lengths, values, vectors = scaled_svd(triangular_factor(jacobian))
         seen = values > values[0] * _EPS * MARGIN * jacobian.columns  # The others are noise.
         self._reduced = values[seen, None] * vectors[seen] * self._lengths
-        self._project = vectors[seen] / values[seen, None] / units
+        self._project = (
+            vectors[seen] / values[seen, None] / self._lengths.where(self._lengths > 0, 1)
+        )
 
     def column_squares(self) -> Tensor:
         return self.workspace.take(self._lengths.square())
@@ -147,12 +148,7 @@ class Tall(System):
 class Wide(System):
     """For more parameters than residuals: JJᵀ, by Woodbury's identity."""
 
-    def column_squares(self) -> Tensor:
-        squares = [tile.square().sum(0) for _, tile in self.jacobian.tiles()]
-        return self.workspace.mean(torch.stack(squares).sum(0))
-
-    def curvature(self, v: Tensor) -> Tensor:
-        return self.workspace.mean(self.jacobian.times(v).square().sum())
+    jacobian: Jacobian
 
     def rescale(self, scale: Tensor) -> None:
         self.scale, jacobian = scale, self.jacobian

@@ -16,14 +16,14 @@ from ..core.vectors.point import Secant
 from ..geometry.layers import is_network
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
-from .jacobian import Jacobian
 from .marquardt import Marquardt
 from .quote import Quote
 from .residuals import Residuals
 from .workspace import Workspace
 
 _FIRST_TURN = 100
-"""Its cost. A shorter one leaves a random network where Gauss-Newton steps are still slow."""
+"""The first turn costs this many calls. After a shorter one, a network is still so near its random
+start that Gauss-Newton steps are slow."""
 
 _SHORT_TURN, _SHORT_JACOBIANS = 30, 3
 """A short turn costs this many calls, or as much as this many Jacobians if that is more."""
@@ -33,7 +33,7 @@ _FAR_BEHIND = 3
 early Jacobians would otherwise take a quarter of the time."""
 
 _LEAD = (3, 16)
-"""The least and the most short turns that a long one is worth."""
+"""A long turn costs at least and at most as much as so many short ones."""
 
 
 @dataclass(eq=False)
@@ -136,8 +136,8 @@ class Turns(CheapSteps):
         residuals, space, last_price = run.oracle.traced(run.best), run.space, self.price
         if isinstance(residuals, Residuals):
             workspace = Workspace.near(space.device, self.budget, space.ranks)
-            quote = Quote(Jacobian(residuals, run.oracle.flat, workspace, self.grouping))
-            self.price, self.grouping = quote.price, quote.jacobian.grouping
+            quote = Quote(residuals, run.oracle.flat, workspace, self.grouping)
+            self.price, self.grouping = quote.price, quote.grouping
             run.findings.update(jacobian_way=quote.way, jacobian_note=quote.note)
             if self.price == math.inf > last_price:
                 warnings.warn(quote.note, UserWarning, stacklevel=2)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
-from ..core.vectors.point import Point, Secant, pair_between
+from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import Space
 from .blocks import as_matrix, batches
 from .choice import Choice
@@ -45,7 +45,7 @@ _EVERY_STEP = (12, 40)
 """So many steps are all measured: for a network, and while another model's kind is being chosen."""
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """What the geometry measures of a pair, still on the device.
 
     Attributes:
@@ -53,6 +53,8 @@ class Reading(NamedTuple):
             With a `Trust`, its `square` comes last.
         steps, changes: s²/p and p·y², entry by entry.
         samples: `Factors.measure` of each of the factors, if they were measured.
+
+    For a step that only the factors learn from, there are no sums, and it has s and y themselves.
     """
 
     sums: list[Tensor]
@@ -157,19 +159,19 @@ class LearnedGeometry(Geometry):
 
     def read(
         self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor
-    ) -> Reading | None:
+    ) -> Measurement | None:
         measured = self.choice.measured
         if start.active:  # Factors would mix the held entries with the free ones.
             measured = min(measured, max(self.kind, UNITS))
         if measured == PLAIN or (measured == self.kind and self._rests):
-            return None
+            return Measurement([], step, change, []) if measured == FACTORS else None
         p, inverse = self.units.p, self.units.p.reciprocal()
         sums = [p.sum(), inverse.sum()]
         steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
         sums += [steps.sum(), changes.sum()]
         last = [self.trust.square(end.x)] if self.trust else []
         if measured == UNITS:
-            return Reading(sums + last, steps, changes, [])
+            return Measurement(sums + last, steps, changes, [])
         S, Y = space.split(step), space.split(change)
         samples = [factors.measure(factors.stack(S), factors.stack(Y)) for factors in self.factors]
         covered = {member for factors in self.factors for member in factors.members}
@@ -177,7 +179,7 @@ class LearnedGeometry(Geometry):
         for entries, own in zip((steps, changes), of_matrices, strict=True):
             others = [piece for i, piece in enumerate(space.split(entries)) if i not in covered]
             sums.append(torch.cat([*others, *own]).sum())
-        return Reading(sums + last, steps, changes, samples)
+        return Measurement(sums + last, steps, changes, samples)
 
     def lengths(self, step: Secant, kind: int | None = None) -> tuple[float, float]:
         kind = self.kind if kind is None else kind
@@ -193,8 +195,11 @@ class LearnedGeometry(Geometry):
         """Score the kinds on a step that was probed with this geometry, and learn from it."""
         reading, limits = step.reading, torch.finfo(space.dtype)
         self.choice.steps += 1
-        if reading is None:
-            self._learn_factors(space, step)
+        if not step.sums:
+            if reading and limits.tiny < step.grad_change < math.inf:
+                Y = space.split(reading.changes.div_(step.grad_change))
+                for factors in self.factors:
+                    self._take(factors, factors.sample(factors.stack(Y)))
             return
         lengths = [self.lengths(step, kind) for kind in range(len(step.sums) // 2)]
         bend = abs(step.bend)
@@ -223,17 +228,13 @@ class LearnedGeometry(Geometry):
         is_settled = min(steps, self.settled_steps) >= first and min(self.rates) > 0
         return is_settled and (steps + 1) % self.period > 0
 
-    def _learn_factors(self, space: Space, step: Secant) -> None:
-        if self.kind == FACTORS and torch.finfo(space.dtype).tiny < step.grad_change < math.inf:
-            Y = space.split(pair_between(step.start, step.end)[1].div_(step.grad_change))
-            for factors in self.factors:
-                self._take(factors, factors.sample(factors.stack(Y)))
-
     def _take(self, factors: Factors, sample: Sample) -> None:
         factors.learn(sample, self.damping, self.trust.floor if self.trust else 0.0, self.period)
 
 
-def _learn_units(space: Space, units: Units, step: Secant, reading: Reading, weight: float) -> None:
+def _learn_units(
+    space: Space, units: Units, step: Secant, reading: Measurement, weight: float
+) -> None:
     """Learn block by block, so that the many passes over a block find it in the cache."""
     start, end, eps = step.start, step.end, torch.finfo(space.dtype).eps
     vectors = [end.x, reading.steps, reading.changes, units.p, units.steps, units.changes]

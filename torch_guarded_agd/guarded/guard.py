@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from ..core.evaluation.oracle import Stuck
 from ..core.record import Record
@@ -10,6 +12,8 @@ from ..core.run import Method, Run
 from ..core.vectors.point import Secant
 from .audit import Audit
 from .ledger import Ledger
+
+_Result = TypeVar("_Result")
 
 _BEHIND = 1 / 19
 """An audit's calls for each call of the cheap steps, while it is behind them: 5% of all."""
@@ -102,14 +106,21 @@ class Guard(Method):
         # So that a run is never called stalled before an audit has had its turn.
         return 2 * _STEP / _BEHIND
 
-    def _cheap_step(self, run: Run) -> None:
+    def _counted(self, run: Run, step: Callable[[Run], _Result], finding: str = "") -> _Result:
+        """Take a step. Its calls count even if it is interrupted."""
         before = run.tally.calls
         try:
-            step, stuck = self.cheap.step(run), False
-        except Stuck:
-            step, stuck = None, True
+            return step(run)
         finally:
             self.spent += run.tally.calls - before
+            if finding:
+                run.count(finding, run.tally.calls - before)
+
+    def _cheap_step(self, run: Run) -> None:
+        try:
+            step, stuck = self._counted(run, self.cheap.step), False
+        except Stuck:
+            step, stuck = None, True
         ledger, calls, self.spent = self.ledger, max(self.spent, 1), 0
         ledger.enter_step(calls, step)
         fall, ahead = ledger.enter_fall(run), False
@@ -141,12 +152,7 @@ class Guard(Method):
 
     def _audit_step(self, run: Run, audit: Audit) -> None:
         run.note("audit")
-        before = run.tally.calls
-        try:
-            result = audit.advance(run)
-        finally:
-            self.spent += run.tally.calls - before
-            run.count("audit_evaluations", run.tally.calls - before)
+        result = self._counted(run, audit.advance, "audit_evaluations")
         run.count("audits", audit.calls == 0)
         audit.calls, self.credit, self.spent = audit.calls + self.spent, self.credit - self.spent, 0
         self.ledger.L = max(self.ledger.L, audit.round.L1)

@@ -9,7 +9,7 @@ from ..core.geometry import Geometry
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
-from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, POSITIVE, RetryOn, Rules
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, POSITIVE, RetryOn, Rules, given_options
 from ..core.run import Method, Run
 from ..core.vectors.point import Point
 from ..core.vectors.ranks import GroupOption
@@ -86,22 +86,7 @@ class GuardedAGD(GuardedOptimizer):
         process_group: GroupOption = None,
         **others: Any,
     ) -> None:
-        super().__init__(
-            params,
-            memory=memory,
-            precondition=precondition,
-            lower=lower,
-            upper=upper,
-            weight_decay=weight_decay,
-            max_step=max_step,
-            second_order=second_order,
-            tol=tol,
-            max_iter=max_iter,
-            lr=lr,
-            retry_on=retry_on,
-            process_group=process_group,
-            **others,
-        )
+        super().__init__(params, **given_options(locals()))
 
     @staticmethod
     def paper(
@@ -200,11 +185,9 @@ class _Published(GuardedAGD):
         memory: str = "regenerate",
         second_order: bool = False,
         max_step: float | None = None,
-        **more: Any,
+        **others: Any,
     ) -> None:
-        FullBatchOptimizer.__init__(
-            self, params, memory=memory, second_order=second_order, max_step=max_step, **more
-        )
+        FullBatchOptimizer.__init__(self, params, **given_options(locals()))
 
 
 class _PaperAGD(_Published):

@@ -18,7 +18,7 @@ from ..core.optim.groups import PER_GROUP, Params
 from ..core.optim.keeper import Keeper
 from ..core.optim.owner import RunOwner, as_step
 from ..core.optim.session import Session, check_closure, open_session
-from ..core.options import DEFAULT_RETRY_ON, RetryOn
+from ..core.options import DEFAULT_RETRY_ON, RetryOn, given_options
 from ..core.report import Report
 from ..core.saving.checkpoint import KEY
 from ..core.vectors.ranks import GroupOption
@@ -87,25 +87,13 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
         retry_on: RetryOn = DEFAULT_RETRY_ON,
         process_group: GroupOption = None,
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "tolerance_grad": tolerance_grad,
-            "tolerance_change": tolerance_change,
-            "history_size": history_size,
-            "line_search_fn": line_search_fn,
-            "maximize": maximize,
-            "max_step": max_step,
-            "precondition": precondition,
-        }
+        defaults = given_options(locals())
+        self._take_unsaved_options([defaults])
         self._options([defaults])
-        self._take_unsaved_options([{"retry_on": retry_on, "process_group": process_group}])
         self._keeper = WatchfulKeeper("LBFGS")
         if max_eval is None and max_iter < torch.inf:
             defaults["max_eval"] = max_iter * 5 // 4
-        per_group = {"lower": lower, "upper": upper, "weight_decay": weight_decay}
-        torch.optim.Optimizer.__init__(self, params, defaults | per_group)
+        torch.optim.Optimizer.__init__(self, params, defaults)
         self._options()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -17,8 +17,7 @@ _PATIENCE = 10
 ends a run that only had a short step."""
 
 _FIRST_CALLS = 25
-"""A run's first step may make so many calls, until it has moved. Otherwise a loop that makes a new
-optimizer for each step would repeat one failed trial. It is the default max_eval."""
+"""A step that must move may make so many calls. It is the default max_eval."""
 
 
 def take_step(session: Session, options: Options, state: dict[str, Any]) -> Point:
@@ -39,7 +38,7 @@ def take_step(session: Session, options: Options, state: dict[str, Any]) -> Poin
         try:
             session.iterate()
         except OutOfBudget:
-            if run.best is previous and not run.iterations and run.tally.calls < _FIRST_CALLS:
+            if session.must_move and run.tally.calls < _FIRST_CALLS:
                 run.oracle.grant(1)
                 continue
             driver.set_status(Status.BUDGET, f"The step ended at max_eval={options.max_eval:g}.")

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params
-from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least
+from ..core.options import DEFAULT_RETRY_ON, FLAG, MAX_STEP, RetryOn, Rules, at_least, given_options
 from ..core.run import Method, Run
 from ..core.vectors.ranks import GroupOption
 from ..guarded.base import GuardedOptimizer
@@ -76,22 +76,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         process_group: GroupOption = None,
         **others: Any,
     ) -> None:
-        super().__init__(
-            params,
-            history_size=history_size,
-            precondition=precondition,
-            lower=lower,
-            upper=upper,
-            weight_decay=weight_decay,
-            max_step=max_step,
-            second_order=second_order,
-            tol=tol,
-            max_iter=max_iter,
-            lr=lr,
-            retry_on=retry_on,
-            process_group=process_group,
-            **others,
-        )
+        super().__init__(params, **given_options(locals()))
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         cheap = QuasiNewton.start(run, options["history_size"], run.first_step(options["lr"]))

@@ -59,7 +59,8 @@ class Pairs(Record):
         """H = γP, with room for `capacity` pairs."""
         zeros = run.space.zeros
         D, seen = zeros(1, capacity)[0], zeros(1, capacity)[0]
-        restriction = Restriction.empty(run, capacity) if run.bounds.count else None
+        is_diagonal = run.geometry.kind != FACTORS  # A network keeps its factors for ever.
+        restriction = Restriction.empty(run, capacity) if run.bounds.count and is_diagonal else None
         return cls(zeros(rows), zeros(capacity, capacity), D, seen, gamma, restriction=restriction)
 
     def rows_in_use(self) -> dict[str, list[tuple[int, int]]]:

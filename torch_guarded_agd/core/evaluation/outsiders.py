@@ -4,26 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from torch import Tensor
 
 from ..internals import leaf_of
 
 
+def sources(node: Any) -> list[tuple[int, Any]]:
+    """The autograd nodes that made a node's differentiable operands, with their positions."""
+    return [(i, source) for i, (source, _) in enumerate(node.next_functions) if source is not None]
+
+
 def outsiders(loss: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
     """The leaves other than `params` whose `.grad` a backward pass from `loss` would add to."""
-    own, found = set(map(id, params)), []
-    nodes, seen = [loss.grad_fn] if loss.grad_fn else [], set()
-    while nodes:
-        node = nodes.pop()
-        edges = node.next_functions
-        if not edges and (leaf := leaf_of(node)) is not None and id(leaf) not in own:
-            found.append(leaf)
-        for source, _ in edges:
-            if source is not None and source not in seen:
+    own, nodes = set(map(id, params)), [loss.grad_fn] if loss.grad_fn else []
+    seen = set(nodes)
+    for node in nodes:
+        for _, source in sources(node):
+            if source not in seen:
                 seen.add(source)
                 nodes.append(source)
-    return found
+    return [leaf for leaf in map(leaf_of, nodes) if leaf is not None and id(leaf) not in own]
 
 
 @contextmanager

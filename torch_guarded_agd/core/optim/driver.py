@@ -165,11 +165,11 @@ class Driver(Record):
 
     def _review(self, stuck: bool) -> None:
         run, method = self.run, self.method
-        verdict = self.monitor.review(Case(run, method, stuck, self.repeatability))
-        self._approach(verdict.ending)
-        if verdict.moved == "down":
+        ruling = self.monitor.review(Case(run, method, stuck, self.repeatability))
+        self._approach(ruling.ending)
+        if ruling.moved == "down":
             self.method = method.overtaken(run)
-        elif verdict.moved == "back":
+        elif ruling.moved == "back":
             self.method = method.resumed(run)
 
     def _escape(self, ending: Ending) -> str:

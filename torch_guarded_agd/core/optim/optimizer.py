@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -103,10 +102,7 @@ class FullBatchOptimizer(RunOwner):
         with self._open(closure, math.inf) as session:
             run = session.run
             last = run.iterations + self.param_groups[0]["max_iter"]
-            # Or a loop that makes a new optimizer for each step would repeat one failed trial.
-            must_move = run.iterations == 0 and session.driver.method.takes_help
-            start = weakref.ref(run.best)
-            while not self.done and (run.iterations < last or (must_move and run.best is start())):
+            while not self.done and (run.iterations < last or session.must_move):
                 session.iterate()
         return session.first_loss
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -121,8 +122,17 @@ class Session:
         self.run, self._best_before, self._given = self.driver.run, None, None
         self.run.findings.update(validation_error=None, weight_decay=None)
         self._show_penalties()
+        self._first = weakref.ref(self.run.best) if self.run.iterations == 0 else lambda: None
         with suppress(OutOfBudget):
             self.driver.prepare(self._plan.tol)
+
+    @property
+    def must_move(self) -> bool:
+        """Whether a guarded run's first step has not moved, and so may exceed its limits.
+
+        Otherwise a loop that makes a new optimizer for each step would repeat one failed trial.
+        """
+        return self.driver.method.takes_help and self.run.best is self._first()
 
     def iterate(self) -> None:
         """One iteration. It raises `OutOfBudget` if it needs one call too many."""

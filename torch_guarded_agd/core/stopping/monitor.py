@@ -1,4 +1,4 @@
-"""Watching a run for its end, by a list of tests. The first that has a verdict decides."""
+"""Watching a run for its end, by a list of tests. The first that has a ruling decides."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _INWARD = 0.1
 """From a bound at which the gradient is 0, an entry is tried this share of its size further in."""
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     """The ending that a run has reached, if any, and which way the monitor has moved it."""
 
     ending: Ending | None = None
@@ -58,24 +58,24 @@ class Monitor(Record):
         progress = Progress(now, best.f, now - 1, best.grad_norm, now, run.tally.calls)
         return cls(progress, Trend(best.f, best.grad_norm))
 
-    def review(self, case: Case) -> Verdict:
+    def review(self, case: Case) -> Ruling:
         """Most iterations are healthy. Any other gets a check, with fresh second derivatives."""
         run, progress = case.run, self.progress
         if self.check is None:
-            if verdict := (
+            if ruling := (
                 self._has_no_minimum(run)
                 or self._is_plain(case)
                 or self._is_lost_in_noise(run)
                 or self._is_healthy(case)
                 or (case.repeatability.random and self._is_unsteady(case))
             ):
-                return verdict
+                return ruling
             self.check = start_check(run, case.method.step_size or run.first_step(None))
         check = self.check
         # Where the values are noisy, only the first check may follow the gradients alone.
         is_noisy = progress.quiet_until > 0 and not run.tol and check.is_noisy(run)
         check.complete(run, goes_on=progress.looks < _LOOKS and not is_noisy)
-        verdict = (
+        ruling = (
             (self.diagnosis and self._diagnose(case, check))
             or self._is_stationary(run, check)
             or self._has_way_down(case, check)
@@ -88,7 +88,7 @@ class Monitor(Record):
         )
         self.check = None
         progress.note_check(run)
-        return verdict
+        return ruling
 
     def leaves_bounds(self, run: Run, step_size: float) -> bool:
         """Look inwards from the bounds at which the gradient is 0, and move if it is lower."""
@@ -106,44 +106,44 @@ class Monitor(Record):
         recent = self.trend.recent_fall(run, run.iterations - self.progress.born)
         return endings.out_of_budget(run, budget, recent if self.progress.is_falling(run) else None)
 
-    def _has_no_minimum(self, run: Run) -> Verdict | None:
+    def _has_no_minimum(self, run: Run) -> Ruling | None:
         self.trend.check(run, run.iterations - self.progress.born)
-        return Verdict(endings.not_attained(run)) if self.trend.ends_in_a_tail(run) else None
+        return Ruling(endings.not_attained(run)) if self.trend.ends_in_a_tail(run) else None
 
-    def _is_plain(self, case: Case, moved: Literal["down"] | None = None) -> Verdict | None:
+    def _is_plain(self, case: Case, moved: Literal["down"] | None = None) -> Ruling | None:
         ending = endings.plain_ending(case.run, case.method)
-        return Verdict(ending, moved) if ending else None
+        return Ruling(ending, moved) if ending else None
 
-    def _is_lost_in_noise(self, run: Run) -> Verdict | None:
+    def _is_lost_in_noise(self, run: Run) -> Ruling | None:
         """The run goes back to a calm point. The second time, it ends there."""
         calm = self.retreat
         if calm and calm.is_due(run):
             calm.go_back(run)
             self.progress.mark, self.progress.mark_iteration = run.best.f, run.iterations
-            return Verdict(endings.lost_in_cancellation(run) if calm.times > 1 else None, "back")
+            return Ruling(endings.lost_in_cancellation(run) if calm.times > 1 else None, "back")
         if calm is None or run.best.grad_norm < calm.grad_norm:
             self.retreat = Retreat.at_best(run, calm.times if calm else 0)
         return None
 
-    def _is_healthy(self, case: Case) -> Verdict | None:
+    def _is_healthy(self, case: Case) -> Ruling | None:
         run, progress = case.run, self.progress
         if progress.note(run):
             progress.looks = 0
         is_stuck = case.stuck or not run.best.grad_norm or progress.is_idle(run)
-        return None if is_stuck or progress.promises_nothing(run, case.method) else Verdict()
+        return None if is_stuck or progress.promises_nothing(run, case.method) else Ruling()
 
-    def _is_unsteady(self, case: Case) -> Verdict | None:
+    def _is_unsteady(self, case: Case) -> Ruling | None:
         """The loss has been changed, and the run starts over; or else it is random."""
         case.repeatability.test(case.run, case.run.best)
         if case.repeatability.random:
-            return Verdict(endings.random_closure(case.run), "down")
-        return Verdict() if case.run.is_stale else None
+            return Ruling(endings.random_closure(case.run), "down")
+        return Ruling() if case.run.is_stale else None
 
-    def _is_stationary(self, run: Run, check: Check) -> Verdict | None:
+    def _is_stationary(self, run: Run, check: Check) -> Ruling | None:
         """Only a method with `escape` leaves a point at which the gradient is exactly 0."""
-        return None if run.best.grad_norm else Verdict(endings.stationary(run, check))
+        return None if run.best.grad_norm else Ruling(endings.stationary(run, check))
 
-    def _has_way_down(self, case: Case, check: Check) -> Verdict | None:
+    def _has_way_down(self, case: Case, check: Check) -> Ruling | None:
         """A published method takes it only when it is in trouble."""
         run, method, progress = case.run, case.method, self.progress
         in_trouble = case.stuck or progress.is_overdue(run, method)
@@ -152,7 +152,7 @@ class Monitor(Record):
             return None
         return self._moved_to(case, check.way_down)
 
-    def _has_converged(self, case: Case, check: Check) -> Verdict | None:
+    def _has_converged(self, case: Case, check: Check) -> Ruling | None:
         """A kink can pass for a very stiff parabola, but its gradient stays large."""
         run = case.run
         if not check.has_converged(run):
@@ -162,9 +162,9 @@ class Monitor(Record):
             return obstructed
         if has_fallen and FAR_MORE * run.best.grad_norm > run.rounding.start_grad:
             return self._diagnose(case, check)
-        return Verdict(endings.converged(run, check), "down")
+        return Ruling(endings.converged(run, check), "down")
 
-    def _may_go_on(self, case: Case, check: Check) -> Verdict | None:
+    def _may_go_on(self, case: Case, check: Check) -> Ruling | None:
         """Not if the method has had its turns, or if rounding leaves it nothing to do."""
         run, progress, rounding = case.run, self.progress, case.run.rounding
         has_had_turns = progress.looks >= _LOOKS and progress.is_overdue(run, case.method)
@@ -175,27 +175,27 @@ class Monitor(Record):
         is_drowned &= not run.tol and check.is_noisy(run)
         if (is_faint or is_drowned) and endings.is_blocked(run, check, case.method.step_size):
             return None
-        return Verdict(None, "down" if check.newton_steps > 1 else None)
+        return Ruling(None, "down" if check.newton_steps > 1 else None)
 
-    def _is_obstructed(self, run: Run, check: Check) -> Verdict | None:
+    def _is_obstructed(self, run: Run, check: Check) -> Ruling | None:
         ending = endings.obstacle(run, check, self.progress.mark_call)
-        return Verdict(ending, "down") if ending else None
+        return Ruling(ending, "down") if ending else None
 
-    def _diagnose(self, case: Case, check: Check) -> Verdict:
+    def _diagnose(self, case: Case, check: Check) -> Ruling:
         """If it finds no cause for a stall, the run goes on along any way down that values show."""
         run, self.diagnosis = case.run, self.diagnosis or Diagnosis()
         cause, noise = self.diagnosis.cause(run, run.rounding.resolution(run.best, check.stiffest))
         self.diagnosis = None
         if check.has_converged(run) and cause != "kink":
-            return Verdict(endings.converged(run, check), "down")
+            return Ruling(endings.converged(run, check), "down")
         lower = check.visible_way_down(run) if not cause and case.method.takes_help else None
-        if verdict := self._moved_to(case, lower):
+        if ruling := self._moved_to(case, lower):
             self.progress.looks = 0
-            return verdict
-        return Verdict(endings.diagnosed(run, check, cause, noise, case.method.step_size), "down")
+            return ruling
+        return Ruling(endings.diagnosed(run, check, cause, noise, case.method.step_size), "down")
 
-    def _moved_to(self, case: Case, lower: Point | None) -> Verdict | None:
+    def _moved_to(self, case: Case, lower: Point | None) -> Ruling | None:
         if lower is None or not case.run.offer(lower):
             return None
         self.progress.note(case.run)
-        return Verdict(endings.plain_ending(case.run, case.method), "down")
+        return Ruling(endings.plain_ending(case.run, case.method), "down")
