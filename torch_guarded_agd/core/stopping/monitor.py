@@ -77,9 +77,9 @@ class Monitor(Record):
         check.complete(run, goes_on=progress.looks < _LOOKS and not is_noisy)
         ruling = (
             (self.diagnosis and self._diagnose(case, check))
+            or self._is_plain(case, "down")
             or self._is_stationary(run, check)
             or self._has_way_down(case, check)
-            or self._is_plain(case, "down")
             or self._has_converged(case, check)
             or self._is_unsteady(case)
             or self._may_go_on(case, check)
@@ -141,7 +141,7 @@ class Monitor(Record):
 
     def _is_stationary(self, run: Run, check: Check) -> Ruling | None:
         """Only a method with `escape` leaves a point at which the gradient is exactly 0."""
-        return None if run.best.grad_norm else Ruling(endings.stationary(run, check))
+        return None if run.best.grad_norm else Ruling(endings.stationary(run, check), "down")
 
     def _has_way_down(self, case: Case, check: Check) -> Ruling | None:
         """A published method takes it only when it is in trouble."""
