@@ -16,7 +16,7 @@ from ..core.report import Report, Status
 from ..quasi_newton.optimizer import GuardedQuasiNewton
 
 _GTOL = 1e-5
-"""That of L-BFGS-B, which BoTorch uses by default."""
+"""The default tolerance of L-BFGS-B, which BoTorch uses."""
 
 _CALLS = 2
 """`maxiter` allows this many evaluations for each iteration, where they cannot be counted."""

@@ -32,7 +32,7 @@ _LONGER, _TRIES = 100.0, 15
 """It is then lengthened by this factor, at most so often."""
 
 _HIDDEN = 100.0
-"""A curvature that is lost in the Hessian's errors is taken to be this much smaller than they."""
+"""A curvature that is lost in the Hessian's errors is taken to be this many times below them."""
 
 _TRUSTED = 30.0
 """The length that H gives an entry is taken to be right within this factor."""

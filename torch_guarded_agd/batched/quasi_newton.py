@@ -39,7 +39,7 @@ _IDLE = 10
 """A row is checked after so many calls in a row that show no progress."""
 
 _PERIOD = (40, 5)
-"""It is also checked after so many calls, plus so many for each unknown. That finds its units."""
+"""A row is also checked after 40 calls plus 5 for each unknown, since a check finds its units."""
 
 
 class BFGS(Solver[Searches]):

@@ -17,7 +17,7 @@ from ..core.run import Method, Run
 from ..search.backtracking import Backtracking
 from ..search.hessian import Hessian
 from ..search.second_order import SecondOrder
-from .hessian_method import HessianMethod
+from .hessian_method import NewtonSteps
 
 MAX_DIMENSION = 4096
 """The most parameters for a dense Hessian: 128 MB a copy, and some seconds to factorise."""
@@ -105,12 +105,9 @@ class DenseHessian(Record):
 
 
 @dataclass(eq=False)
-class DenseNewton(HessianMethod):
+class DenseNewton(NewtonSteps):
     damping: float
     dense: DenseHessian | None = None
-    direction: Tensor | None = None
-    search: Backtracking | None = None
-    t: float = 1.0
 
     def iterate(self, run: Run) -> None:
         if self.search is None:
@@ -119,14 +116,7 @@ class DenseNewton(HessianMethod):
                 self.dense = DenseHessian(Hessian(run.best), axes, axes.new_zeros(2 * [len(axes)]))
             self.direction = self.dense.solve(run, self.damping)
             self.dense, self.search = None, Backtracking.newton()
-        step, _ = self.search.step(run, run.best, self.direction)
-        self.t, self.direction, self.search = self.search.t, None, None
-        self._note_curvature(run, step)
-        run.descend(step)
+        self._backtrack(run)
 
     def resumed(self, run: Run) -> Method:
         return DenseNewton(self.damping, plain_step=self.plain_step)
-
-    @property
-    def shown_lr(self) -> float:
-        return self.t

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from torch import Tensor
-
 from ..core.optim.groups import Params
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.options import POSITIVE, SEED, Rules
@@ -16,7 +14,7 @@ from ..search.backtracking import Backtracking
 from ..search.conjugate_gradient import ConjugateGradient, forcing_term
 from ..search.curvature_step import CurvatureStep
 from ..search.second_order import SecondOrder
-from .hessian_method import HessianMethod
+from .hessian_method import NewtonSteps
 
 
 class NewtonCG(FullBatchOptimizer):
@@ -65,7 +63,7 @@ class NewtonCG(FullBatchOptimizer):
 
 
 @dataclass(eq=False)
-class TruncatedNewton(HessianMethod):
+class TruncatedNewton(NewtonSteps):
     """`reach` is the first length of a curvature step when L₂ is unknown."""
 
     epsilon: float
@@ -73,9 +71,6 @@ class TruncatedNewton(HessianMethod):
     reach: float
     cg: ConjugateGradient | None = None
     turn: CurvatureStep | None = None
-    direction: Tensor | None = None
-    search: Backtracking | None = None
-    t: float = 1.0
 
     def iterate(self, run: Run) -> None:
         if self.turn is None and self.search is None:
@@ -88,18 +83,10 @@ class TruncatedNewton(HessianMethod):
                 return
             # The curvature was only noise in the products.
             self.direction, self.search = run.best.g.neg(), Backtracking(run.first_step(None))
-        assert self.search is not None
-        step, _ = self.search.step(run, run.best, self.direction)
-        self.t, self.direction, self.search = self.search.t, None, None
-        self._note_curvature(run, step)
-        run.descend(step)
+        self._backtrack(run)
 
     def resumed(self, run: Run) -> Method:
         return TruncatedNewton(self.epsilon, self.L2, self.reach, plain_step=self.plain_step)
-
-    @property
-    def shown_lr(self) -> float:
-        return self.t
 
     def _plan(self, run: Run) -> None:
         x = run.best

@@ -25,7 +25,7 @@ class Status(enum.Enum):
     RUNNING = enum.auto()
     """The run has not ended."""
     CONVERGED = enum.auto()
-    """The gradient norm met `tol` or, with `tol=None`, is negligible for the dtype."""
+    """The gradient met `tol`. With `tol=None`: the loss cannot fall by more than rounding."""
     PRECISION_LIMIT = enum.auto()
     """Rounding hides any further progress, and the run has not converged."""
     STALLED = enum.auto()

@@ -23,7 +23,7 @@ _LARGEST = 0.75
 """A correction that is longer than this share of the step means that the step is too long."""
 
 _MOST = 20
-"""The most trials. With 10, PINNs end with twice the error."""
+"""The most trials along one step. With 10, PINNs end with twice the error."""
 
 _MEMORY = 6
 """The trials that are extrapolated from. With 1, PINNs end with nearly three times the error."""
@@ -32,7 +32,7 @@ _HOPE = 0.3
 """The next trial is expected to earn this share of what is left to earn."""
 
 _SLOWING = 0.7
-"""What is left is at most this share of what the last trial earned."""
+"""The fall that is left to earn is at most this share of what the last trial earned."""
 
 
 @dataclass(eq=False)

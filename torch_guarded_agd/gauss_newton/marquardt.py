@@ -17,7 +17,7 @@ from .model import Model
 from .systems import System
 
 _RETRIES = 8
-"""So many radii are tried with one Jacobian."""
+"""At most this many radii are tried with one Jacobian."""
 
 _POOR, _GOOD = 0.25, 0.75
 """A step is poor below the first share of the promised fall, and good above the second."""

@@ -17,7 +17,8 @@ _PRICE = (0.0, 1.0, 1.2)
 """How much lower than the identity's a kind's score must be, for it to be used."""
 
 _LOYALTY = 0.5
-"""What the kind in use has off its price, so that the choice does not flip back and forth."""
+"""The price of the kind in use is lowered by this, so that the choice does not flip back and forth.
+Without it, momentum steps on a fit in mixed units can take seven times their usual calls."""
 
 _MEMORY = 0.15
 """The weight of the latest pair in a score."""
@@ -30,7 +31,7 @@ _WIDE_SPREAD = 1e3
 well then, since its steps move only the stiffest parameters."""
 
 _WIDE_CREDIT = 3.0
-"""The most that such units have off their price. On a grid they can be wide apart and wrong."""
+"""The most by which a wide spread lowers their price. On a grid they can be wide and yet wrong."""
 
 _NARROW_SPREAD = 1e2
 """Units that differ by less than this are all of a size."""
@@ -42,10 +43,10 @@ _EARLY = 40
 """For this many steps, every kind is measured at each step."""
 
 _GLANCE = 5
-"""Later, the kinds that are not in use are measured once in so many, to save their cost."""
+"""After those steps, the kinds not in use are measured at one step in this many, to save time."""
 
 _PRIOR_CREDIT = 3.0
-"""The head start of units that were guessed from the starting values."""
+"""Units that were guessed from the starting values begin with a score that is this much better."""
 
 _TRIAL = 160
 """Factors score well only on steps that they have helped to make. So at this step they get a

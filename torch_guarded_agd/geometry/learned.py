@@ -30,10 +30,11 @@ _LEAST_SHARE = 0.3
 """The steps have left an entry out if it has less than this much of an even share of them."""
 
 _LEAST_DAMPING = 1e-4
-"""That of the factors on a quadratic, where all pairs agree and damping only hides structure."""
+"""The factors' damping on a quadratic, where all pairs agree. With the most damping, a badly
+conditioned Kronecker product takes over twice the calls."""
 
 _MOST_DAMPING = 0.03
-"""This suits networks. Their curvature changes quickly, so few pairs count."""
+"""The damping that suits networks. Their curvature changes quickly, so few pairs count."""
 
 _DAMPING_GAIN = 1e3
 """A step asks for a damping of this many times its relative distance from a parabola."""
@@ -42,7 +43,7 @@ _DAMPING_MEMORY = 0.1
 """The weight of the latest step in the damping."""
 
 _EVERY_STEP = (12, 40)
-"""So many steps are all measured: for a network, and while another model's kind is being chosen."""
+"""The first steps are all measured: this many for a network, and for any other model."""
 
 
 class Measurement(NamedTuple):

@@ -21,13 +21,14 @@ _HEAD_START = 10
 """Boldness grows as a power of the steps plus this many, so the first few add little."""
 
 _BOLDEST = 1e7
-"""Beyond this, the factors could not be inverted in float32."""
+"""The limit of boldness. Beyond it, the factors could not be inverted in float32."""
 
 _FIRST_FLOOR = 10.0
 """With this floor a factor is close to the identity."""
 
 _YOUTH = 100
-"""For so many steps a network is young. Half as many were enough for a PDE's coefficient."""
+"""A network counts as young for this many steps. Half as many were enough for a PDE's
+coefficient."""
 
 _SMALL = 1200
 """Momentum steps earn more on a network with fewer parameters than this, and up to twice as much.

@@ -17,7 +17,8 @@ _RANGE = 3
 
 _BOOST = 10.0
 """How much a unit may grow in one step, only because the steps have left its entry out. Such an
-entry has not moved, so the formula alone would keep its unit too small for ever."""
+entry has not moved, so the formula alone would keep its unit too small for ever. Without this,
+momentum steps can take twice the calls."""
 
 _MOST_CHANGE = 1e6
 """The largest factor by which one pair changes a unit."""

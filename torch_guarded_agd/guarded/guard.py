@@ -19,7 +19,7 @@ _BEHIND = 1 / 19
 """An audit's calls for each call of the cheap steps, while it is behind them: 5% of all."""
 
 _AHEAD = 9
-"""The same while it is ahead: 90% of all."""
+"""An audit's calls for each call of the cheap steps, while it is ahead of them: 90% of all."""
 
 _STEP = 2
 """The calls that an audit must have earned before it takes a step."""
@@ -107,14 +107,14 @@ class Guard(Method):
         return 2 * _STEP / _BEHIND
 
     def _counted(self, run: Run, step: Callable[[Run], _Result], finding: str = "") -> _Result:
-        """Take a step. Its calls count even if it is interrupted."""
-        before = run.tally.calls
+        """Take a step. Its calls at new points count, even if it is interrupted."""
+        before = run.tally.calls - run.oracle.graph_calls
         try:
             return step(run)
         finally:
-            self.spent += run.tally.calls - before
+            self.spent += (calls := run.tally.calls - run.oracle.graph_calls - before)
             if finding:
-                run.count(finding, run.tally.calls - before)
+                run.count(finding, calls)
 
     def _cheap_step(self, run: Run) -> None:
         try:

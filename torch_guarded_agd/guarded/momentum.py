@@ -38,14 +38,14 @@ _DECAY = (0.005, 0.1)
 """The least and the most share by which L falls in a step that gives no reason to keep it."""
 
 _DECAY_RECOVERY = 1.01
-"""That share is halved whenever L has to rise again, and otherwise grows by this factor. So L falls
-quickly on a flattening loss, and settles on one whose top curvature keeps reappearing."""
+"""L's rate of decay is halved whenever L has to rise again, and otherwise grows by this factor. So
+L falls quickly on a flattening loss, and settles on one whose top curvature keeps reappearing."""
 
 _RAY_GROWTH = 3.0
 """A witness is followed in steps that grow by this factor."""
 
 _RAY_LIMIT = 8
-"""The most such steps. The paper's grid takes 200 calls."""
+"""The most steps along a witness. The paper's grid takes 200 calls."""
 
 
 @dataclass(eq=False)

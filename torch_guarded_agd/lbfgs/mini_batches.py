@@ -19,8 +19,8 @@ _STEPS = 5
 """The verdict rests on so many steps in a row, each on new data."""
 
 _SHARE = 0.05
-"""They are wasted if each loses this share of the whole run's fall. With 0.1, some random scripts
-ended clearly above torch's class and were not told."""
+"""Steps are wasted if each loses this share of the whole run's fall on the next data. With 0.1,
+some random scripts ended clearly above torch's class and got no warning."""
 
 _WARNING = (
     "The data change at each step, and most of what a step gains is lost on the next data. If "

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.evaluation.evaluator import Closure
 from ..core.internals import LBFGS_HELPERS
 from ..core.optim.bounds import Bound
-from ..core.optim.groups import PER_GROUP, Params
+from ..core.optim.groups import PER_GROUP, Params, groups_in
 from ..core.optim.keeper import Keeper
 from ..core.optim.owner import RunOwner, as_step
 from ..core.optim.session import Session, check_closure, open_session
@@ -149,9 +149,9 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
 
     def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
         """It may be a state of torch's class. Older ones of those have no `maximize`."""
-        groups = [{"maximize": False} | _own_decay(group) for group in saved["param_groups"]]
+        groups = [{"maximize": False} | _own_decay(group) for group in groups_in(saved)]
         groups = self._loadable(groups)
-        first = next((index for group in groups for index in group["params"]), None)
+        first = next((index for group in groups for index in group.get("params", ())), None)
         state = dict(saved["state"].get(first, {}))
         if not all(isinstance(state.get(key, 0), int) for key in _COUNTERS):
             raise ValueError("This state is damaged: a counter is not an integer.")

@@ -26,7 +26,7 @@ _MOST_PAIRS = 250
 allocated at once. So there are at most so many, or as many as fit into a full matrix's memory."""
 
 _MEMORY_SHARE = 0.25
-"""Nor do they get more than this share of the memory."""
+"""The pairs get at most this share of the device's memory."""
 
 
 def plan_of(

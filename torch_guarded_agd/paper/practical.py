@@ -25,7 +25,7 @@ _PAIRS = 5
 """Item 4 tries this many pairs."""
 
 _GRID = 10
-"""It tries this many step lengths along each pair."""
+"""Item 4 tries this many step lengths along each pair."""
 
 
 @dataclass(eq=False)

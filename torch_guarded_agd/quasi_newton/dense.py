@@ -20,7 +20,7 @@ from .blocking import blocked_direction
 from .scaling import SelfScaling
 
 _MOST_SCALE = 16.0
-"""Beyond this the scale goes into the matrix, and with bounds it always does."""
+"""A pending scale beyond this factor is multiplied into the matrix. With bounds, every scale is."""
 
 
 @dataclass(eq=False)

@@ -23,16 +23,16 @@ from ..core.run import Run
 from ..core.vectors.kernels import anywhere, product
 
 MOST_PAIRS = 100
-"""With more, solving with K takes longer than the calls that it saves."""
+"""With more pairs than this, solving with K takes longer than the calls that it saves."""
 
 _REBUILD_WORK = 1e5
 """While P changes, K is rebuilt as often as so many multiplications a step allow."""
 
 _OLDEST_UNITS = 8
-"""It is then rebuilt at least once in so many pairs."""
+"""While P changes, K is rebuilt at least once in this many pairs."""
 
 _SLICE = 2**14
-"""So many columns are taken at once, to keep the scratch space small."""
+"""K is built from this many columns at a time, to keep the scratch space small."""
 
 
 @dataclass(eq=False)

@@ -18,7 +18,7 @@ _TARGET = -0.1
 free, and one that is too short is not."""
 
 _BOLD_TARGET = -0.5
-"""The same for networks, whose curvature keeps falling."""
+"""The `shortness` that networks aim at. It is lower, since their curvature keeps falling."""
 
 
 @dataclass(eq=False)

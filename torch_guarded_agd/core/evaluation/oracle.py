@@ -69,6 +69,7 @@ class Oracle:
         hurries: Whether a search should settle for any lower point when the budget ends.
         rounding: That of the run so far. A new run gets one from `first_sight`.
         closure_moves: Whether the closure has changed the parameters, as by clamping them.
+        graph_calls: Those that `traced` has made. Their number depends on where steps begin.
         users_error: The latest exception that has left `outside`.
     """
 
@@ -92,7 +93,7 @@ class Oracle:
             self.rounding = rounding
         self._recent: list[Point] = []
         self._called_at: Tensor | None = None
-        self._writes = -1
+        self._writes, self.graph_calls = -1, 0
         self.closure_moves = self._limits_failures = False
         self.users_error: BaseException | None = None
 
@@ -192,6 +193,7 @@ class Oracle:
         """The closure's result at `point` with its graph; None if it fails there."""
         if not self._has_graph_at(point.x):
             self._revisit(point)
+            self.graph_calls += 1
         return self._evaluator.traced if self.tally.failed_call < self.tally.calls else None
 
     def slope(self, point: Point) -> Tensor | None:

@@ -21,13 +21,13 @@ _FIRST_WAIT = 20
 """The penalty begins when the error has not improved for this many iterations."""
 
 _EARLIEST = 100
-"""It waits at least this long in all, since it could hold a network on its first plateau."""
+"""The penalty begins no earlier than this, since it could hold a network on its first plateau."""
 
 _STAGE = 40
 """Iterations in a stage. A network needs about so many to follow a change of the penalty."""
 
 _SHARE = 0.15
-"""In a long run, both last this share of it."""
+"""In a long run, the first wait and each stage last this share of the iterations so far."""
 
 _STRONG = 30.0
 """The first penalty over the one that would just have stopped the run. Weights shrink quickly under
@@ -37,7 +37,7 @@ _WEAKER = 8.0
 """A first stage that is undone has its penalty divided by this."""
 
 _TRIES = 4
-"""After so many, the run goes on with no penalty."""
+"""After this many first stages have been undone, the run goes on with no penalty."""
 
 _FIRST_FACTOR = 0.5
 """The penalty's change from the first stage to the second."""

@@ -22,6 +22,14 @@ def params_of(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
     return [param for group in groups for param in group["params"]]
 
 
+def groups_in(saved: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Copies of the groups of a `state_dict`."""
+    groups = saved.get("param_groups") or [{}]
+    if not all(isinstance(group, dict) for group in groups):
+        raise ValueError("This state is damaged: a param group is not a dict.")
+    return [dict(group) for group in groups]
+
+
 class JointGroups(Optimizer):
     """An optimizer whose groups share their options, apart from a few."""
 

@@ -19,7 +19,7 @@ from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
 from .bounds import NO_BOUND
 from .group import NEW_OPTIONS
-from .groups import Params, params_of
+from .groups import Params, groups_in, params_of
 from .keeper import Keeper
 from .owner import RunOwner, as_step
 from .session import Plan, Session, open_session
@@ -182,10 +182,7 @@ class FullBatchOptimizer(RunOwner):
         return saved
 
     def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
-        groups = saved.get("param_groups") or [{}]
-        if not all(isinstance(group, dict) for group in groups):
-            raise ValueError("This state is damaged: a param group is not a dict.")
-        groups = [dict(group) for group in groups]
+        groups = groups_in(saved)
         new = keeper.unpack(params_of(self.param_groups), groups[0].pop(KEY, None))
         if len(new) == len(groups):
             groups = [options | group for options, group in zip(new, groups, strict=True)]

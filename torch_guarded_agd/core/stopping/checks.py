@@ -19,13 +19,13 @@ _SMALL = 12
 """Up to this many parameters, each gets a direction."""
 
 _NEWTON_STEPS = 3
-"""How many of them may finish a small model. If there is more to do, that is left to the method."""
+"""A small model may be finished by this many Newton steps. More work is left to the method."""
 
 _IN_GEOMETRY = 4
-"""A large model gets so many conjugate gradients in the geometry."""
+"""A large model is probed along this many conjugate gradients, preconditioned by the geometry."""
 
 _IN_SWINGS = 2
-"""So many more are scaled by `Check.swing`, in case the geometry has the units wrong."""
+"""This many more probes are scaled by `Check.swing`, in case the geometry has the units wrong."""
 
 
 def is_small(run: Run) -> bool:

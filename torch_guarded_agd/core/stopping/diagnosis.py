@@ -21,7 +21,7 @@ from .check import FAR_MORE
 Cause = Literal["kink", "gradient", "noise", "rounding"] | None
 
 _DISTANCES = (2 / 3, 1 / 2, 1 / 3)
-"""As powers of eps, relative to the parameters."""
+"""The samples' distances from the best point: these powers of eps, times the parameters' size."""
 
 
 @dataclass(eq=False)
@@ -53,7 +53,8 @@ class Diagnosis(Record):
         terms = max(abs(best.f), (self.samples[-2][2] + self.samples[-1][2]) / shares[-1] ** 2)
         # To the check, a kink is a huge curvature, whose rounding would hide the kink itself.
         least_jump = visible * min(rounding.resolution(best, terms) / (resolution or 1.0), 1.0)
-        for ahead, behind in zip(self.samples[::2], self.samples[1::2], strict=True):
+        pairs = list(zip(self.samples[::2], self.samples[1::2], strict=True))
+        for ahead, behind in pairs:
             jump, bulge = ahead[2] + behind[2], ahead[0] + behind[0]
             jumps.append(jump if max(least_jump, 4 * abs(bulge - jump)) < jump else 0.0)
             error = ahead[0] - behind[0] - (ahead[1] + ahead[2] - behind[1] - behind[2]) / 2
@@ -67,7 +68,10 @@ class Diagnosis(Record):
         # Values that cancellation has cut to a few digits do not move at all on short steps.
         moving = [e * bool(ahead[0]) for e, ahead in zip(errors, self.samples[::2], strict=True)]
         from_kernels = faint and best.grad_norm <= rounding.worst_grad_noise(0.0)
-        if rounding.constant or (_is_steady(moving, shares) and not from_kernels):
+        # An error that the values are too small to hold must be one of the slopes.
+        rises = [abs(ahead[0]) + abs(behind[0]) for ahead, behind in pairs]
+        overstated = all(0 < FAR_MORE * rises[i] < abs(errors[i]) for i in (0, 1))
+        if rounding.constant or ((overstated or _is_steady(moving, shares)) and not from_kernels):
             return "gradient", noise
         return None if not noise else "rounding" if faint else "noise", noise
 

@@ -113,8 +113,10 @@ def not_attained(run: Run) -> Ending:
     )
 
 
-def lost_in_cancellation(run: Run) -> Ending:
-    """For a run that has twice come back from a region where the loss is only noise."""
+def retreated(run: Run, cause: Cause) -> Ending:
+    """For a run that has twice come back from where its values and gradients disagree widely."""
+    if cause == "gradient":
+        return _stalled(f"The steps go astray, and {_gradient(run)}. {_CAUSES[cause]}")
     return Ending(
         Status.PRECISION_LIMIT.name,
         f"Further on, the loss falls only through cancellation in the closure. Here the gradient "

@@ -11,7 +11,7 @@ from ..vectors.point import Point
 from . import endings
 from .check import FAR_MORE, Check
 from .checks import sizes, start_check
-from .diagnosis import Diagnosis
+from .diagnosis import Cause, Diagnosis
 from .endings import Ending
 from .progress import Progress
 from .repeatability import Repeatability
@@ -72,9 +72,7 @@ class Monitor(Record):
                 return ruling
             self.check = start_check(run, case.method.step_size or run.first_step(None))
         check = self.check
-        # Where the values are noisy, only the first check may follow the gradients alone.
-        is_noisy = progress.quiet_until > 0 and not run.tol and check.is_noisy(run)
-        check.complete(run, goes_on=progress.looks < _LOOKS and not is_noisy)
+        check.complete(run, goes_on=progress.looks < _LOOKS)
         ruling = (
             (self.diagnosis and self._diagnose(case, check))
             or self._is_plain(case, "down")
@@ -117,10 +115,12 @@ class Monitor(Record):
     def _is_lost_in_noise(self, run: Run) -> Ruling | None:
         """The run goes back to a calm point. The second time, it ends there."""
         calm = self.retreat
-        if calm and calm.is_due(run):
-            calm.go_back(run)
+        if calm and (calm.times > 1 or calm.is_due(run)):
+            if calm.times < 2:
+                calm.go_back(run)
             self.progress.mark, self.progress.mark_iteration = run.best.f, run.iterations
-            return Ruling(endings.lost_in_cancellation(run) if calm.times > 1 else None, "back")
+            ending = endings.retreated(run, self._cause(run, 0.0)[0]) if calm.times > 1 else None
+            return Ruling(ending, "back")
         if calm is None or run.best.grad_norm < calm.grad_norm:
             self.retreat = Retreat.at_best(run, calm.times if calm else 0)
         return None
@@ -183,9 +183,8 @@ class Monitor(Record):
 
     def _diagnose(self, case: Case, check: Check) -> Ruling:
         """If it finds no cause for a stall, the run goes on along any way down that values show."""
-        run, self.diagnosis = case.run, self.diagnosis or Diagnosis()
-        cause, noise = self.diagnosis.cause(run, run.rounding.resolution(run.best, check.stiffest))
-        self.diagnosis = None
+        run = case.run
+        cause, noise = self._cause(run, check.stiffest)
         if check.has_converged(run) and cause != "kink":
             return Ruling(endings.converged(run, check), "down")
         lower = check.visible_way_down(run) if not cause and case.method.takes_help else None
@@ -193,6 +192,12 @@ class Monitor(Record):
             self.progress.looks = 0
             return ruling
         return Ruling(endings.diagnosed(run, check, cause, noise, case.method.step_size), "down")
+
+    def _cause(self, run: Run, stiffness: float) -> tuple[Cause, float]:
+        self.diagnosis = self.diagnosis or Diagnosis()
+        found = self.diagnosis.cause(run, run.rounding.resolution(run.best, stiffness))
+        self.diagnosis = None
+        return found
 
     def _moved_to(self, case: Case, lower: Point | None) -> Ruling | None:
         if lower is None or not case.run.offer(lower):

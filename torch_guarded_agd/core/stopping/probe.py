@@ -20,10 +20,10 @@ _PARABOLA = 0.1
 """The share by which a probe's values may differ from the parabola that its slopes describe."""
 
 _GROWTH = 100.0
-"""The most by which the length changes from one try to the next."""
+"""The largest factor by which a probe's length changes from one try to the next."""
 
 _TRIES = 9
-"""The most lengths to try."""
+"""A probe tries at most this many lengths."""
 
 _FAR = 0.3
 """A direction is flat if the loss stays the same at this relative length."""

@@ -13,7 +13,7 @@ _IDLE = 20
 """A method is idle after this many iterations without progress."""
 
 _IDLE_SHARE = 0.05
-"""In a long run, it takes this share of the iterations."""
+"""In a long run, a method is idle after this share of the iterations without progress."""
 
 _CALLS = 10
 """Iterations that take more closure calls than this count as several."""
@@ -22,7 +22,8 @@ _GRADIENT_PROGRESS = 0.9
 """A gradient norm this much below the last record counts as progress."""
 
 _QUIET_SHARE = 0.25
-"""After a false alarm, a small promise is ignored for this share of the run."""
+"""After a check has found a way down, the method's promise of a small fall starts no new check for
+this share of the run."""
 
 
 @dataclass(eq=False)

@@ -24,13 +24,16 @@ _RAY_GROWTH = 100.0
 """The factor between two steps of a ray."""
 
 _RAY_LIMIT = 310
-"""So many of them cross the whole range of float64."""
+"""The most steps of a ray. They are enough to cross the whole range of float64."""
 
 _FADED = 1e-3
 """A tail is looked for each time the loss has fallen by this factor."""
 
 _FAR_OUT = 64
-"""This many times as far out as it becomes negligible, an exponential tail has underflowed."""
+"""An exponential tail underflows at this multiple of the distance where it becomes negligible."""
+
+_FAR_FROM_CALM = 0.1
+"""A run has gone far from its calm point after this share of `Rounding.reach`."""
 
 
 @dataclass(eq=False)
@@ -125,7 +128,8 @@ class Retreat(Record):
         if not (error > least and least < abs(self.loss - best.f) < MARGIN * error):
             return False
         is_rough = best.grad_norm > FAR_MORE * self.grad_norm
-        return is_rough or run.space.norm(best.x - self.x) > run.rounding.reach(best) / 10
+        distance = run.space.norm(best.x - self.x)
+        return is_rough or distance > _FAR_FROM_CALM * run.rounding.reach(best)
 
     def go_back(self, run: Run) -> None:
         """Make the calm point the best again, and forget the errors that were seen elsewhere."""

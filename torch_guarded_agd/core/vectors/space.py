@@ -26,7 +26,7 @@ _CPU_BLOCK = 2**20
 """A CPU takes longer vectors in blocks, since it adds term by term and so loses digits."""
 
 _DEVICE_BLOCK = 2**24
-"""So does a GPU, whose matrix routines may count entries in 32 bits."""
+"""A GPU takes longer vectors in blocks, since its matrix routines may count entries in 32 bits."""
 
 
 def along(x: Tensor, direction: Tensor, t: float, out: Tensor | None = None) -> Tensor:
