@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-endings lint bench bench-quick
+.PHONY: demo test test-rounding test-slow test-endings lint bench bench-quick
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py --calls 1000
 
 test: .venv/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+
+# These kernels add in another order, so their last bits differ.
+test-rounding:
+	MKL_CBWR=COMPATIBLE ATEN_CPU_CAPABILITY=default $(MAKE) test
 
 test-slow: .venv/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow

@@ -1,19 +1,25 @@
 """Every optimizer, as the contract suite sees it. A new method needs only an entry here."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import pytest
+import torch
 
-from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, classic
+from torch_guarded_agd import LBFGS, GuardedAGD, GuardedGaussNewton, GuardedQuasiNewton, classic
 
 # The properties that an entry can be exempt from. Each exemption gives its reason.
 UNIT_FREE = "unit-free"  # Needs no constant in the loss's units.
 ADAPTS = "adapts"  # Lengthens its steps where the loss flattens, so it is quick on any test loss.
 ENDS = "ends"  # Descends, and comes to an end.
 UNTIL_PRECISION = "until precision"  # Accepts tol=None and tol=0.
+LOSS = "loss"  # Takes the closure's loss as it is: to the last bit, of any sign, with `backward`.
+OWN_OPTIONS = "own options"  # Has this package's options, such as `tol`, and its layout of a state.
 
+RESIDUALS = "it takes residuals; tests/gauss_newton/test_contract.py has these rows for them"
+TORCHS = "it has torch's options and state; tests/lbfgs has these rows for them"
 GIVEN = "its constants are in the loss's units, and are right only for `bowl`"
 ONLY_SHORTENS = "its step never grows, so one steep place slows it by that place's curvature"
 SAMPLER = "it samples the Gibbs measure: it goes uphill by design and has no limit point"
@@ -38,6 +44,23 @@ def _semi_adaptive(name, make):
     return Entry(name, make, {ADAPTS: ONLY_SHORTENS})
 
 
+def _lbfgs(params, tol=None, **options):
+    """With no other limit on a step than `max_iter`."""
+    limits = {"max_eval": math.inf, "tolerance_grad": tol or 0, "tolerance_change": 0}
+    return LBFGS(params, **limits, **options)
+
+
+class OnTheRoot(GuardedGaussNewton):
+    """Takes the suite's closures: the root of a loss is its one residual."""
+
+    def _open(self, closure, *more):
+        def root():
+            loss = closure()
+            return loss.reshape(1).clamp(min=1e-300).sqrt() if torch.is_tensor(loss) else loss
+
+        return super()._open(closure and root, *more)
+
+
 _theory = partial(GuardedAGD.theory, L1=7, tol=1e-6)
 _needs_tol = {UNTIL_PRECISION: "its α is defined by ε, which must be above 0"}
 
@@ -53,6 +76,8 @@ REGISTRY = [
         partial(GuardedQuasiNewton, second_order=True),
         second_order=True,
     ),
+    Entry("GuardedGaussNewton", OnTheRoot, {LOSS: RESIDUALS}),
+    Entry("LBFGS", _lbfgs, {OWN_OPTIONS: TORCHS}),
     _given("paper", GuardedAGD.paper),
     _given("theory-L2", partial(_theory, L2=3), **_needs_tol),
     _given("theory-L3", partial(_theory, L3=3), **_needs_tol),
@@ -90,11 +115,11 @@ def over(entries):
 def every(*needs, long=False):
     """Parametrise a test's `make` over the optimizers that are exempt from none of `needs`.
 
-    A `long` test is marked slow for all but the two guarded optimizers and their variants.
+    A `long` test is marked slow for all but `GuardedAGD`, `GuardedQuasiNewton` and variants.
     """
 
     def case(entry):
-        slow = long and not entry.name.startswith("Guarded")
+        slow = long and not entry.name.startswith(("GuardedAGD", "GuardedQuasiNewton"))
         return pytest.param(entry, marks=[pytest.mark.slow] * slow, id=entry.name)
 
     return pytest.mark.parametrize("make", [case(entry) for entry in having(*needs)])

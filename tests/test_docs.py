@@ -8,11 +8,34 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?)")
 
 
-def without_figures(text):
-    """The last digits and the counts vary with the processor."""
-    return re.sub(r"\s+", " ", re.sub(r"\d[\d.e+-]*", "#", text)).strip()
+def is_near(printed, shown):
+    """Counts, and remainders such as a last gradient, vary with the processor. Results do not."""
+    a, b = (float(text.replace(",", "")) for text in (printed, shown))
+    if "e-" in shown:
+        return b / 30 <= a <= 30 * b
+    return abs(a - b) <= (0.01 if "." in shown else 0.5) * b
+
+
+def agrees(printed, shown):
+    ours, theirs = (NUMBER.split(" ".join(text.split())) for text in (printed, shown))
+    return ours[::2] == theirs[::2] and all(map(is_near, ours[1::2], theirs[1::2]))
+
+
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("size 494.3, loss 5e-09, 1,100 calls", True),
+        ("size 510.3, loss 2e-09, 1,000 calls", False),
+        ("size 494.31, loss 2e-05, 1,000 calls", False),
+        ("size 494.31, loss 2e-09, 10,000 calls", False),
+        ("size 494.31, loss 2e-09", False),
+    ],
+)
+def test_figures_are_compared_loosely(printed, expected):
+    assert agrees(printed, "size 494.31,  loss 2e-09, 1,000 calls") is expected
 
 
 @pytest.mark.xdist_group("frameworks")  # Some pages import BoTorch or DeepXDE, which is slow.
@@ -25,7 +48,7 @@ def test_code_runs_and_prints_what_is_shown(page, capsys):
     names = {}
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(code, names)
-        assert without_figures(capsys.readouterr().out) == without_figures(shown)
+        assert agrees(printed := capsys.readouterr().out, shown), printed
 
 
 def test_links_and_source_paths_exist():

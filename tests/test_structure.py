@@ -5,6 +5,8 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+from torch.optim import Optimizer
+
 import torch_guarded_agd
 from tests.registry import REGISTRY
 from torch_guarded_agd import classic
@@ -67,8 +69,11 @@ def test_imports_run_one_way():
     TopologicalSorter(graph).prepare()  # Raises on a cycle.
 
 
-def test_every_classic_method_is_held_to_the_contract():
-    assert set(classic.__all__) <= {entry.name for entry in REGISTRY}
+def test_every_optimizer_is_held_to_the_contract():
+    exported = {**vars(classic), **vars(torch_guarded_agd)}.items()
+    names = {n for n, value in exported if isinstance(value, type) and issubclass(value, Optimizer)}
+    assert len(names) == len(classic.__all__) + 4
+    assert names <= {entry.name for entry in REGISTRY}
 
 
 def test_each_class_name_stands_for_one_thing():

@@ -4,8 +4,9 @@ import math
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
-from tests.core.stopping.random_problems import Case, solve_as_row
+from tests.core.stopping.random_problems import Case, assert_true_endings, seed_groups, solve_as_row
 from tests.helpers import F32, F64, leaf, rosenbrock
 from torch_guarded_agd import (
     GuardedGaussNewton,
@@ -16,8 +17,11 @@ from torch_guarded_agd import (
     minimize,
     minimize_batch,
 )
+from torch_guarded_agd.batched.marquardt import RowMarquardt
 from torch_guarded_agd.batched.problem import RowProblem
 from torch_guarded_agd.batched.quasi_newton import BFGS
+from torch_guarded_agd.batched.report import Reason
+from torch_guarded_agd.gauss_newton.robust import Robust
 
 TIMES = torch.linspace(10, 320, 16, dtype=F64)
 
@@ -198,29 +202,27 @@ def test_complex_residuals_and_unknowns_of_any_shape(solver):
 
 
 @pytest.mark.parametrize("as_fit", [False, True])
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 3)) for s in range(50)]
-)
-def test_an_independent_solver_confirms_a_disguised_rows_ending(seed, as_fit):
-    outcome = solve_as_row(Case.draw(seed).as_residuals() if as_fit else Case.draw(seed))
-    assert not outcome.is_untrue, outcome
+@pytest.mark.parametrize("seeds", seed_groups(52, quick=4), ids=str)
+def test_an_independent_solver_confirms_disguised_rows_endings(seeds, as_fit):
+    cases = [Case.draw(seed).as_residuals() if as_fit else Case.draw(seed) for seed in seeds]
+    assert_true_endings(map(solve_as_row, cases))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [152, 233, 717583865])
 def test_a_probe_finds_the_unit_of_an_entry_that_has_hardly_moved(seed):
-    assert not solve_as_row(Case.draw(seed)).is_untrue
+    assert_true_endings([solve_as_row(Case.draw(seed), 2000)])
 
 
 @pytest.mark.parametrize("seed", [717581595, 717581605, 717583555])
 def test_a_warm_row_whose_loss_is_zero_by_cancellation(seed):
-    assert not solve_as_row(Case.draw(seed)).is_untrue
+    assert_true_endings([solve_as_row(Case.draw(seed), 2000)])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [717582915, 717584015])
 def test_a_valley_that_is_flatter_than_the_hessians_errors_is_followed(seed):
-    assert not solve_as_row(Case.draw(seed)).is_untrue
+    assert_true_endings([solve_as_row(Case.draw(seed), 2000)])
 
 
 def test_a_short_step_still_takes_an_entry_with_no_curvature_to_its_bound():
@@ -233,3 +235,30 @@ def test_a_short_step_still_takes_an_entry_with_no_curvature_to_its_bound():
     assert solver.step(solver._aim(rows, problem.box(index))).x.tolist() == [
         [1, pytest.approx(0.49)]
     ]
+
+
+@pytest.mark.parametrize("as_fit", [False, True])
+def test_a_step_is_pure_keeps_its_shapes_and_leaves_stopped_rows_alone(as_fit):
+    """Tracing refuses a read from the device, and replays only the first call's branches."""
+    start, y, index = 10 ** (1 + torch.rand(4, 2, dtype=F64)), signals(4), torch.arange(4)
+    problem = RowProblem(decay, start, y, 1.0, None)
+    solver = BFGS(problem, None, lambda r: r.square().sum(1))
+    solver = RowMarquardt(problem, None, Robust(), True, 16, False) if as_fit else solver
+    rows = solver.begin(index, start, index * 0 + 1)
+    distinct = {name: value.clone() for name, value in vars(rows).items()}
+    traced = make_fx(lambda fields: vars(solver.step(rows.but(**fields))))(distinct)
+    rows = solver.step(rows).ended(index == 2, Reason.TIME)
+    before = {name: value.clone() for name, value in vars(rows).items()}
+    after = vars(solver.step(rows))
+    torch.testing.assert_close(vars(rows), before, rtol=0, atol=0)
+    torch.testing.assert_close(traced(before), after, rtol=0, atol=0)
+    assert all(torch.equal(after[name][2], before[name][2]) for name in before)
+    assert (after["calls"] - before["calls"]).tolist() == [1, 1, 0, 1]
+
+
+@both
+def test_a_row_leaves_a_bound_at_which_its_gradient_is_0(solver):
+    start = torch.tensor([[0.0, 5.0], [1.0, 5.0]], dtype=F64)
+    report = solver(lambda x: x.square() - x.new_tensor([4, 9]), start, lower=0)
+    assert report.converged.all()
+    torch.testing.assert_close(report.x, start.new_tensor([2, 3]).expand(2, 2))

@@ -32,7 +32,7 @@ from torch_guarded_agd.core.evaluation.oracle import Stuck
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.dense import Dense
 
-BOUNDED = [entry for entry in REGISTRY if entry.name.startswith("Guarded")]
+BOUNDED = [entry for entry in REGISTRY if entry.name.startswith(("Guarded", "LBFGS"))]
 INF = math.inf
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.helpers import F32, START, Counted, bowl, gradient, iterate, leaf
-from tests.registry import ENDS, GUARDED, every, over
+from tests.registry import ENDS, GUARDED, LOSS, every, over
 from torch_guarded_agd import Status, minimize
 
 
@@ -30,7 +30,7 @@ def only_the_loss(optimizer, x):
     return bowl(x).reshape(1)
 
 
-@every(long=True)
+@every(LOSS, long=True)
 @pytest.mark.parametrize("style", [zero_grad_and_backward, by_hand, only_the_loss])
 def test_every_style_gives_the_same_iterates(make, style):
     def run(style):
@@ -47,7 +47,7 @@ def test_every_style_gives_the_same_iterates(make, style):
     assert torch.allclose(x, expected, rtol=0, atol=1e-8 if exact_products else 0)
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_step_returns_the_first_loss_and_leaves_the_best_gradient(make):
     x = leaf(START)
     first = bowl(x).item()
@@ -58,7 +58,7 @@ def test_step_returns_the_first_loss_and_leaves_the_best_gradient(make):
     assert optimizer.report.loss == bowl(x).item() < first
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_malformed_closures_are_told_what_to_write(make):
     x, other = leaf(START), leaf(START)
     optimizer = make([x])
@@ -76,7 +76,7 @@ def test_malformed_closures_are_told_what_to_write(make):
     assert x.tolist() == START
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("iterations", [3, 10_000], ids=["mid-run", "finished"])
 @pytest.mark.parametrize("change", ["data", "parameters"])
 def test_a_change_between_steps_is_noticed(make, iterations, change):
@@ -144,7 +144,7 @@ def reversed_(x):
     return bowl(x).detach()
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("closure", [clamped, skewed, reversed_])
 @pytest.mark.filterwarnings("ignore:The closure changes the parameters")
 def test_a_wrong_gradient_is_named(make, closure):

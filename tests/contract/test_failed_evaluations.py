@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import F32, START, Counted, bowl, gradient, iterate, leaf
-from tests.registry import ADAPTS, ENDS, every
+from tests.registry import ADAPTS, ENDS, LOSS, every
 from torch_guarded_agd import Status, minimize
 from torch_guarded_agd.core.run import Run
 
@@ -38,7 +38,7 @@ def test_a_failed_trial_shortens_the_step(make, outside):
     assert torch.allclose(x, torch.ones_like(x), atol=1e-4)
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize(
     ("f", "start"), [(lambda x: x - x.log(), 50.0), (lambda x: x - 2 * x.sqrt(), 9.0)]
 )
@@ -64,7 +64,7 @@ def test_retry_on_takes_other_types(make):
     assert minimize(optimizer, lambda: fenced(x, refuse)).status is Status.CONVERGED
 
 
-@every(long=True)
+@every(LOSS, long=True)
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
 @pytest.mark.parametrize("call", [2, 3, 7])
 def test_other_exceptions_propagate_and_change_nothing(make, error, call):
@@ -124,7 +124,7 @@ def test_a_bad_start_is_an_error(make, outside, cause):
     assert optimizer.report.evaluations == closure.calls
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("f", [lambda x: x.sum(), lambda x: -x.square().sum()], ids=["line", "cap"])
 def test_unbounded_below(make, f, dtype):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import F32, F64, START, bowl, iterate, leaf
-from tests.registry import ENDS, every
+from tests.registry import ENDS, OWN_OPTIONS, every
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 
 EIGHT = [*START, 0.1, 1.9, -0.8, 2.2]
@@ -31,7 +31,7 @@ def test_named_parameters(make):
     assert torch.equal(x, flat_run(make))
 
 
-@every(ENDS)
+@every(OWN_OPTIONS, ENDS)
 def test_a_group_added_mid_run(make):
     a, b = leaf(EIGHT[:3]), leaf(EIGHT[3:])
     optimizer = make([a], tol=1e-5)
@@ -43,7 +43,7 @@ def test_a_group_added_mid_run(make):
     assert torch.allclose(b, torch.ones_like(b), atol=1e-4)
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 @pytest.mark.parametrize(("option", "value"), [("tol", 0.123), ("lr", 0.123), ("max_iter", 3)])
 def test_an_option_that_differs_between_groups_is_refused(make, option, value):
     with pytest.raises(ValueError, match=option):
@@ -131,7 +131,7 @@ def test_sparse_gradients(make):
     assert torch.allclose(table.weight[rows], torch.ones(2, 2, dtype=F64), atol=1e-4)
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 def test_unusable_parameters_are_refused(make):
     with pytest.raises(ValueError, match=r"counts.*torch\.int64.*floating-point"):
         make([("counts", torch.arange(3))])
@@ -139,7 +139,7 @@ def test_unusable_parameters_are_refused(make):
         make([torch.eye(2).to_sparse()])
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 def test_a_bad_value_of_any_option_is_refused(make):
     names = make([leaf(START)]).defaults.keys() | {"retry_on", "process_group"}
     for name in sorted(names):
@@ -148,7 +148,7 @@ def test_a_bad_value_of_any_option_is_refused(make):
                 make([leaf(START)], **{name: value})
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 @pytest.mark.parametrize(
     ("option", "equivalent"),
     [

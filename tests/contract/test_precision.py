@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import F32, F64, START, bowl, gradient, leaf, quadratic, rosenbrock
-from tests.registry import ENDS, GUARDED, UNIT_FREE, UNTIL_PRECISION, every, over
+from tests.registry import ENDS, GUARDED, LOSS, OWN_OPTIONS, UNIT_FREE, UNTIL_PRECISION, every, over
 from torch_guarded_agd import GuardedAGD, Status, minimize
 
 
@@ -47,7 +47,7 @@ def test_rosenbrock_beside_a_large_constant(make):
     assert torch.allclose(x, torch.ones(2), atol=1e-3)
 
 
-@every(ENDS, UNTIL_PRECISION)
+@every(LOSS, OWN_OPTIONS, ENDS, UNTIL_PRECISION)
 def test_tol_zero_ends_at_the_precision_limit_with_no_witness(make):
     A, b = quadratic(torch.linspace(1, 6, 20), dtype=F32)
     x = leaf(torch.zeros(20), F32)
@@ -76,7 +76,7 @@ def test_a_start_with_zero_gradient(make):
     assert x.tolist() == [1, 1]
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_sixteen_bit_parameters(make, dtype):
     def f(x):

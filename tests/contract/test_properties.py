@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import F32, F64, Counted, bowl, gradient, rosenbrock, through_file
-from tests.registry import ENDS, every
+from tests.registry import ENDS, LOSS, OWN_OPTIONS, every
 from torch_guarded_agd import Status, minimize
 
 SHAPES = st.lists(st.lists(st.integers(0, 3), max_size=3), max_size=3)
@@ -23,7 +23,7 @@ def fail(kind, loss):
     return loss * {"nan": math.nan, "inf": math.inf}[kind]
 
 
-@every(ENDS, long=True)
+@every(LOSS, OWN_OPTIONS, ENDS, long=True)
 @settings(max_examples=15)
 @given(
     shapes=SHAPES,

@@ -17,7 +17,7 @@ from tests.helpers import (
     through_file,
     wavy,
 )
-from tests.registry import ENDS, GUARDED, every, over
+from tests.registry import ENDS, GUARDED, LOSS, OWN_OPTIONS, every, over
 from torch_guarded_agd import GuardedAGD, Status, classic, minimize
 
 
@@ -33,7 +33,7 @@ def test_iterates_do_not_depend_on_max_iter(make):
     assert run(100, 1) == run(10, 10) == run(1, 100)
 
 
-@every(long=True)
+@every(LOSS, long=True)
 @pytest.mark.parametrize("budget", [2, 5])
 def test_small_budgets_add_up_to_the_same_run(make, budget):
     x, twin = leaf(START), leaf(START)
@@ -101,7 +101,7 @@ def test_a_state_dict_is_a_snapshot(make):
         assert x.tolist() == expected
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 def test_state_that_does_not_fit_is_refused(make):
     x, twin = leaf(START), leaf(START)
     optimizer = make([x])
@@ -124,7 +124,7 @@ def test_state_that_does_not_fit_is_refused(make):
     assert torch.equal(x, twin)
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 def test_the_state_does_not_grow(make):
     x = leaf(torch.linspace(-1, 0.5, 50))
     optimizer, sizes = make([x]), []
@@ -168,7 +168,7 @@ def test_global_random_state_is_untouched_and_hooks_fire_once(make):
     assert fired == ["pre", "post"]
 
 
-@every(long=True)
+@every(OWN_OPTIONS, long=True)
 def test_a_scheduler_gets_one_warning_and_has_no_effect(make):
     x, twin = leaf(START), leaf(START)
     optimizer = make([x], max_iter=2)
@@ -184,7 +184,7 @@ def test_a_scheduler_gets_one_warning_and_has_no_effect(make):
     assert torch.equal(x, twin)
 
 
-@every(ENDS, long=True)
+@every(OWN_OPTIONS, ENDS, long=True)
 def test_a_tighter_tol_resumes_a_finished_run(make):
     x = leaf(START)
     optimizer = make([x], tol=1e-1)
@@ -194,7 +194,7 @@ def test_a_tighter_tol_resumes_a_finished_run(make):
     assert minimize(optimizer, lambda: bowl(x)).grad_norm <= 1e-7
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_the_callback_sees_each_iteration_and_can_stop(make):
     x, seen = leaf(START), []
 

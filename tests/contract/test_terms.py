@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from tests.helpers import START, bowl, leaf, rosenbrock, small_network, through_file
-from tests.registry import every
+from tests.registry import LOSS, every
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton, Status, minimize
 
 main_three = pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, LBFGS])
 
 
-@every()
+@every(LOSS)
 def test_the_terms_are_those_of_the_reported_point(make):
     x = leaf(START)
 

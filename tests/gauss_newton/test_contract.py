@@ -71,7 +71,7 @@ def test_the_number_of_residuals_may_change_only_between_steps():
     p, kept = leaf([10.0, 0.2, 0.0]), [30]
     optimizer = GuardedGaussNewton([p], max_iter=2)
     with pytest.raises(ValueError, match=r"torch\.where"):
-        optimizer.step(lambda: decay(p)[decay(p) > 0])
+        optimizer.step(lambda: decay(p)[: 30 if p[0] == 10 else 29])
 
     def drop_one(report):
         if kept[0] > 25:

@@ -6,7 +6,7 @@ import scipy.optimize
 import torch
 
 from tests.gauss_newton.problems import SIGNAL, TIMES, curve, decay
-from tests.helpers import F32, F64, leaf
+from tests.helpers import F32, F64, Counted, leaf
 from torch_guarded_agd import GuardedGaussNewton, covariance, minimize
 
 
@@ -171,3 +171,10 @@ def test_bad_input_is_named():
         covariance([], lambda: p)
     with pytest.raises(TypeError, match="not a tensor"):
         covariance({"a": 1.0}, lambda: p)
+
+
+def test_one_graph_serves_all_columns_of_the_hessian():
+    x = leaf(torch.zeros(60))
+    closure = Counted(lambda: x.cosh().sum())
+    torch.testing.assert_close(covariance(x, closure).matrix, torch.eye(60, dtype=F64))
+    assert closure.calls < 15

@@ -254,3 +254,15 @@ def test_each_system_solves_the_same_problem(kind, budget):
     assert gradient[free].abs().max() < 1e-9
     torch.testing.assert_close(system.column_squares(), J.square().sum(0))
     assert system.curvature(v).item() == pytest.approx((J @ v).square().sum().item())
+
+
+def test_it_stays_right_when_a_parameter_that_is_an_operand_is_written():
+    left, right = (torch.randn(s, dtype=F64, requires_grad=True) for s in ((80, 12), (12, 2)))
+    flat, residuals = FlatView([left, right]), Residuals.of((left @ right).tanh(), Robust())
+    with torch.no_grad():
+        jacobian = Jacobian(residuals, flat, Workspace.near(flat.device, 10**6, Ranks(False)))
+        jacobian.form()
+        before = jacobian.times(vector := torch.randn(flat.dimension, dtype=F64))
+        flat.write(vector)
+        assert "graph" in jacobian.way
+        assert torch.equal(jacobian.times(vector), before)

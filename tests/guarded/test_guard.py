@@ -1,4 +1,4 @@
-"""The audits and the witnesses of the two guarded optimizers."""
+"""The audits and the witnesses of the guarded optimizers."""
 
 import math
 from itertools import pairwise

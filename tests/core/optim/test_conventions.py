@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -84,6 +85,30 @@ def test_a_closure_that_refills_the_memory_of_grad(make, through):
     assert bowl(x) < 1e-10
     assert x.grad is memory
     assert optimizer.report.evaluations == closure.calls
+
+
+@each
+@pytest.mark.parametrize("error", [TypeError, AttributeError])
+def test_a_passing_error_is_not_taken_for_such_a_closure(make, error):
+    def fault(call, loss):
+        if call == 1:
+            raise error("once")
+        loss.backward()
+        return loss
+
+    x, optimizer = stepped(make)
+    with pytest.raises(error, match="once"):
+        optimizer.step(Counted(lambda: bowl(x), fault))
+    assert minimize(optimizer, lambda: bowl(x)).loss < 1e-12
+
+
+def test_the_evaluator_outlives_a_step_and_the_closure_does_not():
+    x, optimizer = stepped(GuardedQuasiNewton)
+    evaluator, closure = optimizer._keeper.evaluator, Counted(lambda: bowl(x))
+    optimizer.step(closure)
+    reference = weakref.ref(closure)
+    del closure
+    assert (optimizer._keeper.evaluator, reference()) == (evaluator, None)
 
 
 def test_old_gradients_do_not_hide_a_detached_loss():

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from tests.registry import GUARDED, every, over
+from tests.registry import GUARDED, LOSS, every, over
 from torch_guarded_agd import LBFGS, GuardedQuasiNewton, Status, minimize
 
 pytestmark = [
@@ -68,7 +68,7 @@ def fit_with_lightning(make, epochs, checkpoint=None, **settings):
     return module.model, trainer
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_lightning_through_a_checkpoint(make, tmp_path):
     fit_with_lightning(make, 1)[1].save_checkpoint(tmp_path / "half.ckpt")
     assert_plain_fit(fit_with_lightning(make, STEPS, tmp_path / "half.ckpt")[0], make)
@@ -103,7 +103,7 @@ def test_a_needless_backward_before_each_step_gets_none(make):
     assert_plain_fit(model, make)
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_skorch(make):
     from skorch import NeuralNetRegressor
 
@@ -120,7 +120,7 @@ def test_skorch(make):
     assert_plain_fit(copy.deepcopy(net.fit(INPUTS, TARGETS)).module_, make, lr=0.1)
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_accelerate_through_a_checkpoint(make, tmp_path):
     from accelerate import Accelerator
 

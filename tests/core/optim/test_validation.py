@@ -8,7 +8,7 @@ import torch
 
 from tests.geometry.test_trust import noisy_fit
 from tests.helpers import F64, START, Counted, bowl, gradient, leaf, rosenbrock, through_file
-from tests.registry import ENDS, every
+from tests.registry import ENDS, LOSS, every
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton, Status, minimize
 
 main_three = pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton, LBFGS])
@@ -19,7 +19,7 @@ def recording(validate):
     return errors, lambda: errors.append(float(validate())) or errors[-1]
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("budget", [12, 300])
 def test_the_parameters_and_the_report_end_at_the_lowest_validation_error(make, budget):
     x = leaf(START)

@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
+import pytest
 import scipy.optimize
 import torch
 from torch.nn.functional import softplus
@@ -37,6 +38,9 @@ CHANGES = {
     "layout": ["matrix", "split", "reversed"],
 }
 """The harmless changes. The constant "start" makes the first loss 0."""
+
+MOST_UNFINISHED = 0.05
+"""The share of a long run's problems that may end as `BUDGET`."""
 
 
 @dataclass(frozen=True)
@@ -229,6 +233,21 @@ class Outcome:
         return not self.excess <= allowed.get(self.report.status, -math.inf)
 
 
+def assert_true_endings(outcomes):
+    """A budget is never untrue, so a solver that never ends must be caught by their number."""
+    outcomes = list(outcomes)
+    assert [outcome for outcome in outcomes if outcome.is_untrue] == []
+    unfinished = [outcome for outcome in outcomes if outcome.report.status is Status.BUDGET]
+    assert len(unfinished) <= len(outcomes) / 4, unfinished
+
+
+def seed_groups(count, quick):
+    """For `parametrize`: ranges of seeds, of which all but the `quick` first ones are slow."""
+    starts = range(quick, count, 12)
+    slow = [pytest.param(range(s, min(s + 12, count)), marks=pytest.mark.slow) for s in starts]
+    return [range(quick), *slow]
+
+
 def solve(case, max_evals=600):
     problem = Problem(case)
     disguise = Disguise(problem)
@@ -320,7 +339,7 @@ def main(count, first=None):
                 untrue += 1
                 print(fault, flush=True)
     print(f"{count} problems from seed {first}: {dict(statuses)}. Untrue: {untrue}.")
-    return untrue > 0
+    return untrue > 0 or statuses["BUDGET"] > MOST_UNFINISHED * count
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from tests.helpers import F32, F64, START, Counted, bowl, evaluated, leaf, rosenbrock
-from tests.registry import ENDS, GUARDED, every, over
+from tests.registry import ENDS, GUARDED, LOSS, UNTIL_PRECISION, every, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize, problems
 from torch_guarded_agd.core.stopping import check, monitor
 
@@ -283,6 +283,31 @@ def test_a_plateau_names_its_parameter(make):
 
     report = minimize(make(named), loss)
     assert "no longer depends on entry 1 of parameter 'rate':" in report.message
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("others", [0, 20])
+def test_so_it_does_if_the_gradient_is_exactly_0(make, others):
+    centre = leaf([40.0] * (1 + others))
+    optimizer = make([("centre", centre)])
+    report = minimize(optimizer, lambda: 1 - (-(centre - 200).square()).exp().sum())
+    assert report.message.startswith("The gradient is exactly 0. It no longer depends on")
+    assert "parameter 'centre'" in report.message
+    assert (centre == 40).all()
+
+
+@every(ENDS, UNTIL_PRECISION, LOSS, long=True)
+@pytest.mark.parametrize("size", [2, 20])
+def test_a_start_on_an_exact_minimum_is_no_plateau(make, size):
+    x = leaf([0.0] * size)
+    report = minimize(make([x]), lambda: 1 + x @ x)
+    assert (report.status, report.message) == (Status.CONVERGED, "The gradient is exactly 0.")
+
+
+@over(GUARDED)
+def test_an_exact_maximum_is_not_passed_off_as_the_answer(make):
+    x = leaf([0.0, 0.0])
+    assert "the loss is lower nearby" in minimize(make([x]), lambda: x.cos().sum()).message
 
 
 @over(GUARDED)

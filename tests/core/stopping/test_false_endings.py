@@ -130,8 +130,13 @@ def test_weights_that_changed_between_steps_are_not_blamed(seed):
 
 
 @over(GUARDED)
-def test_detached_weights_are_named_with_their_cure(make):
+@pytest.mark.parametrize(
+    "ulps", [pytest.param(n, marks=[pytest.mark.slow] * (n > 0)) for n in range(12)]
+)
+def test_detached_weights_are_named_with_their_cure(make, ulps):
+    """The run is chaotic, so each start leads it into another kind of trouble."""
     model = tanh_network(8, F64)
+    model[0].weight.data *= 1 + ulps * 2.0**-52
 
     def loss():
         terms = torch.stack(pinn_terms(model))

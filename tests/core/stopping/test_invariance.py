@@ -5,7 +5,14 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.core.stopping.random_problems import CHANGES, F32, Case, solve
+from tests.core.stopping.random_problems import (
+    CHANGES,
+    F32,
+    Case,
+    assert_true_endings,
+    seed_groups,
+    solve,
+)
 from torch_guarded_agd import Status
 
 EACH = [(name, value) for name, values in CHANGES.items() for value in values]
@@ -21,30 +28,23 @@ def test_one_change_keeps_the_status_and_the_answer(name, value, repeat):
     torch.testing.assert_close(changed.x, plain.x, rtol=0, atol=2e-3 if case.dtype == F32 else 1e-6)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 12)) for s in range(150)]
-)
-def test_an_independent_solver_confirms_the_ending(seed):
-    outcome = solve(Case.draw(seed))
-    assert not outcome.is_untrue, outcome
+@pytest.mark.parametrize("seeds", seed_groups(156, quick=12), ids=str)
+def test_an_independent_solver_confirms_the_endings(seeds):
+    assert_true_endings(solve(Case.draw(seed)) for seed in seeds)
 
 
-@pytest.mark.parametrize("seed", [1095, 1283, 1364, 1891])
-def test_a_warm_start_whose_loss_is_zero_by_cancellation(seed):
-    case = Case.draw(seed)
-    assert (case.start, case.changes["constant"]) == ("warm", "start")
-    assert not solve(case).is_untrue
+def test_a_warm_start_whose_loss_is_zero_by_cancellation():
+    cases = [Case.draw(seed) for seed in (1095, 1283, 1364, 1891)]
+    assert {(case.start, case.changes["constant"]) for case in cases} == {("warm", "start")}
+    assert_true_endings(map(solve, cases))
 
 
-@pytest.mark.parametrize("seed", [190291459, 190291732, 190292784, 510483117])
 @pytest.mark.slow
-def test_a_run_ends_only_when_the_values_show_no_way_down(seed):
-    assert not solve(Case.draw(seed)).is_untrue
+def test_a_run_ends_only_when_the_values_show_no_way_down():
+    seeds = [190291459, 190291732, 190292784, 510483117]
+    assert_true_endings(solve(Case.draw(seed), 3000) for seed in seeds)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 8)) for s in range(80)]
-)
-def test_the_endings_of_gauss_newton_too(seed):
-    outcome = solve(Case.draw(seed).as_residuals())
-    assert not outcome.is_untrue, outcome
+@pytest.mark.parametrize("seeds", seed_groups(80, quick=8), ids=str)
+def test_the_endings_of_gauss_newton_too(seeds):
+    assert_true_endings(solve(Case.draw(seed).as_residuals()) for seed in seeds)
