@@ -100,9 +100,9 @@ class Reading:
     def _read(self, passes: GraphPasses, uses: dict[int, list[Use]]) -> None:
         nodes = list(dict.fromkeys(use.node for own in uses.values() for use in own))
         inputs = {use: use.inputs() for own in uses.values() for use in own if use.inputs}
-        written = {param.untyped_storage().data_ptr() for param in passes.params}
+        written = {param.untyped_storage() for param in passes.params}
         for use, rows in inputs.items():  # An operand may be a parameter, which trials overwrite.
-            inputs[use] = rows.clone() if rows.untyped_storage().data_ptr() in written else rows
+            inputs[use] = rows.clone() if rows.untyped_storage() in written else rows
         room = max(2 * passes.entries, passes.workspace.budget / 8 / passes.w.element_size())
         self.blocks = {i: [] for i in uses}
         for group in self.groups:
