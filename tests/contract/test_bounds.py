@@ -326,3 +326,22 @@ def test_a_closure_that_clamps_is_warned_of_and_its_point_is_kept(make, through_
             assert 0 <= x.min() <= x.max() <= 1
             assert optimizer.report.loss == (x - target).square().sum()
     assert len(caught) == 1
+
+
+@over(BOUNDED)
+def test_a_maximum_on_a_bound_is_left_although_it_meets_the_tolerance(make):
+    x = leaf([0.0, 0.0])
+    optimizer = make([x], lower=0)
+    optimizer.param_groups[0]["tolerance_grad" if make.name == "LBFGS" else "tol"] = 1e-5
+    report = minimize(optimizer, lambda: (x * x - 1).square().sum() + 1)
+    assert report.loss == pytest.approx(1)
+
+
+@over(BOUNDED)
+def test_a_state_is_a_snapshot_of_the_bounds_too(make):
+    x, upper = leaf([0.0]), torch.ones(1, dtype=torch.float64)
+    optimizer = make([x], upper=upper)
+    optimizer.step(lambda: (x - 3).square().sum())
+    saved = optimizer.state_dict()
+    upper.mul_(2)
+    assert saved["param_groups"][0]["upper"].item() == 1

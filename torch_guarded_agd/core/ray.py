@@ -25,7 +25,7 @@ def at_edge(run: Run, point: Point) -> bool:
 class Ray(Record):
     """Steps of t, t·growth, t·growth², ... along `direction`, for as long as the loss falls.
 
-    It takes at most `limit` of them, and stops at a point that meets `tol`.
+    It takes at most `limit` of them, and stops at a point that meets `tol` if it `heeds_tol`.
     """
 
     tip: Point
@@ -34,10 +34,13 @@ class Ray(Record):
     growth: float
     limit: int
     steps: int = 0
+    heeds_tol: bool = True
 
     def follow(self, run: Run) -> Point:
         """The lowest point reached."""
-        while self.steps < self.limit and not (at_edge(run, self.tip) or run.meets_tol(self.tip)):
+        while self.steps < self.limit and not at_edge(run, self.tip):
+            if self.heeds_tol and run.meets_tol(self.tip):
+                break
             step = run.oracle.probe(along(self.tip.x, self.direction, self.t), self.tip)
             if not step.rise < 0 or step.end.f > self.tip.f or step.is_stranded:
                 break

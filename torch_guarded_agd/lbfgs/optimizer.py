@@ -19,8 +19,9 @@ from ..core.optim.keeper import Keeper
 from ..core.optim.owner import RunOwner, as_step
 from ..core.optim.session import Session, check_closure, open_session
 from ..core.options import DEFAULT_RETRY_ON, RetryOn, given_options
+from ..core.record import map_tensors
 from ..core.report import Report
-from ..core.saving.checkpoint import KEY
+from ..core.saving.checkpoint import KEY, host_copy
 from ..core.vectors.ranks import GroupOption
 from .mini_batches import WatchfulKeeper
 from .options import NEW, RULES, Options
@@ -145,7 +146,10 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
         state = {key: dict(values) for key, values in saved["state"].items()}
         if self._has_run:
             state[0][KEY] = self._keeper.seal(self._params, compact=True)
-        return saved | {"state": state}
+        return saved | {
+            "state": state,
+            "param_groups": map_tensors(saved["param_groups"], host_copy),
+        }
 
     def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
         """It may be a state of torch's class. Older ones of those have no `maximize`."""

@@ -24,5 +24,6 @@ def _monitor(monitor: Saved) -> Saved:
 CHANGES: list[Change] = [
     ("Run", _run),
     ("Monitor", _monitor),
-    add("Monitor", check=None, diagnosis=None),  # A check that was under way begins again.
+    add("Monitor", check=None, diagnosis=None, inward=None),  # What was under way begins again.
+    add("Ray", heeds_tol=True),
 ]

@@ -52,8 +52,9 @@ def stationary(run: Run, check: Check) -> Ending:
     """For a gradient that is exactly 0."""
     on_bound = run.bounds.inward(run.best, run.space) is not None
     doubt = " On a bound, that may be a plateau: try another start." * on_bound
+    doubt = doubt or " It may also be a saddle." * bool(check.flat)
     if check.visible_way_down(run):
-        doubt = " Yet the loss is lower nearby: use second_order=True, or try another start."
+        doubt = " Yet the loss is lower nearby: try another start, or a second-order method."
     return _at_the_answer(run, f"The gradient is exactly 0.{_flat(check)}{doubt}")
 
 

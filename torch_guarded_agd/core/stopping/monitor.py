@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from ..ray import Ray
 from ..record import Record
 from ..run import Method, Run
 from ..vectors.point import Point
@@ -22,6 +23,9 @@ _LOOKS = 5
 
 _INWARD = 0.1
 """From a bound at which the gradient is 0, an entry is tried this share of its size further in."""
+
+_INWARD_RAY = (10.0, 12)
+"""The growth and the most steps of the ray that follows. Near the bound, any `tol` is still met."""
 
 
 class Ruling(NamedTuple):
@@ -42,7 +46,7 @@ class Case(NamedTuple):
 
 @dataclass(eq=False)
 class Monitor(Record):
-    """`check` and `diagnosis` are those under way. `leaves_bounds` sets `looked_inward`."""
+    """`check`, `diagnosis` and `inward` are under way. `leaves_bounds` sets `looked_inward`."""
 
     progress: Progress
     trend: Trend
@@ -50,6 +54,7 @@ class Monitor(Record):
     retreat: Retreat | None = None
     diagnosis: Diagnosis | None = None
     looked_inward: bool = False
+    inward: Ray | None = None
 
     @classmethod
     def start(cls, run: Run) -> Monitor:
@@ -93,10 +98,13 @@ class Monitor(Record):
         best, oracle = run.best, run.oracle
         if self.looked_inward or (inward := run.bounds.inward(best, run.space)) is None:
             return False
-        inward = inward * sizes(run, step_size) * _INWARD
-        falling = oracle.evaluate(best.x + inward).g * inward.sign() < 0
-        lower = run.space.any(falling) and run.offer(oracle.probe(best.x + inward * falling, best))
-        self.looked_inward = True
+        if self.inward is None:
+            inward = inward * sizes(run, step_size) * _INWARD
+            falling = oracle.evaluate(best.x + inward).g * inward.sign() < 0
+            if run.space.any(falling):
+                self.inward = Ray(best, inward * falling, 1.0, *_INWARD_RAY, heeds_tol=False)
+        lower = self.inward is not None and run.offer(self.inward.follow(run))
+        self.looked_inward, self.inward = True, None
         return lower
 
     def budget_message(self, run: Run, budget: str) -> str:
