@@ -77,7 +77,9 @@ class Monitor(Record):
                 return ruling
             self.check = start_check(run, case.method.step_size or run.first_step(None))
         check = self.check
-        check.complete(run, goes_on=progress.looks < _LOOKS)
+        # Where the values are noisy, only the first check may follow the gradients alone.
+        is_noisy = progress.quiet_until > 0 and not run.tol and check.is_noisy(run)
+        check.complete(run, goes_on=progress.looks < _LOOKS and not is_noisy)
         ruling = (
             (self.diagnosis and self._diagnose(case, check))
             or self._is_plain(case, "down")
