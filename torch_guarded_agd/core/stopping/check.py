@@ -114,8 +114,12 @@ class Check(Record):
 
     def has_converged(self, run: Run) -> bool:
         """Whether all that the loss could still fall is within rounding."""
-        falls = self.model.falls + self.unmodelled
-        return self.way_down is None and sum(self._weight(run, fall) for fall in falls) <= 1
+        return self.way_down is None and self.is_negligible(run)
+
+    def is_negligible(self, run: Run) -> bool:
+        """The same test, for a run that cannot use a way down unless the values show it."""
+        weights = (self._weight(run, fall) for fall in self.model.falls + self.unmodelled)
+        return not self.visible_way_down(run) and sum(weights) <= 1
 
     def visible_way_down(self, run: Run) -> Point | None:
         """`way_down`, if the values show it and not only the gradients."""

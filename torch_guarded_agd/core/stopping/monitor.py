@@ -195,7 +195,8 @@ class Monitor(Record):
         """If it finds no cause for a stall, the run goes on along any way down that values show."""
         run = case.run
         cause, noise = self._cause(run, check.stiffest)
-        if check.has_converged(run) and cause != "kink":
+        is_excused = cause is None or (cause != "kink" and check.way_down is None)
+        if is_excused and check.is_negligible(run):
             return Ruling(endings.converged(run, check), "down")
         lower = check.visible_way_down(run) if not cause and case.method.takes_help else None
         if ruling := self._moved_to(case, lower):

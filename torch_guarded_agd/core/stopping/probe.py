@@ -19,6 +19,10 @@ above the gradient's noise, even if the slope is nothing but noise."""
 _PARABOLA = 0.1
 """The share by which a probe's values may differ from the parabola that its slopes describe."""
 
+_BLUR = 3.0
+"""A probe's values may also be off by this many rounding errors. With no such room, about one
+in twenty fits that start at their answer ends as `PRECISION_LIMIT`."""
+
 _GROWTH = 100.0
 """The largest factor by which a probe's length changes from one try to the next."""
 
@@ -61,12 +65,13 @@ class Probe(Record):
             falls = change < -noise or (step.rise < 0 and step.end_slope < 0)
             if falls and (self.lowest is None or step.end.f <= self.lowest.f + noise):
                 self.lowest = step.end
-            error = abs(step.rise - step.trapezoid)
-            if not step.end.ok or error > _PARABOLA * (abs(step.bend) + slope) + noise:
+            error, stiffness = abs(step.rise - step.trapezoid), abs(step.bend) / self.t / self.t
+            blur = _BLUR * max(noise, run.rounding.resolution(best, stiffness))
+            if not step.end.ok or error > _PARABOLA * (abs(step.bend) + slope) + blur:
                 self.too_long, self.failed = self.t, not step.end.ok
                 self.t = self._shorter()
             elif step.bend > _BRACKET * slope:
-                if not (self.lowest and self.lowest.f < best.f - noise):
+                if not (self.lowest and self.lowest.f < best.f - blur):
                     return step
                 # The way down may have been far too short. A last try goes to the minimum.
                 self.t, self.tries = self.t * slope / step.bend, max(self.tries, _TRIES - 1)
