@@ -6,7 +6,7 @@ from .batched.report import BatchReport
 from .core.evaluation.full_batch import full_batch
 from .core.optim.minimize import minimize
 from .core.report import Report, Status
-from .gauss_newton.covariance import covariance
+from .error_bars.covariance import covariance
 from .gauss_newton.optimizer import GuardedGaussNewton
 from .guarded.optimizer import GuardedAGD
 from .lbfgs.optimizer import LBFGS

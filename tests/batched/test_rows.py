@@ -17,7 +17,7 @@ from torch_guarded_agd import (
     minimize,
     minimize_batch,
 )
-from torch_guarded_agd.batched.marquardt import RowMarquardt
+from torch_guarded_agd.batched.marquardt import Fitting, RowMarquardt
 from torch_guarded_agd.batched.problem import RowProblem
 from torch_guarded_agd.batched.quasi_newton import BFGS
 from torch_guarded_agd.batched.report import Reason
@@ -243,7 +243,7 @@ def test_a_step_is_pure_keeps_its_shapes_and_leaves_stopped_rows_alone(as_fit):
     start, y, index = 10 ** (1 + torch.rand(4, 2, dtype=F64)), signals(4), torch.arange(4)
     problem = RowProblem(decay, start, y, 1.0, None)
     solver = BFGS(problem, None, lambda r: r.square().sum(1))
-    solver = RowMarquardt(problem, None, Robust(), True, 16, False) if as_fit else solver
+    solver = RowMarquardt(problem, None, Fitting(start, Robust(), False)) if as_fit else solver
     rows = solver.begin(index, start, index * 0 + 1)
     distinct = {name: value.clone() for name, value in vars(rows).items()}
     traced = make_fx(lambda fields: vars(solver.step(rows.but(**fields))))(distinct)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,13 +16,15 @@ from torch import Tensor
 from ..core import options
 from ..core.optim.bounds import Bound
 from ..core.optim.progress import is_wanted
+from ..core.vectors.capacity import room
+from ..gauss_newton.eager import eagerly
 from ..gauss_newton.robust import Robust
-from .marquardt import RowMarquardt
-from .pilot import pilot
-from .pool import Limits, rows_in_a_chunk, solve
+from .marquardt import Fitting
+from .pilot import Pilot, check_independence, pilot
+from .pool import Limits, rows_in_a_chunk
 from .problem import Function, RowProblem
-from .quasi_newton import BFGS
-from .report import BatchReport, Reason
+from .report import BatchReport
+from .stages import Stages
 
 _MAX_EVALS = 2000
 
@@ -46,6 +49,7 @@ def minimize_batch(
     max_time: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    likelihood: bool = False,
 ) -> BatchReport:
     """Minimise many independent problems at once, each by its own BFGS.
 
@@ -54,16 +58,18 @@ def minimize_batch(
 
     Args:
         fun: `fun(x, *args)` gets some of the rows, and returns a loss for each.
-        start: A float32 or float64 tensor with a row for each problem, of up to a few hundred
+        start: A float32 or float64 tensor with a row for each problem, of up to 1,000
             unknowns in any shape. It is not changed.
         args: Tensors with a row for each problem. `fun` gets the rows that belong to its `x`.
-        lower, upper: Bounds: a number, or a tensor that broadcasts to `start`.
+        lower, upper: Bounds: a number, or a tensor or list that broadcasts to `start`.
         tol: A row converges when its gradient's norm is at most this. With None, it runs until
             its loss cannot fall by more than rounding.
         max_evals: The most evaluations of one row.
         max_time: Stop after this many seconds.
         chunk_size: The most rows that run at a time. The default suits the device.
         progress: Whether to draw a bar. None draws one on a terminal or in a notebook.
+        likelihood: The loss is a negative log-likelihood, summed over a row's data. The report then
+            has `stderr` and `covariance`, from the inverse of each Hessian.
 
     Example:
         >>> centres = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
@@ -76,18 +82,18 @@ def minimize_batch(
         tol, max_evals, max_time, chunk_size, progress
     )
     deadline = time.monotonic() + (max_time or math.inf)
-    batch = _batch(fun, start, args, lower, upper, progress, has_errors=False)
-    with batch as (problem, report, advance):
+    options.FLAG.check("likelihood", likelihood)
+    with _batch(fun, start, args, lower, upper, progress, likelihood) as (problem, report, advance):
         if len(start):
-            found, d = pilot(problem, for_jacobian=False), problem.start.shape[1]
+            found, d = pilot(problem), problem.start.shape[1]
             if found.outputs != 1:
                 raise ValueError(
                     f"fun returned {found.outputs} real numbers for each row; it must return one "
                     "loss. Sum them, or use least_squares_batch if they are residuals."
                 )
             chunk_size = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
-            solver = BFGS(problem, tol, lambda output: output[:, 0])
-            solve(solver, report, Limits(chunk_size, max_evals, deadline), advance)
+            limits = Limits(chunk_size, max_evals, deadline)
+            _stages(problem, found, report, limits, tol, advance).minimize(likelihood)
     return _shaped(report, start)
 
 
@@ -133,32 +139,27 @@ def least_squares_batch(
     cost, deadline = Robust.checked(robust, robust_scale), time.monotonic() + (max_time or math.inf)
     options.FLAG.check("absolute_sigma", absolute_sigma)
     batch = _batch(fun, start, args, lower, upper, progress, has_errors=True)
-    with batch as (problem, report, advance):
+    with eagerly(), batch as (problem, report, advance):
         if len(start):
-            found, d = pilot(problem, for_jacobian=True), problem.start.shape[1]
+            found, d = pilot(problem), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
             limits = Limits(chunk_size or rows_in_a_chunk(problem, numbers), max_evals, deadline)
-            solver = RowMarquardt(
-                problem, tol, cost, found.has_second_derivative, found.outputs, absolute_sigma
-            )
-            solve(solver, report, limits, advance)
-            second = BFGS(problem, tol, lambda r: cost.costs(problem.squares(r)).sum(1))
-            _second_opinion(solver, second, report, limits)
+            fitting = Fitting(problem.start, cost, absolute_sigma)
+            _stages(problem, found, report, limits, tol, advance).fit(fitting)
     return _shaped(report, start)
 
 
-def _second_opinion(first: RowMarquardt, second: BFGS, report: BatchReport, limits: Limits) -> None:
-    """JᵀJ is not the curvature where the residuals stay large. There the steps may fail."""
-    stalled = report.reasons == Reason.NO_STEP
-    report.reasons.masked_fill_(stalled & (report.evaluations + 2 > limits.max_evals), Reason.CALLS)
-    if len(index := (report.reasons == Reason.NO_STEP).nonzero()[:, 0]):
-        report.reasons[index] = Reason.RUNNING
-        solve(
-            second, report, replace(limits, max_evals=limits.max_evals - 1), lambda _: None, index
-        )
-        for part in index.split(limits.chunk_size):  # For the standard errors.
-            rows = first.begin(part, report.x[part], report.evaluations[part] + 1)
-            first.write(rows.but(reason=report.reasons[part]), report)
+def _stages(
+    problem: RowProblem,
+    found: Pilot,
+    report: BatchReport,
+    limits: Limits,
+    tol: float | None,
+    advance: Callable[[int], object],
+) -> Stages:
+    check_independence(problem, limits.chunk_size, max(problem.eps, found.inner_eps))
+    problem.eps = max(problem.eps, found.eps)
+    return Stages(problem, problem.careful(found.inner_eps), report, limits, tol, advance)
 
 
 def _checked(*values: Any) -> list[Any]:
@@ -182,8 +183,8 @@ def _batch(
         problem = RowProblem(fun, start, args, lower, upper)
         x, unknown = problem.first_points(), problem.start.new_full((len(start),), math.nan)
         counts = [torch.zeros_like(unknown, dtype=kind) for kind in (torch.long, torch.int8)]
-        errors = torch.full_like(x, math.nan) if has_errors else None
-        report = BatchReport(x, unknown, unknown.clone(), counts[0], counts[1], errors)
+        errors = (torch.full_like(x, math.nan), _matrices(x)) if has_errors else ()
+        report = BatchReport(x, unknown, unknown.clone(), counts[0], counts[1], *errors)
         bar = tqdm(total=len(x), unit="row", disable=not is_wanted(progress))
         with bar, problem.own_arithmetic():
             try:
@@ -191,6 +192,19 @@ def _batch(
             except BaseException as error:
                 vars(error)["batch_report"] = _shaped(report, start)
                 raise
+
+
+def _matrices(x: Tensor) -> Tensor | None:
+    """Room for `BatchReport.covariance`, if that takes no more than a quarter of the memory."""
+    if (needed := x.nbytes * x.shape[1]) <= room(x.device) / 4:
+        return x.new_full((*x.shape, x.shape[1]), math.nan)
+    warnings.warn(
+        f"report.covariance would take {needed:,} bytes, so it is None. stderr is as usual. Fit "
+        "fewer rows at a time to get it.",
+        UserWarning,
+        stacklevel=5,
+    )
+    return None
 
 
 def _shaped(report: BatchReport, start: Tensor) -> BatchReport:

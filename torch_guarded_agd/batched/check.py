@@ -76,7 +76,7 @@ class Searches(Rows):
         return self.x.abs().maximum(self.first_x.abs() * torch.finfo(self.x.dtype).eps ** 0.5)
 
 
-def checked(solver: Solver[Searches], rows: Searches, gradient: Gradient, most: int) -> Searches:
+def checked(solver: Solver[Searches], rows: Searches, gradient: Gradient, most: Tensor) -> Searches:
     """The rows after their check, with at `most` so many calls each in all."""
     x, eps, problem = rows.x, solver.eps, solver.problem
     sizes, H, calls = _sizes(rows, eps), torch.zeros_like(rows.H), rows.calls.clone()
@@ -134,10 +134,15 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     size = rows.f.abs().maximum((rows.noise / eps).minimum(stiffness))
     rounding = formulas.resolution(eps, rows.f, stiffness) + formulas.floor(eps, stiffness)
     rounding += MARGIN * eps * size
+    has_moved = ((rows.x - rows.first_x).abs() > eps**0.5 * rows.x.abs()).any(1)
+    excused = formulas.most_excused(size, size + rows.first_f - rows.f).where(has_moved, math.inf)
+    rounding = rounding.minimum(excused)
     looks = (rows.looks + 1).masked_fill_(rows.f < rows.mark - rounding, 1)
     # A kink can pass for a very stiff parabola, but its gradient stays large.
     whole = size + rows.first_f - rows.f
-    smooth = dot(g.abs(), rows.lengths()) <= eps**0.25 * whole + MARGIN * eps * stiffness
+    slopes = (g.abs() - MARGIN * eps * curvatures * rows.lengths()).clamp_(min=0)
+    from_others = (MARGIN * eps * stiffness).minimum(excused)
+    smooth = dot(slopes, rows.lengths()) <= eps**0.25 * whole + from_others
     fall = fall + hidden.masked_fill_(looks >= _LOOKS, 0)  # The steps get a chance to find it.
     rows = rows.ended((fall <= rounding) & smooth, solver.at_the_answer)
     rows = rows.ended((looks >= _LOOKS) & smooth & (fall <= eps**0.5 * whole), Reason.NOISE)

@@ -8,15 +8,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, ULPS, VANISHED, allowance, leads
+from ..core.formulas import MARGIN, VANISHED, leads
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
+from ..error_bars import scatter
+from ..error_bars.spectrum import Spectrum
+from ..gauss_newton.finish import rounding_of_a_fit
+from ..gauss_newton.model import outgrows
 from ..gauss_newton.robust import Robust
-from ..gauss_newton.spectrum import Spectrum
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
-from .pool import SUSPECT, Rows, Solver
-from .problem import RowProblem, pull_back
+from .errors import enter_errors
+from .jacobians import Jacobians
+from .pool import SPOILED, SUSPECT, Rows, Solver
+from .problem import RowProblem
 from .report import BatchReport, Reason
 
 _FIRST_MU = 1e-3
@@ -28,150 +33,223 @@ _FASTEST = 0.02
 _MEMORY = 0.5
 """D keeps at least this share from one point to the next."""
 
+_WARY_STEPS = 12
+"""After a step would have met a bound, this many have Coleman and Li's damping, which keeps them
+inside. Early steps that land on a bound often stay there: arms reach a sixth fewer poses."""
+
+_SAFE = 1e4
+"""JᵀJ has kept enough digits if its eigenvalues are this many times above their errors."""
+
 
 @dataclass
 class Fits(Rows):
     """Rows, with the linear model of their residuals.
 
     Attributes:
-        gram: JᵀJ, in float64 where the device has it.
-        squares: The sum of the squared residuals, with the weights of a robust loss.
+        matrix, pull: JᵀJ and Jᵀr, or what stands for them. In float64 where the device has it.
+        lengths: Those of the columns of J.
+        data: How many residuals are not masked.
         noise: A fall of the loss that the rounding of the residuals explains.
+        first_f, reach: The loss at the start, and the largest |x| since.
         D: For each entry, about the length of its column of J.
         mu, growth: The damping, and its factor if the step fails.
         v: The step to try next.
+        wary: The steps since one would have met a bound, as far as `_WARY_STEPS` counts them.
+        bends, promised: How often it has been bent after a failure, and what it first promised.
         lost: Whether the steps have become too short to gain anything.
     """
 
-    gram: Tensor
-    squares: Tensor
+    matrix: Tensor
+    pull: Tensor
+    lengths: Tensor
+    data: Tensor
     noise: Tensor
+    first_f: Tensor
+    reach: Tensor
     D: Tensor
     mu: Tensor
     growth: Tensor
     v: Tensor
+    wary: Tensor
+    bends: Tensor
+    promised: Tensor
     lost: Tensor
 
 
-class RowMarquardt(Solver[Fits]):
-    """A row whose steps fail for good ends as `NO_STEP`, for another method to look at."""
+class Fitting:
+    """What the solvers of one batch share: the options, and notes on each row as it last stopped.
 
-    def __init__(
-        self,
-        problem: RowProblem,
-        tol: float | None,
-        robust: Robust,
-        by_columns: bool,
-        residuals: int,
-        absolute_sigma: bool,
-    ) -> None:
+    Attributes:
+        zero: A loss that is as good as 0, beside its first one.
+        is_doubtful: Whether its matrix was singular, or too near that for JᵀJ.
+        has_errors: Whether the report's standard errors are final for it.
+    """
+
+    def __init__(self, start: Tensor, robust: Robust, absolute_sigma: bool) -> None:
+        self.robust, self.absolute_sigma, self.jacobians = robust, absolute_sigma, Jacobians()
+        self.dtype = torch.float64 if has_float64(start.device) else torch.float32
+        self.mu = start.new_full((len(start),), _FIRST_MU, dtype=self.dtype)
+        self.noise, self.zero = start.new_zeros(2, len(start))
+        self.is_doubtful, self.has_errors = self.noise > 0, self.noise > 0
+
+
+class RowMarquardt(Solver[Fits]):
+    """By the normal equations. A row whose steps fail for good ends as `NO_STEP`.
+
+    Attributes:
+        least: The least damping.
+    """
+
+    def __init__(self, problem: RowProblem, tol: float | None, fitting: Fitting) -> None:
         super().__init__(problem, tol)
-        self._robust, self._residuals, self._absolute_sigma = robust, residuals, absolute_sigma
-        start = problem.start
-        self._by_columns = by_columns and start.shape[1] < residuals
-        self._dtype = torch.float64 if has_float64(start.device) else torch.float32
-        self._accuracy = max(torch.finfo(self._dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
-        self._least = MARGIN * start.shape[1] * self._accuracy
+        self.fitting = fitting
+        self._accuracy = max(torch.finfo(fitting.dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
+        self.least = MARGIN * problem.start.shape[1] * self._accuracy
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
-        found = self._evaluate(index, x)
-        reason, ones = torch.zeros_like(calls, dtype=torch.int8), torch.ones_like(found["D"][:, 0])
-        found |= {"mu": _FIRST_MU * ones, "growth": 2 * ones, "v": x, "lost": ones < 0}
-        rows = Fits(index, calls=calls, reason=reason, **found)
+        found = self._evaluate(index, x, x.abs().maximum(self.problem.start[index].abs()))
+        mu, reason = self.fitting.mu[index], torch.zeros_like(calls, dtype=torch.int8)
+        found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
+        found["wary"] = (calls > _WARY_STEPS) * (_WARY_STEPS + 1)
+        found |= {"bends": 0 * calls, "promised": 0 * mu}
+        rows = Fits(index, calls=calls, reason=reason, first_f=found["f"], **found)
+        rows = rows.ended(self.is_spoiled(rows.f, rows.grad_norm), SPOILED)
         return self._aim(rows.ended(~(rows.f + rows.grad_norm).isfinite(), Reason.NOT_FINITE))
 
     def step(self, rows: Fits) -> Fits:
         box, running = self.problem.box(rows.index), rows.reason == 0
-        new = self._evaluate(rows.index, box.project(rows.x + rows.v))
-        f, s = new["f"], (new["x"] - rows.x).to(self._dtype)
+        x = box.project(rows.x + rows.v)
+        new = self._evaluate(rows.index, x, rows.reach.maximum(x.abs()))
+        f, lengths, s = new["f"], new["lengths"], (x - rows.x).to(rows.D)
         slopes = rows.g * s
-        promised = -slopes.sum(1) - dot(s, algebra.times(rows.gram, s))
+        promised = rows.promised.where(rows.bends > 0, -slopes.sum(1) - self._curvature(rows, s))
+        quality = ((rows.f - f) / promised).clamp_(0, 1)
+        lower = f < rows.f
+        if self.tol:  # Where the values show nothing more, the gradient may still fall.
+            is_level = (promised.abs() <= rows.noise) & (
+                f <= rows.first_f.fmin(rows.f + rows.noise)
+            )
+            lower = lower.where(~is_level, new["grad_norm"] < rows.grad_norm)
+            quality.masked_fill_(is_level, 1)
         # An entry that has led the step, and whose column has vanished, is on a plateau.
-        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (new["D"] < VANISHED * rows.D)
-        stranded = gone.any(1) & (f > new["noise"])
-        lower = running & (f < rows.f) & new["grad_norm"].isfinite() & ~stranded
+        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (lengths < VANISHED * rows.D)
+        lower &= running & new["grad_norm"].isfinite() & ~(gone.any(1) & (f > new["noise"]))
+        leapt = lower[:, None] & outgrows(lengths, rows.D, s, rows.f[:, None])
+        moves = lower & ~leapt.any(1)
 
-        quality = ((rows.f - f) / promised).clamp_(0, 1)  # Nielsen's rule.
-        change = (1 - (2 * quality - 1) ** 3).clamp_(min=_FASTEST).where(lower, rows.growth)
-        new["D"] = new["D"].maximum(rows.D * _MEMORY)
-        rows = rows.but(
-            calls=rows.calls + running,
-            mu=(rows.mu * change).clamp_(min=self._least).where(running, rows.mu),
-            growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
-            **{name: pick(lower, value, getattr(rows, name)) for name, value in new.items()},
+        change = self._damping_change(quality).where(moves, rows.growth.masked_fill(lower, 1))
+        old, rows = (
+            rows,
+            rows.but(
+                promised=promised.where(running, rows.promised),
+                bends=rows.bends * ~running,
+                calls=rows.calls + running,
+                mu=(rows.mu * change).clamp_(min=self.least).where(running, rows.mu),
+                growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
+                D=pick(moves, lengths.maximum(rows.D * _MEMORY), lengths.where(leapt, rows.D)),
+                **{name: pick(moves, value, getattr(rows, name)) for name, value in new.items()},
+            ),
         )
         lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1) | rows.mu.isinf()
-        return self._aim(rows.but(lost=lost.where(running, rows.lost)))
+        rows = rows.ended(self.is_spoiled(f, new["grad_norm"]), SPOILED)
+        rows = self._aim(rows.but(lost=lost.where(running, rows.lost)))
+        return self._bent(rows, old, old.but(**new), ~lower)
 
-    def check(self, rows: Fits, max_evals: int) -> Fits:
+    def check(self, rows: Fits, last: Tensor) -> Fits:
         """A row ends if the undamped step would gain nothing."""
-        free, squares = (
-            self.problem.box(rows.index).standing(rows.x, rows.g)[0],
-            diagonal(rows.gram),
-        )
-        scale, least = (
-            masked(reciprocal(squares.sqrt()), free),
-            torch.full_like(rows.mu, self._least),
-        )
+        free, least = self._free(rows), torch.full_like(rows.mu, self.least)
+        fall = self._solution(rows, masked(reciprocal(rows.lengths), free), least)[1]
         # A column that is too long or too short for its square shows nothing.
-        unseen = ((squares == 0) & (masked(rows.g, free) != 0)).any(1)
-        is_done = (self._solution(rows.gram, rows.g, scale, least)[1] <= rows.noise) & ~unseen
-        rows = rows.but(reason=rows.reason * 0).ended(is_done, self.at_the_answer)
+        unseen = ((rows.lengths == 0) & (masked(rows.g, free) != 0)).any(1)
+        rows = rows.but(reason=rows.reason * 0)
+        rows = rows.ended((fall <= rows.noise) & ~unseen, self.at_the_answer)
         return rows.ended(rows.lost, Reason.NO_STEP)
 
     def write(self, rows: Fits, report: BatchReport) -> None:
         super().write(rows, report)
-        assert report.stderr is not None
-        report.stderr[rows.index] = self._standard_errors(rows).to(rows.x)
+        fitting, index = self.fitting, rows.index
+        spectrum = self.spectrum(rows.matrix, self.problem.inside(index, rows.x, rows.f))
+        is_doubtful = (spectrum.values <= _SAFE * spectrum.least).any(1)
+        fitting.mu[index], fitting.noise[index] = rows.mu.clamp(max=_FIRST_MU), rows.noise
+        fitting.zero[index] = fitting.zero[index].fmax(self.eps**2 * rows.first_f)
+        fitting.is_doubtful[index] = is_doubtful
+        if fitting.robust.name is None:
+            spare, squares = rows.data - spectrum.rank, rows.f.to(fitting.dtype)
+            variance = scatter.plain(squares, spare, fitting.absolute_sigma)
+            enter_errors(report, index, spectrum.covariance(variance))
+            fitting.has_errors[index] = ~is_doubtful | self.problem.is_careful
 
-    def _evaluate(self, index: Tensor, x: Tensor) -> dict[str, Tensor]:
-        """The fields of `Fits` that belong to a point."""
+    def linearise(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals, and Jᵀ."""
         leaf, output = self.problem.call(index, x)
-        r, J = output.detach().to(x), self._jacobian(leaf, output).to(x)  # Jᵀ, in fact.
-        squares = self.problem.squares(r)
-        f = self._robust.costs(squares).sum(1)
-        if (weights := self._robust.weights(squares)) is not None:
-            weights = weights.repeat_interleave(r.shape[1] // squares.shape[1], 1)
-            r, J = r * weights, J * weights[:, None]
-        wide = J.to(self._dtype)
-        g, gram = 2 * algebra.times(wide.mT, r.to(self._dtype)).to(x), wide @ wide.mT
-        grad_norm = algebra.norm(masked(g, self.problem.box(index).standing(x, g)[0]))
-        # Rounding the unknowns moves each residual by this much. One that is 0 has not been moved.
-        size = r.abs()
-        moves = algebra.times(J.abs_(), x.abs() * self.eps).fmin(size)
-        noise = allowance(self.eps, f, ULPS * (algebra.norm(size * moves) + dot(moves, moves)))
-        D, squares = diagonal(gram.nan_to_num_(0.0, 0.0, 0.0)).sqrt(), dot(r, r)
-        point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm}
-        return point | {"gram": gram, "squares": squares, "noise": noise, "D": D}
+        J = self.fitting.jacobians.transposed(self.problem, leaf, output)
+        return output.detach().to(x), J.to(x)
 
-    def _jacobian(self, leaf: Tensor, output: Tensor) -> Tensor:
-        """One pass serves a column, or a residual, of all rows."""
-        if self._by_columns:
-            u = torch.ones_like(output).requires_grad_()
-            with torch.enable_grad():  # uᵀJ is linear in u.
-                output, leaf = pull_back(output, leaf, u, create_graph=True), u
-        units = torch.eye(output.shape[1], dtype=output.dtype, device="cpu").to(output.device)
-        passes = [pull_back(output, leaf, e.expand_as(output), retain_graph=True) for e in units]
-        return torch.stack(passes, 1 if self._by_columns else 2)
+    def spectrum(self, matrix: Tensor, kept: Tensor) -> Spectrum:
+        """Of JᵀJ."""
+        return Spectrum.of(matrix, self._accuracy, kept)
+
+    def model(self, J: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """From Jᵀ: half the gradient, and `matrix`, `pull` and `lengths`."""
+        half, gram = algebra.times(J.mT, r), (J @ J.mT).nan_to_num_(0.0, 0.0, 0.0)
+        return half, gram, half, diagonal(gram).sqrt()
+
+    def _damping_change(self, quality: Tensor) -> Tensor:
+        """Nielsen's rule, for a step that gave this share of its promise."""
+        return (1 - (2 * quality - 1) ** 3).clamp_(min=_FASTEST)
+
+    def _bent(self, rows: Fits, old: Fits, trial: Fits, failed: Tensor) -> Fits:
+        """`rows` after the step from `old` to `trial`, with a better plan for those that failed."""
+        return rows
+
+    def _curvature(self, rows: Fits, s: Tensor) -> Tensor:
+        """‖Js‖²."""
+        return dot(s, algebra.times(rows.matrix, s))
+
+    def _solution(self, rows: Fits, scale: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """The step, and at least half the fall that it promises."""
+        roots, exists = algebra.factor(rows.matrix * outer(scale, scale), mu)
+        pull = rows.pull.where(scale != 0, 0)
+        v = (algebra.solve(roots, pull * -scale) * scale).nan_to_num_(0.0, 0.0, 0.0)
+        return v * exists[:, None], (-dot(pull, v)).where(exists, math.inf)
+
+    def _evaluate(self, index: Tensor, x: Tensor, reach: Tensor) -> dict[str, Tensor]:
+        """The fields of `Fits` that belong to a point."""
+        (r, J), robust, dtype = self.linearise(index, x), self.fitting.robust, self.fitting.dtype
+        squares = self.problem.squares(r)
+        f = robust.costs(squares).sum(1)
+        if (weights := robust.weights(squares)) is not None:
+            r, J = r * (weights := self.problem.spread(weights)), J * weights[:, None]
+        half, matrix, pull, lengths = self.model(J.to(dtype), r.to(dtype))
+        grad_norm, _ = self.standing(index, x, g := 2 * half.to(x))
+        # Floats are dense at 0, so an entry never counts as much less than it has been.
+        size, ulps = r.abs(), x.abs().maximum(reach * self.eps**0.5) * self.eps
+        moves, felt = torch.bmm(torch.stack([ulps, torch.ones_like(x)], 1), J.abs_()).unbind(1)
+        noise, data = rounding_of_a_fit(self.eps, f, size, moves), (felt + size).count_nonzero(1)
+        # A residual that is 0 may have hidden a move. So a fall also counts as rounding if it is
+        # below the mean rounding of the residuals that any one entry feeds.
+        sums, weights = torch.bmm(torch.stack([moves, torch.ones_like(r)], 1), J.mT).unbind(1)
+        noise += (sums / weights).nan_to_num_(math.inf).amin(1).nan_to_num_(posinf=0.0).square_()
+        point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm, "reach": reach, "noise": noise}
+        return point | {"matrix": matrix, "pull": pull, "lengths": lengths, "data": data}
+
+    def _free(self, rows: Fits) -> Tensor | None:
+        return self.problem.box(rows.index).standing(rows.x, rows.g.clone())[0]
 
     def _aim(self, rows: Fits) -> Fits:
         """Choose the next step, and stop the rows for which it promises nothing."""
-        free, _ = self.problem.box(rows.index).standing(rows.x, rows.g.clone())
-        v, fall = self._solution(rows.gram, rows.g, masked(reciprocal(rows.D), free), rows.mu)
-        return rows.but(v=v.to(rows.x)).ended((fall <= rows.noise) | rows.lost, SUSPECT)
-
-    @staticmethod
-    def _solution(gram: Tensor, g: Tensor, scale: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-        """The step, and at least half the fall that it promises."""
-        roots, exists = algebra.factor(gram * outer(scale, scale), mu)
-        v = (algebra.solve(roots, g * scale / -2) * scale).nan_to_num_(0.0, 0.0, 0.0)
-        return v * exists[:, None], (dot(g, v) / -2).where(exists, math.inf)
-
-    def _standard_errors(self, rows: Fits) -> Tensor:
-        box, known = self.problem.box(rows.index), rows.f.isfinite()[:, None].expand_as(rows.x)
+        box, D = self.problem.box(rows.index), rows.D
+        is_wary = (rows.wary > 0) & (rows.wary <= _WARY_STEPS)
         if isinstance(box, Box):
-            known = known & (rows.x > box.lower) & (rows.x < box.upper)
-        spectrum = Spectrum.of(rows.gram, self._accuracy, known)
-        scatter = spectrum.scatter(rows.squares, self._residuals)
-        unit = torch.ones_like(scatter) if self._absolute_sigma else scatter
-        return diagonal(spectrum.covariance(unit)).sqrt()
+            room = (box.upper.where(rows.g < 0, box.lower) - rows.x).abs()
+            extra = (rows.g.abs() * is_wary[:, None] / room).nan_to_num(0.0)
+            D = (D * D + extra / rows.mu[:, None]).sqrt()
+        v, fall = self._solution(rows, masked(reciprocal(D), self._free(rows)), rows.mu)
+        if isinstance(box, Box):  # The first step that would meet a bound goes half way.
+            room = box.upper.where(v > 0, box.lower) - rows.x
+            share = (room / v).abs().where((room != 0) & (v != 0), math.inf).amin(1)
+            meets = (share < 1) & (rows.wary == 0)
+            v = v * (share / 2).where(meets, 1)[:, None]
+            rows = rows.but(wary=rows.wary + ((meets | is_wary) & (rows.reason == 0)))
+        is_over = rows.lost | (fall <= (0 if self.tol else rows.noise))
+        return rows.but(v=v.to(rows.x)).ended(is_over, SUSPECT)

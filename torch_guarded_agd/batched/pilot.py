@@ -1,4 +1,4 @@
-"""Two small calls before a batch: are the rows independent, and how many fit into a chunk?"""
+"""A few calls before a batch: are the rows independent, and how many fit into a chunk?"""
 
 from __future__ import annotations
 
@@ -7,61 +7,89 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.vectors.ranks import Ranks
-from ..gauss_newton.passes import GraphPasses
-from ..gauss_newton.workspace import BUDGET, Workspace
+from ..core.evaluation.rounding import EPS32
+from ..gauss_newton.graph import Graph
 from .problem import RowProblem, pull_back
 
-_NUDGE = 0.01
-"""The rows are moved by this share, so that they differ and are not exactly at their answers."""
+_NUDGE = 0.03
+"""The rows are moved by up to this share, so that they differ and are not at their answers."""
+
+_SAMPLE = 256
+"""The most rows that are called together, to see whether they change each other."""
 
 
 class Pilot(NamedTuple):
     """For one row: the numbers that `fun` returns, and those that its graph holds.
 
     Attributes:
-        has_second_derivative: Whether a Jacobian can be had by columns.
+        eps, inner_eps: The rounding of the result's dtype, and of the coarsest in the graph.
     """
 
     outputs: int
     entries: float
-    has_second_derivative: bool
+    eps: float
+    inner_eps: float
 
 
-def pilot(problem: RowProblem, for_jacobian: bool) -> Pilot:
-    """Raises ValueError if `fun` mixes rows."""
-    rows, device = len(problem.start), problem.start.device
-    count = 4 if rows == 3 else 3  # Not all rows, so that data which is not in `args` shows.
-    steps = torch.arange(count, device="cpu")
-    index = (steps * (rows - 1) // (count - 1)).to(device)
-    nudges = (1 + _NUDGE * (steps[:, None] + 1)).to(problem.start)
-    x = problem.box(index).project(problem.start[index] * nudges)
-    try:
-        leaf, output = problem.call(index, x)
-        _, fewer = problem.call(index[1:].flip(0), x[1:].flip(0))
-    except RuntimeError as error:
-        if "size" not in str(error) and "shape" not in str(error):
-            raise
-        raise ValueError(
-            f"fun failed on {count - 1} or {count} of the {rows} rows: {error}\nIt gets only some "
-            "rows at a time, so pass each tensor that has a row for each problem in args."
-        ) from error
+def pilot(problem: RowProblem) -> Pilot:
+    """From the shapes and dtypes of one call, and from none of its values."""
+    index, x = _spread(problem, 4 if len(problem.start) == 3 else 3)
+    leaf, output = _call(problem, index, x)
+    sizes: list[tuple[int, torch.dtype]] = []
+    for node in Graph.behind([output], [leaf]).nodes:
+        node.register_prehook(
+            lambda grads: sizes.extend((g.numel(), g.dtype) for g in grads if g is not None)
+        )
+    pull_back(output, leaf, torch.ones_like(output))
+    entries, inner = sum(size for size, _ in sizes), max(_eps(dtype) for _, dtype in sizes)
+    return Pilot(output.shape[1], entries / len(index), _eps(output.dtype), inner)
 
-    first = torch.zeros_like(output)
-    first[0] = torch.linspace(1, 2, output.shape[1], device="cpu").to(output)
-    leaked = pull_back(output, leaf, first, retain_graph=True)[1:].nan_to_num(0.0).any()
-    if leaked or _differ(output[1:].detach(), fewer.detach().flip(0), problem.eps ** (1 / 3)):
+
+def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None:
+    """Two rows must give the same results alone as in a crowd. One might be the crowd's largest."""
+    index, x = _spread(problem, max(min(_SAMPLE, chunk_size, len(problem.start)), 2))
+    leaf, output = _call(problem, index, x)
+    is_finite = output.isfinite().all(1)
+    usable = is_finite.nonzero()[:, 0].tolist() or [0]
+    seeds = torch.zeros_like(output)
+    seeds[usable[0]] = torch.linspace(1, 2, output.shape[1], device="cpu").to(output)
+    leaked = pull_back(output, leaf, seeds).nan_to_num(0.0).ne(0).any(1)
+    leaked[usable[0]] = False
+    # A loss may be near 0 by chance, so the typical row's size counts too.
+    typical = output.detach()[usable].norm(dim=1).median().nan_to_num(0.0)
+
+    def changes_alone(row: int) -> bool:
+        own, alone = output[row].detach(), _call(problem, index[row, None], x[row, None])[1][0]
+        if own.shape != alone.shape or own.isfinite().all() != alone.isfinite().all():
+            return True
+        return bool((own - alone).norm() > eps ** (1 / 3) * (own.norm() + typical))
+
+    if any([changes_alone(usable[0]), changes_alone(usable[-1]), leaked.any()]):
         raise ValueError(
             "A row's result from fun changes with the other rows, or at random. Look for a sum, "
-            "mean or norm over the first axis, for BatchNorm, and for dropout."
+            "mean, max or norm over the first axis, for BatchNorm, and for dropout."
         )
-    passes = GraphPasses([output], [leaf], Workspace.near(device, BUDGET, Ranks(False)))
-    by_columns = for_jacobian and passes.by_columns([0]) is not None
-    return Pilot(output.shape[1], passes.entries / count, by_columns)
 
 
-def _differ(a: Tensor, b: Tensor, tolerance: float) -> bool:
-    """In every row, since one alone may be near 0 by chance."""
-    if a.shape != b.shape:
-        return True
-    return bool(((a - b).norm(dim=1) > tolerance * (a.norm(dim=1) + b.norm(dim=1))).all())
+def _spread(problem: RowProblem, count: int) -> tuple[Tensor, Tensor]:
+    """Rows from all over the batch, and points near their starts."""
+    steps = torch.arange(count, device="cpu")
+    index = (steps * (len(problem.start) - 1) // (count - 1)).to(problem.start.device)
+    nudges = (1 + _NUDGE * (steps[:, None] + 1) / count).to(problem.start)
+    return index, problem.box(index).project(problem.start[index] * nudges)
+
+
+def _call(problem: RowProblem, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        return problem.call(index, x)
+    except (RuntimeError, TypeError, IndexError) as error:
+        if not any(word in str(error) for word in ("size", "shape", "list", "tuple", "dict")):
+            raise
+        raise ValueError(
+            f"fun failed on {len(x)} of the {len(problem.start)} rows: {error}\n{problem.hint()}"
+        ) from error
+
+
+def _eps(dtype: torch.dtype) -> float:
+    """16-bit numbers are held to float32's precision, as in a single run."""
+    return min(torch.finfo(dtype).eps, EPS32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.vectors.box import Box
+from . import algebra
 from .problem import RowProblem
 from .report import BatchReport, Reason
 
@@ -19,6 +21,9 @@ _CHUNK_BYTES = {True: 2**25, False: 2**29}
 
 SUSPECT = -1
 """In place of a reason, for a row that seems to be at its end and waits for a check."""
+
+SPOILED = -2
+"""In place of a reason, for a row that has met a NaN slope and waits for a careful solver."""
 
 R = TypeVar("R", bound="Rows")
 
@@ -31,7 +36,7 @@ class Rows:
         index: Where they are in the batch.
         x, f, g: The lowest point, with its loss and gradient.
         grad_norm: Without the entries that only push against a bound.
-        reason: A `Reason`, or `SUSPECT`.
+        reason: A `Reason`, `SUSPECT` or `SPOILED`.
     """
 
     index: Tensor
@@ -88,23 +93,47 @@ class Solver(Generic[R]):
         """
         raise NotImplementedError
 
-    def check(self, rows: R, max_evals: int) -> R:
-        """End each of these suspects, or let it run again."""
+    def check(self, rows: R, last: Tensor) -> R:
+        """End each of these suspects, or let it run again. `last` is each one's last call."""
         raise NotImplementedError
 
-    def look_inward(self, rows: R, max_evals: int) -> R | None:
-        """As in a single run: leave the bounds at which the gradient is 0, if the loss falls."""
+    def standing(self, index: Tensor, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`grad_norm`, and the free entries. Only a careful solver ignores a NaN on a bound."""
+        if not isinstance(box := self.problem.box(index), Box):
+            return algebra.norm(g), None
+        has_nan = g.isnan().any(1) & (not self.problem.is_careful)
+        free, _ = box.standing(x, g)
+        return algebra.norm(g * free).masked_fill_(has_nan, math.nan), free
+
+    def is_spoiled(self, f: Tensor, grad_norm: Tensor) -> Tensor:
+        """Whether only the slope has failed, which a careful solver may mend."""
+        return f.isfinite() & grad_norm.isnan() & (not self.problem.is_careful)
+
+    def look_inward(self, rows: R, last: Tensor) -> R | None:
+        """As in a single run: leave the bounds at which the gradient is 0, if the loss falls.
+
+        One call finds the entries that fall, and a second moves those alone.
+        """
         if not isinstance(box := self.problem.box(rows.index), Box):
             return rows
         size = rows.x.abs().maximum(self.problem.start[rows.index].abs())
         inward = box.unpushed(rows.x, rows.g) * size.where(size > 0, 1) * self.eps**0.25
-        may_look = (rows.reason != 0) & (rows.calls < max_evals) & rows.f.isfinite()
-        some, others = rows.split(worth := may_look & (inward != 0).any(1))
+        wanted = (rows.reason > 0) & rows.grad_norm.isfinite() & (inward != 0).any(1)
+        can = wanted & (rows.calls + 2 <= last)
+        rows = rows.but(reason=rows.reason.masked_fill(wanted & ~can, Reason.CALLS))
+        some, others = rows.split(can)
         if some is None:
             return others
-        new = self.begin(some.index, box.project(rows.x + inward)[worth], some.calls + 1)
+        box, inward = self.problem.box(some.index), inward[can]
+        look = self.begin(some.index, box.project(some.x + inward), some.calls + 1)
+        x = box.project(some.x + inward * (look.g * inward.sign() < 0))
+        new, failed = self.begin(some.index, x, some.calls + 2), ~look.grad_norm.isfinite()
+        reason = some.reason.masked_fill(
+            failed, Reason.NO_STEP if self.problem.is_careful else SPOILED
+        )
         lower = (new.f < some.f) & new.grad_norm.isfinite()
-        return joined(others, new.split(lower)[0], some.but(calls=new.calls).split(lower)[1])
+        stay = some.but(calls=new.calls, reason=reason)
+        return joined(others, new.split(lower)[0], stay.split(lower)[1])
 
     def write(self, rows: R, report: BatchReport) -> None:
         """Enter these rows."""
@@ -139,22 +168,24 @@ def solve(
     solver: Solver[R],
     report: BatchReport,
     limits: Limits,
-    advance: Callable[[int], object],
-    only: Tensor | None = None,
+    last: Tensor,
+    queue: Tensor,
+    advance: Callable[[int], object] | None,
 ) -> None:
-    """Run all rows, or `only` some, from `report.x`. `report` gets their progress in any case.
+    """Run the rows of `queue` from `report.x`, each up to its `last` call.
 
-    Rows that stop wait until they are as many as the running ones. Then one check serves them all.
+    `report` gets their progress in any case. Rows that stop wait until they are as many as the
+    running ones. Then one check serves them all.
     """
-    queue = torch.arange(len(report.x), device="cpu").to(report.x.device) if only is None else only
     running: R | None = None
     waiting: R | None = None
     try:
         while len(queue) or running or waiting:
             if waiting and len(waiting) >= len(running or ()):
-                ended, again = _review(solver, waiting, limits.max_evals)
+                ended, again = _review(solver, waiting, last)
                 if ended:
                     solver.write(ended, report)
+                if ended and advance:
                     advance(len(ended))
                 running, waiting = joined(running, again), None
                 continue
@@ -164,7 +195,7 @@ def solve(
             else:
                 index, queue, kept = queue[:room], queue[room:], running
                 rows = solver.begin(index, report.x[index], report.evaluations[index] + 1)
-            rows = _limited(solver, rows, limits.max_evals)
+            rows = _limited(solver, rows, last)
             stopped, going = rows.split(rows.reason != 0)
             running, waiting = joined(kept, going), joined(waiting, stopped)
             if time.monotonic() > limits.deadline:
@@ -172,20 +203,23 @@ def solve(
     finally:
         for rest in filter(None, (running, waiting)):
             solver.write(rest, report)
-    report.reasons.masked_fill_(report.reasons == 0, Reason.TIME)
 
 
-def _limited(solver: Solver[R], rows: R, max_evals: int) -> R:
+def _limited(solver: Solver[R], rows: R, last: Tensor) -> R:
     """End the rows that meet `tol`, or that have no call left."""
     if solver.tol:
-        met = (rows.grad_norm <= solver.tol) & rows.f.isfinite()
+        met = (rows.grad_norm <= solver.tol) & rows.f.isfinite() & (rows.reason != SPOILED)
         rows = rows.but(reason=rows.reason.masked_fill(met, Reason.TOL))
-    return rows.ended(rows.calls >= max_evals, Reason.CALLS)
+    return rows.ended(rows.calls >= last.index_select(0, rows.index), Reason.CALLS)
 
 
-def _review(solver: Solver[R], rows: R, max_evals: int) -> tuple[R | None, R | None]:
+def _review(solver: Solver[R], rows: R, last: Tensor) -> tuple[R | None, R | None]:
     """Of some rows that have stopped: those that end, and those that run again."""
     suspects, ended = rows.split(rows.reason == SUSPECT)
-    rows = joined(ended, suspects and solver.check(suspects, max_evals)) or rows
-    rows = _limited(solver, solver.look_inward(rows, max_evals) or rows, max_evals)
-    return rows.split(rows.reason != 0)
+    rows = joined(ended, suspects and solver.check(suspects, last[suspects.index])) or rows
+    rows = _limited(solver, rows, last)
+    rows = solver.look_inward(rows, last[rows.index]) or rows
+    rows = rows.but(reason=rows.reason.masked_fill(rows.reason == SUSPECT, 0))
+    return (rows := rows.ended(rows.calls >= last[rows.index], Reason.CALLS)).split(
+        rows.reason != 0
+    )

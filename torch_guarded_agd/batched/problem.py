@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,11 +15,15 @@ from torch import Tensor
 
 from ..core.evaluation.precision import Precision
 from ..core.evaluation.returned import describe
+from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
 from ..core.vectors.box import Bounds, Box
 from ..core.vectors.kernels import is_autocast
 
 Function = Callable[..., Tensor]
+
+MOST_UNKNOWNS = 1000
+"""A row keeps full matrices. At this size, one step of one row takes about a second."""
 
 
 class RowProblem:
@@ -26,6 +31,8 @@ class RowProblem:
 
     Attributes:
         shape: That of one row, as `fun` sees it.
+        eps: The rounding of `fun`.
+        is_careful: Whether a derivative that is NaN is taken again with `StrongZeros`.
     """
 
     def __init__(self, fun: Function, start: Tensor, args: Any, lower: Bound, upper: Bound) -> None:
@@ -37,10 +44,15 @@ class RowProblem:
                 f"start is {describe(start)}; it must be a float32 or float64 tensor with a row "
                 "for each problem. To share one guess, use guess.expand(rows, -1)."
             )
+        if (unknowns := math.prod(start.shape[1:])) > MOST_UNKNOWNS:
+            raise ValueError(
+                f"Each row of start has {unknowns:,} unknowns, and the limit is {MOST_UNKNOWNS:,}. "
+                "Give each problem to GuardedQuasiNewton or GuardedGaussNewton."
+            )
         self._fun, self._args, self.shape = fun, _checked_args(args, len(start)), start.shape[1:]
         self.start = start.detach().reshape(len(start), math.prod(self.shape))
         self.eps, self._precision = torch.finfo(start.dtype).eps, Precision()
-        self._is_complex = False
+        self._is_complex = self.is_careful = False
         self._autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         given = checked_bounds(
             {"params": [start], "param_names": ["start"], "lower": lower, "upper": upper}, 0
@@ -69,6 +81,33 @@ class RowProblem:
         with plain, self._precision.for_a_step():
             yield
 
+    def hint(self) -> str:
+        """For an error in a call of some rows."""
+        for position, arg in enumerate(self._args):
+            if isinstance(arg, (list, tuple, dict)):
+                return (
+                    f"args[{position}] is {describe(arg)}, which reaches fun whole. Only tensors "
+                    "are split by rows: use torch.as_tensor, or pass each tensor by itself."
+                )
+        return (
+            "It gets only some rows at a time, so pass each tensor that has a row for each problem "
+            "in args."
+        )
+
+    def careful(self, eps: float) -> RowProblem:
+        """A copy for the rows that have failed, which allows for a rounding of `eps`."""
+        problem = copy.copy(self)
+        problem.is_careful, problem.eps = True, max(self.eps, eps)
+        return problem
+
+    def derivative(self, passes: Callable[[], Tensor]) -> Tensor:
+        """The result of some backward `passes`, which must keep their graph."""
+        result = passes()
+        if self.is_careful and result.isnan().any():
+            with StrongZeros().passes():
+                return passes()
+        return result
+
     def first_points(self) -> Tensor:
         """A copy of the starts, inside the bounds."""
         x = self.start.clone(memory_format=torch.contiguous_format)
@@ -81,6 +120,10 @@ class RowProblem:
         squares = residuals * residuals
         return squares.view(len(squares), -1, 2).sum(2) if self._is_complex else squares
 
+    def spread(self, values: Tensor) -> Tensor:
+        """From one value for each of the `squares` to one for each real residual."""
+        return values.repeat_interleave(2, 1) if self._is_complex else values
+
     def box(self, index: Tensor) -> Bounds:
         """The bounds of these rows."""
         if self._box is None:
@@ -88,6 +131,11 @@ class RowProblem:
         sides = (s[:1] if not s.stride(0) else s.index_select(0, index) for s in self._box)
         low, high = (side.reshape(len(side), -1) for side in sides)
         return Box(low, high)
+
+    def inside(self, index: Tensor, x: Tensor, f: Tensor) -> Tensor:
+        """The entries that can have a standard error: off the bounds, at a finite loss."""
+        box, known = self.box(index), f.isfinite()[:, None].expand_as(x)
+        return known & (x > box.lower) & (x < box.upper) if isinstance(box, Box) else known
 
     def call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """A leaf that holds `x`, and what `fun` makes of it, with a row for each."""
@@ -99,7 +147,8 @@ class RowProblem:
             if not (isinstance(output, Tensor) and output.shape[:1] == (len(x),)):
                 raise ValueError(
                     f"fun returned {describe(output)} for {len(x)} rows. It must return a tensor "
-                    "with a row for each row of x. Sum over the other axes only, as in .sum(-1)."
+                    "with a row for each row of x. Sum over the other axes only, as in .sum(-1). "
+                    + self.hint()
                 )
             if not output.requires_grad:
                 raise ValueError(_UNREACHED)

@@ -13,7 +13,7 @@ from ..core.vectors.box import Bounds, Box
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick
 from .check import Searches, checked
-from .pool import SUSPECT, Solver
+from .pool import SPOILED, SUSPECT, Solver
 from .problem import RowProblem, pull_back
 from .report import Reason
 
@@ -38,6 +38,9 @@ _MOST_GROWTH = 100.0
 _IDLE = 10
 """A row is checked after so many calls in a row that show no progress."""
 
+_MIXED_UNITS = 1e5
+"""A row whose first gradient has entries this far apart begins with a check, to find its units."""
+
 _PERIOD = (40, 5)
 """A row is also checked after 40 calls plus 5 for each unknown, since a check finds its units."""
 
@@ -50,9 +53,8 @@ class BFGS(Solver[Searches]):
         self._loss = loss
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Searches:
-        f, g, free = self._evaluate(index, x, box := self.problem.box(index))
+        f, g, grad_norm, free = self._evaluate(index, x)
         pull, zeros = masked(g, free), torch.zeros_like(calls)
-        grad_norm = algebra.norm(pull)
         extent = dot(pull.abs(), x.abs()) / grad_norm
         length = (_FIRST_STEP * extent).where(extent > 0, 1)
         H = torch.diag_embed((length / grad_norm).nan_to_num_(1.0, 1.0)[:, None].expand_as(x))
@@ -76,15 +78,18 @@ class BFGS(Solver[Searches]):
             noise=torch.zeros_like(f),
             scaled=zeros > 0,
         )
+        rows = rows.ended(self.is_spoiled(f, grad_norm), SPOILED)
         rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
-        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), box)
+        least = pull.abs().where(pull != 0, math.inf).amin(1)
+        rows = rows.ended(grad_norm > _MIXED_UNITS * least, SUSPECT)
+        return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), self.problem.box(index))
 
     def step(self, rows: Searches) -> Searches:
         box, running = self.problem.box(rows.index), rows.reason == 0
         x = box.project(torch.addcmul(rows.x, rows.v, rows.t[:, None]))
-        f, g, free = self._evaluate(rows.index, x, box)
+        f, g, grad_norm, free = self._evaluate(rows.index, x)
         s, y = x - rows.x, g - rows.g
-        grad_norm, slope, bend = algebra.norm(masked(g, free)), dot(rows.g, s), dot(y, s)
+        slope, bend = dot(rows.g, s), dot(y, s)
 
         # Where the values agree with the slopes to within rounding, the slopes are more exact.
         allowance = formulas.allowance(self.eps, rows.f, self.eps * dot(rows.g.abs(), rows.x.abs()))
@@ -115,22 +120,22 @@ class BFGS(Solver[Searches]):
             scaled=rows.scaled | (good & (bend > 0)),
         )
         rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
-        return self._aim(rows, box)
+        return self._aim(rows.ended(self.is_spoiled(f, grad_norm), SPOILED), box)
 
-    def check(self, rows: Searches, max_evals: int) -> Searches:
+    def check(self, rows: Searches, last: Tensor) -> Searches:
         def gradient(index: Tensor, x: Tensor) -> Tensor:
-            return self._evaluate(index, x, self.problem.box(index))[1]
+            return self._evaluate(index, x)[1]
 
-        return self._aim(checked(self, rows, gradient, max_evals), self.problem.box(rows.index))
+        return self._aim(checked(self, rows, gradient, last), self.problem.box(rows.index))
 
-    def _evaluate(
-        self, index: Tensor, x: Tensor, box: Bounds
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The loss, its gradient, `grad_norm` and the free entries."""
         leaf, output = self.problem.call(index, x)
         with torch.enable_grad():
             loss = self._loss(output)
-        g = pull_back(loss, leaf, torch.ones_like(loss)).contiguous()
-        return loss.detach().to(x), g, box.standing(x, g)[0]
+        ones, keep = torch.ones_like(loss), self.problem.is_careful
+        g = self.problem.derivative(lambda: pull_back(loss, leaf, ones, retain_graph=keep))
+        return loss.detach().to(x), (g := g.contiguous()), *self.standing(index, x, g)
 
     def _overshoots(
         self, rows: Searches, box: Bounds, x: Tensor, g: Tensor, secant: tuple[Tensor, ...]

@@ -26,6 +26,7 @@ class Reason(enum.IntEnum):
     UNBOUNDED = enum.auto()
     CALLS = enum.auto()
     TIME = enum.auto()
+    SADDLE = enum.auto()
 
 
 _ENDINGS = {
@@ -43,6 +44,7 @@ _ENDINGS = {
     Reason.UNBOUNDED: (Status.UNBOUNDED, "The loss goes on falling beyond the dtype's range."),
     Reason.CALLS: (Status.BUDGET, "All of max_evals is spent, or too little is left for a check."),
     Reason.TIME: (Status.BUDGET, "All of max_time is spent."),
+    Reason.SADDLE: (Status.STALLED, "The likelihood is at a saddle: try another start."),
 }
 
 _NAMED_ROWS = 5
@@ -59,8 +61,10 @@ class BatchReport:
             entries that only push against one are left out.
         evaluations: How often `fun` has seen the row.
         reasons: A code for why it ended, which `status` and `message` put into words.
-        stderr: For least squares, in the shape of `x`. It is infinite where the data do not
-            determine an entry, and NaN on a bound or if there are too few residuals.
+        stderr: For least squares or a likelihood, in the shape of `x`. It is infinite where the
+            data do not determine an entry. It is NaN on a bound, if there are too few residuals,
+            and for a likelihood that is not at a minimum.
+        covariance: With `stderr`, a matrix for each row, over its entries in their flat order.
 
     Example:
         >>> import torch
@@ -76,6 +80,7 @@ class BatchReport:
     evaluations: Tensor
     reasons: Tensor
     stderr: Tensor | None = None
+    covariance: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:

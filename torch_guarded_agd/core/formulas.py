@@ -36,6 +36,14 @@ def floor(eps: float, stiffness: Any) -> Any:
     return (MARGIN * eps) ** 2 * stiffness
 
 
+def most_excused(f: Any, first_f: Any) -> Any:
+    """The largest fall that may pass for rounding, in a run that has moved.
+
+    A run can reach a place so stiff that rounding hides as much as the loss has ever ranged over.
+    """
+    return (abs(f) + abs(first_f - f)) / MARGIN
+
+
 def leads(own_slope: Any, slope: Any) -> Any:
     """Whether some entries have a fair share of a step's first `slope`."""
     return (own_slope < PLATEAU * slope) & (slope < 0)

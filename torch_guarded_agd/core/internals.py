@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -68,6 +69,23 @@ def saved_by(node: Any, names: Sequence[str | None]) -> Callable[[str], Any] | N
     if not all(name is None or hasattr(type(node), f"_saved_{name}") for name in names):
         return None
     return lambda name: getattr(node, f"_saved_{name}")
+
+
+def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
+    """Inside this, `handler(operation, *args, **kwargs)` runs in place of each of torch's kernels.
+
+    That holds in backward passes too. If torch does not allow it, the kernels run as usual.
+    """
+    try:
+        from torch.utils._python_dispatch import TorchDispatchMode
+    except ImportError:
+        return nullcontext()
+
+    class Mode(TorchDispatchMode):
+        def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return handler(op, *args, **(kwargs or {}))
+
+    return Mode()
 
 
 def collectives() -> int | None:

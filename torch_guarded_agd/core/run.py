@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -150,16 +150,20 @@ class Run(Record):
 
     def report(self) -> Report:
         """Where the run stands, for the user."""
+        message, known = self.message or "The run has not ended.", self.best
+        if self.is_stale:
+            message += " The loss has changed since this point was evaluated, so it is not known."
+            known = replace(known, f=math.nan, grad_norm=math.nan, terms=None)
         return Report(
             status=Status[self.status],
-            message=self.message or "The run has not ended.",
-            loss=self.best.f,
-            grad_norm=self.best.grad_norm,
+            message=message,
+            loss=known.f,
+            grad_norm=known.grad_norm,
             iterations=self.iterations,
             evaluations=self.tally.calls,
             events=tuple(self.events),
             active_bounds=self.best.active,
-            terms=dict(self.best.terms or {}),
+            terms=dict(known.terms or {}),
             **self.findings,
         )
 

@@ -7,6 +7,7 @@ so a change in torch can cost time, but cannot give a wrong Jacobian.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -36,6 +37,11 @@ SAME_ORDER = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"}
 
 COPIES = {"ToCopy", "Clone", "Alias"}
 
+_GATHERS = {"Index", "IndexSelect", "Gather", "Embedding", "Select", "Slice", "Unbind", "Take"}
+
+_MIXES = re.compile("mm$|mv$|conv|linear|rnn|lstm|gru|attention", re.IGNORECASE)
+"""Finds the names of the nodes that multiply by a matrix."""
+
 
 class Use(NamedTuple):
     """A node through which a parameter's gradient is Σ δaᵀ, or Σ aδᵀ if it is `transposed`.
@@ -59,11 +65,13 @@ class Graph:
         nodes: Without those that only pass a parameter on.
         uses: By the parameter's index.
         unknown: For a parameter that has a use of another kind, the name of that node.
+        gathered: The parameters of which some node picks rows or entries.
     """
 
     nodes: list[Node] = field(default_factory=list)
     uses: dict[int, list[Use]] = field(default_factory=dict)
     unknown: dict[int, str] = field(default_factory=dict)
+    gathered: set[int] = field(default_factory=set)
 
     @classmethod
     def behind(cls, outputs: Sequence[Tensor], params: Sequence[Tensor]) -> Graph:
@@ -81,11 +89,21 @@ class Graph:
                     graph.uses.setdefault(index, []).append(use)
                 else:
                     graph.unknown.setdefault(index, kind(user) if user else "the residuals")
+                    graph.gathered |= {index} if kind(user) in _GATHERS else set()
             elif node not in seen:
                 seen.add(node)
                 graph.nodes.append(node)
                 edges += [(node, *edge) for edge in sources(node)]
         return graph
+
+    def has_layers(self, params: Sequence[Tensor]) -> bool:
+        """Whether at least two matrices may be the weights of products, and not tables of values.
+
+        A custom function or a fused layer may hide its products.
+        """
+        matrices = [i for i in self.reached if params[i].dim() > 1 and i not in self.gathered]
+        has_products = any(_MIXES.search(kind(node)) or is_custom(node) for node in self.nodes)
+        return len(matrices) > 1 and has_products
 
     @property
     def reached(self) -> list[int]:
@@ -97,6 +115,11 @@ def kind(node: Node) -> str:
     """Such as "Addmm" for AddmmBackward0."""
     name = type(node).__name__
     return name.rpartition("Backward")[0] or name
+
+
+def is_custom(node: Node) -> bool:
+    """Whether its backward pass is the user's Python code."""
+    return isinstance(node, torch.autograd.function.FunctionCtx)
 
 
 def _leaf(node: Node) -> tuple[Tensor | None, bool]:

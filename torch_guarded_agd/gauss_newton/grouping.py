@@ -52,19 +52,30 @@ def _columns(piece: Tensor) -> int:
 
 def _pieces(node: Node, entries: Tensor) -> list[Tensor]:
     """`entries` in the shapes of the tensors that `node`'s output was put together from."""
-    if node is None or not entries.numel():
-        return [entries] * bool(entries.numel())
-    before = [source for _, source in sources(node)]
-    if kind(node) in _ENTRYWISE and len(before) == 1:
-        return _pieces(before[0], entries)
+    pieces, waiting = [], [(node, entries)]
+    while waiting:
+        node, entries = waiting.pop()
+        if not entries.numel():
+            continue
+        if earlier := _undone(node, entries):
+            waiting += reversed(earlier)
+        else:
+            pieces.append(entries)
+    return pieces
+
+
+def _undone(node: Node, entries: Tensor) -> list[tuple[Node, Tensor]]:
+    """The nodes before `node`, each with its entries; none if `node` does more than move them."""
+    if kind(node) in _ENTRYWISE and len(before := sources(node)) == 1:
+        return [(before[0][1], entries)]
     if kind(node) not in _REARRANGE:
-        return [entries]
+        return []
     try:
         moved = node(entries)  # Its backward pass only moves the entries.
     except (RuntimeError, IndexError):  # They were broadcast since.
-        return [entries]
+        return []
     moved = moved if isinstance(moved, tuple) else (moved,)
     if sum(piece.numel() for piece in moved if piece is not None) != entries.numel():
-        return [entries]
+        return []
     pairs = zip(node.next_functions, moved, strict=True)
-    return [p for (source, _), own in pairs if own is not None for p in _pieces(source, own)]
+    return [(source, own) for (source, _), own in pairs if own is not None]

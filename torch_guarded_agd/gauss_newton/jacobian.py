@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.vectors.flat import FlatView
 from .linearisation import Linearisation
-from .passes import GraphPasses
+from .passes import GraphPasses, warn_if_slow
 from .reading import Reading
 from .residuals import Residuals
 from .workspace import Workspace
@@ -38,10 +38,8 @@ class Jacobian(Linearisation):
     def __init__(
         self, residuals: Residuals, flat: FlatView, workspace: Workspace, grouping: int = 0
     ) -> None:
-        self.workspace, self.passes = (
-            workspace,
-            GraphPasses(residuals.parts, flat.params, workspace),
-        )
+        self.workspace = workspace
+        self.passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
         self.rows, self.columns = sum(residuals.sizes), flat.dimension
         self._reading = reading = Reading.of(self.passes, grouping)
         self.grouping = reading.grouping
@@ -63,7 +61,8 @@ class Jacobian(Linearisation):
         self.way, self.note = " and ".join(ways), ""
         if slow:
             worst = max(slow, key=flat.sizes.__getitem__)
-            self.note = f"Parameter {flat.names[worst]!r} {reading.doubts[worst]}."
+            name = f"{flat.names[worst]!r}, of shape {tuple(flat.params[worst].shape)},"
+            self.note = f"Parameter {name} {reading.doubts[worst]}."
             if not short and self._width < self.rows:
                 self.note += " Some operation has no second derivative, so each residual takes one."
 
@@ -78,6 +77,16 @@ class Jacobian(Linearisation):
         passes, single = self.passes, 1 + self._reading.passes + 3 * bool(self._slow)
         own = (single + self._count) * passes.work / 2 + _FORMING * self.rows * self.columns
         return own, (single + self._count // passes.batch) * passes.overhead / 2
+
+    def warn_if_slow(self) -> None:
+        """If each residual takes a pass, for want of a second derivative."""
+        warn_if_slow(self._count, self._width)
+
+    def dense(self) -> Tensor:
+        """Form all of J, with its rows in the residuals' own order."""
+        self.form()
+        whole = torch.cat([tile for _, tile in self.tiles()])
+        return whole if self._order is None else whole[self._order.argsort()]
 
     def form(self) -> None:
         """Run the passes, and hold all of J if it fits. The graph is not needed after this."""

@@ -13,7 +13,7 @@ from ..core.run import Run
 from ..core.vectors.point import Secant
 from ..geometry.layers import is_network, layer_spans
 from .bending import Bending
-from .model import Model
+from .model import Model, outgrows
 from .systems import System
 
 _RETRIES = 8
@@ -41,6 +41,7 @@ class Marquardt(Record):
         radius: The bound on ‖Dv‖ for a step v; 0 before the first.
         mu: The damping of the last step.
         retries, calls: The radii and the trials that this step has finished with.
+        is_network: Whether the parameters are layers. None, in an old state, goes by their shapes.
     """
 
     D: Tensor | None = None
@@ -49,22 +50,28 @@ class Marquardt(Record):
     bending: Bending | None = None
     retries: int = 0
     calls: int = 0
+    is_network: bool | None = None
 
     def resumed(self) -> Marquardt:
         """With no step under way."""
-        return Marquardt(self.D, self.radius, self.mu)
+        return Marquardt(self.D, self.radius, self.mu, is_network=self.is_network)
 
     def step(self, run: Run, system: System, price: float) -> Secant | None:
         """The step taken, if any. A Jacobian is worth `price` calls."""
+        if self.is_network is None:
+            self.is_network = is_network(run.space.shapes)
         D = self._scales(run, system)
         model = Model(run, system, system.workspace.take(D), self.mu)
         if not self.radius:
             self.radius = max(model.length(run.best.x), math.sqrt(run.best.f))
-            self.radius *= _NETWORK_RADIUS if is_network(run.space.shapes) else 1.0
+            self.radius *= _NETWORK_RADIUS if self.is_network else 1.0
         while self.retries < _RETRIES and 0 < self.radius < math.inf:
             bending = self.bending = self.bending or Bending.start(run, model, self.radius)
             step = bending.search(run, model, price + self.calls)
             self.bending, self.calls = None, self.calls + bending.calls
+            if step and (longer := _lengthened(step, D)) is not None:
+                self.D, self.retries = longer, self.retries + 1
+                return self.step(run, system, price)
             self._resize(bending, -step.rise if step else -math.inf)
             if step and run.offer(step):
                 self.D, self.mu = D, bending.mu
@@ -84,10 +91,17 @@ class Marquardt(Record):
     def _scales(self, run: Run, system: System) -> Tensor:
         """A network's layers share one. Their own would give idle weights the longest steps."""
         squares, shapes = system.column_squares(), run.space.shapes
-        if is_network(shapes):
+        if self.is_network:
             layers = [squares[start:stop] for start, stop in layer_spans(shapes)]
             mean = torch.cat(layers).mean()
             for layer in layers:
                 layer.copy_(mean)
         D = squares.sqrt_().to(run.best.x)
         return D if self.D is None else torch.maximum(D, self.D * _MEMORY)
+
+
+def _lengthened(step: Secant, D: Tensor) -> Tensor | None:
+    """D, if the step has outgrown it. A column is at least as long as its gradient shows."""
+    lengths = step.end.g.abs() / (2 * math.sqrt(step.end.f) or math.inf)
+    leapt = outgrows(lengths, D, step.end.x - step.start.x, step.start.f)
+    return lengths.where(leapt, D) if leapt.any() else None

@@ -23,6 +23,17 @@ _TRIES = 8
 _ROUNDS = 3
 """How often entries that would cross a bound are stopped there, and the others solved for again."""
 
+_LEAP = 100
+"""A column may grow by this factor in one step, or change the loss by this many times itself."""
+
+
+def outgrows(lengths: Tensor, D: Tensor, step: Tensor, f: Tensor | float) -> Tensor:
+    """The entries that have leapt, because their columns were only rounding noise before the step.
+
+    A round spot's angle is one. Its new `lengths` show that the step was far too long for it.
+    """
+    return (lengths > _LEAP * D) & ((lengths * step).square() > _LEAP * f)
+
 
 class Model:
     """Steps that minimise ‖r + Jv‖² + the weight decay + μ‖Dv‖², from the best point.
@@ -62,9 +73,8 @@ class Model:
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
-        columns = workspace.take(
-            flat.gather(GraphPasses(residuals.parts, flat.params, workspace).truth)
-        )
+        passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+        columns = workspace.take(flat.gather(passes.truth))
         gone = workspace.mean(columns.abs()) < VANISHED * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())
 

@@ -17,6 +17,7 @@ from ..guarded.base import GuardedOptimizer
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..quasi_newton.steps import QuasiNewton
+from .eager import eagerly
 from .residuals import TEMPLATE, SumOfSquares
 from .robust import ROBUST_RULES, Robust
 from .turns import Turns
@@ -112,7 +113,7 @@ class GuardedGaussNewton(GuardedOptimizer):
             closure, params, robust, lambda: bool(keeper.driver and keeper.driver.run.is_stale)
         )
         try:
-            with super()._open(loss, budget, validates) as session:
+            with eagerly(), super()._open(loss, budget, validates) as session:
                 yield session
         except NoGradient:
             raise ValueError(

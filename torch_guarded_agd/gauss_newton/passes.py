@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .graph import Graph, kind
+from ..core.evaluation.strong_zeros import StrongZeros
+from .graph import Graph, is_custom, kind
 from .workspace import Workspace
 
 _BATCH_BYTES = 2**23
 """The gradients of a batch of passes take about this much. Larger ones miss a CPU's cache."""
+
+_SLOW = 20
+"""Passes by rows get a warning if they are this many times too many, and over its square."""
 
 _NODE, _ENTRY, _PRODUCT = 6e5, 100.0, 8.0
 """What a closure call spends on each node of its graph, on each entry that a node makes, and on
@@ -30,11 +35,23 @@ class GraphPasses:
         work: The operations of a closure call that grow with the data.
     """
 
-    def __init__(self, outputs: Sequence[Tensor], params: Sequence[Tensor], workspace: Workspace):
+    def __init__(
+        self,
+        outputs: Sequence[Tensor],
+        params: Sequence[Tensor],
+        workspace: Workspace,
+        strong_zeros: StrongZeros | None = None,
+    ) -> None:
+        self._mode = strong_zeros.passes if strong_zeros else nullcontext
         self.outputs, self.params, self.workspace = outputs, params, workspace
         self.sizes = [output.numel() for output in outputs]
         self._live = [i for i, output in enumerate(outputs) if output.requires_grad]
         self.graph = Graph.behind([outputs[i] for i in self._live], params)
+        if any(kind(node) == "CheckpointFunction" for node in self.graph.nodes):
+            raise ValueError(
+                "A Jacobian cannot be taken through reentrant checkpointing, which hides its part "
+                "of the graph. Pass use_reentrant=False to torch.utils.checkpoint."
+            )
         self.w, self.entries, self.work = self._random(sum(self.sizes)), 0, 0.0
         products = {
             use.node: params[i] for i, uses in self.graph.uses.items() for use in uses if use.inputs
@@ -50,7 +67,7 @@ class GraphPasses:
         with ExitStack() as hooks:
             for node in self.graph.nodes:
                 hooks.enter_context(node.register_prehook(lambda g, node=node: count(node, g)))
-            self.truth = self._backward(self.w, params)
+            self.truth = self.backward(self.w, params)
 
     @property
     def overhead(self) -> float:
@@ -74,44 +91,51 @@ class GraphPasses:
         params = [self.params[i] for i in indices]
 
         def rows(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
-            return self._backward(seeds, params, batched=batched)
+            return self.backward(seeds, params, batched=batched)
 
         return self._stacked(rows, len(self.w), sum(map(_real_size, params)))
 
     def by_columns(self, indices: Sequence[int]) -> Callable[[], Tensor] | None:
         """The same at one pass a column, to be run later; None if the graph does not allow it.
 
-        uᵀJ is linear in u, so its derivative by u along v is Jv. An operation that can be
-        differentiated only once may be skipped without an error, so that is checked.
+        uᵀJ is linear in u, so its derivative by u along v is Jv. A custom function that can be
+        differentiated only once may be skipped without an error, so a graph with one is checked.
         """
         params, u = [self.params[i] for i in indices], self.w.clone().requires_grad_()
 
         def columns(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
-            return torch.autograd.grad(pulled, u, seeds.to(pulled), True, is_grads_batched=batched)
+            return self.grad(pulled, u, seeds.to(pulled), is_grads_batched=batched)
 
         try:
             with torch.enable_grad():
-                grads = self._backward(u, params, create_graph=True)
+                grads = self.backward(u, params, create_graph=True)
                 pulled = torch.cat([_real(grad).flatten().to(u) for grad in grads])
             # Each entry gets about the same share of wᵀJv, whatever its unit.
             v = (self._random(len(pulled)) / pulled).nan_to_num_(0.0, 0.0, 0.0)
             terms, truth = columns(v, False)[0] * self.w, (pulled * v).nansum()
         except RuntimeError:
             return None
-        if not (terms.sum() - truth).abs() <= self.tolerance * terms.norm():
+        is_right = (terms.sum() - truth).abs() <= self.tolerance * terms.norm()
+        if any(map(is_custom, self.graph.nodes)) and not is_right:
             return None
         return lambda: self._stacked(columns, len(pulled), len(u)).T
 
-    def _backward(
+    def grad(self, outputs: Any, inputs: Any, seeds: Any, **options: Any) -> Sequence[Tensor]:
+        """`torch.autograd.grad`, which keeps the graph."""
+        with self._mode():
+            return torch.autograd.grad(outputs, inputs, seeds, retain_graph=True, **options)
+
+    def backward(
         self, seeds: Tensor, params: Sequence[Tensor], batched: bool = False, **options: bool
     ) -> Sequence[Tensor]:
+        """seedsᵀJ, for each of these parameters."""
         pieces, outputs = seeds.split(self.sizes, -1), [self.outputs[i] for i in self._live]
         shaped = [
             pieces[i].reshape((*seeds.shape[:-1], *output.shape)).to(output)
             for i, output in zip(self._live, outputs, strict=True)
         ]
-        grads = torch.autograd.grad(
-            outputs, params, shaped, True, allow_unused=True, is_grads_batched=batched, **options
+        grads = self.grad(
+            outputs, params, shaped, allow_unused=True, is_grads_batched=batched, **options
         )
         return [
             param.new_zeros((*seeds.shape[:-1], *param.shape)) if grad is None else grad.to_dense()
@@ -144,6 +168,18 @@ class GraphPasses:
             size, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
         )
         return values.to(self.outputs[0].device, torch.float64 if wide else torch.float32)
+
+
+def warn_if_slow(residuals: int, columns: int) -> None:
+    """For a Jacobian that has to be taken by rows."""
+    if residuals > _SLOW * max(columns, _SLOW):
+        warnings.warn(
+            "Some operation has no second derivative, so a Jacobian takes a pass for each "
+            f"of the {residuals:,} residuals, where {columns:,} would do. Its time grows as their "
+            "square. Write the backward of any custom function in differentiable torch operations.",
+            UserWarning,
+            stacklevel=2,
+        )
 
 
 def _real(tensor: Tensor) -> Tensor:

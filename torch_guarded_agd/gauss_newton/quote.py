@@ -30,7 +30,8 @@ class Quote:
         self.way: str | None = None
         self.note = (
             f"With {rows:,} residuals and {columns:,} parameters, the matrices do not fit into "
-            f"max_memory={workspace.budget:,} bytes. So the run takes only quasi-Newton steps."
+            f"max_memory={workspace.budget:,} bytes. So the run takes only quasi-Newton steps. "
+            "Raise max_memory, or use fewer of either."
         )
         if (kind := System.choose(rows, columns, workspace)) is None:
             return
@@ -46,6 +47,22 @@ class Quote:
         step = total(*jacobian.work) + System.work(rows, columns) + 2 * _OWN
         self.price = float(math.ceil(step / (total(passes.work, passes.overhead) + _OWN)))
         self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.grouping
+
+    @property
+    def excuse(self) -> str:
+        """Why the run does without a Jacobian, and the remedy."""
+        if self.price == math.inf:
+            return self.note
+        remedy = self.note and " Passes are slow: give each weight straight to a matrix product."
+        return (
+            f"A Jacobian would take as long as {self.price:,.0f} closure calls, so the run takes "
+            f"that many quasi-Newton steps first. {self.note}{remedy} Fewer residuals or "
+            "parameters make it cheaper."
+        )
+
+    def warn_if_slow(self) -> None:
+        """See `Jacobian.warn_if_slow`."""
+        self._jacobian.warn_if_slow()
 
     def system(self) -> System:
         """Do the work."""

@@ -118,11 +118,23 @@ class Reading:
                 self.blocks[i].append(blocks)
             if room < 0:
                 raise MemoryError("the residuals have too many columns")
-        ws = passes.w[self.order(passes.sizes)].split([len(g.entries) for g in self.groups])
-        for i in uses:
-            if not _agrees(self.blocks[i], ws, passes.truth[i], passes.tolerance):
-                self.doubts[i] = "feeds several residuals from one row, as through BatchNorm"
-                del self.blocks[i]
+        for i in self._failures(passes):
+            self.doubts[i] = "feeds several residuals from one row, as through BatchNorm"
+            del self.blocks[i]
+
+    def _failures(self, passes: GraphPasses) -> set[int]:
+        """Each group is checked by itself, since a faint one would be lost beside the others."""
+        failed, truths = set(), [passes.truth[i] for i in self.blocks]
+        for index, group in enumerate(self.groups):
+            own = (group.entries + sum(passes.sizes[: group.part])).to(passes.w.device)
+            if len(self.groups) > 1:
+                seeds = torch.zeros_like(passes.w).index_copy_(0, own, passes.w[own])
+                params = [passes.params[i] for i in self.blocks]
+                truths, self.passes = [*passes.backward(seeds, params)], self.passes + 1
+            for (i, blocks), truth in zip(self.blocks.items(), truths, strict=True):
+                if not _agrees(blocks[index], passes.w[own], truth, passes.tolerance):
+                    failed.add(i)
+        return failed
 
     def _seeded(
         self, passes: GraphPasses, group: ResidualGroup, nodes: list[Node]
@@ -139,7 +151,7 @@ class Reading:
             seeds = torch.zeros(output.numel(), dtype=output.dtype, device="cpu")
             seeds[group.entries] = values.to(seeds) + 1
             seeds = seeds.view(output.shape).to(output.device)
-            grads = torch.autograd.grad(output, edges, seeds, True, allow_unused=True)
+            grads = passes.grad(output, edges, seeds, allow_unused=True)
             return {node: g for node, g in zip(nodes, grads, strict=True) if g is not None}
 
         places = range(math.ceil(math.log(count, base)))
@@ -171,13 +183,12 @@ def _placed(deltas: Tensor, owners: Tensor, count: int) -> tuple[Tensor, Tensor]
     return slots, deltas[slots].mul_((slots >= 0)[..., None])
 
 
-def _agrees(groups: list[list[Block]], ws: Sequence[Tensor], truth: Tensor, tol: float) -> bool:
-    """Whether the blocks give wᵀJ, to within `tol` of the size of its terms."""
+def _agrees(blocks: list[Block], w: Tensor, truth: Tensor, tol: float) -> bool:
+    """Whether one group's blocks give wᵀJ, to within `tol` of the size of its terms."""
     error, size = truth.flatten().clone(), truth.norm()
-    for blocks, w in zip(groups, ws, strict=True):
-        for block in blocks:
-            left, right = block.factors(slice(None))
-            left, right = (left * w.to(left)[:, None, None]).flatten(0, 1), right.flatten(0, 1)
-            error -= (left.T @ right.to(left)).flatten()
-            size = size + (left.norm(dim=1) * right.norm(dim=1)).norm()
+    for block in blocks:
+        left, right = block.factors(slice(None))
+        left, right = (left * w.to(left)[:, None, None]).flatten(0, 1), right.flatten(0, 1)
+        error -= (left.T @ right.to(left)).flatten()
+        size = size + (left.norm(dim=1) * right.norm(dim=1)).norm()
     return bool(error.norm() <= tol * size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.returned import Traced, as_number, describe
+from ..core.evaluation.strong_zeros import StrongZeros
 from .robust import Robust
 
 TEMPLATE = """
@@ -32,6 +34,7 @@ class Residuals(Traced):
     parts: list[Tensor]
     squares: list[Tensor]
     robust: Robust
+    names: list[str]
 
     @classmethod
     def of(cls, returned: Any, robust: Robust) -> Residuals:
@@ -45,12 +48,26 @@ class Residuals(Traced):
         first, *rest = costs = [robust.costs(square).sum() for square in squares]
         terms = dict(zip(named, map(Tensor.detach, costs), strict=True))
         loss = sum((cost.to(first.device) for cost in rest), first)
-        return cls(loss, terms if isinstance(returned, Mapping) else {}, parts, squares, robust)
+        terms = terms if isinstance(returned, Mapping) else {}
+        return cls(loss, terms, parts, squares, robust, list(named))
 
     @property
     def sizes(self) -> list[int]:
         """How many real residuals each part has."""
         return [part.numel() for part in self.parts]
+
+    def blame(self, params: Sequence[Tensor]) -> str:
+        for name, part, square in zip(self.names, self.parts, self.squares, strict=True):
+            bad = (~square.isfinite()).flatten().nonzero()[:, 0].tolist()
+            entry = bad[0] if bad else _with_no_slope(square, params)
+            if entry is not None:
+                shape = part.shape if square.shape == part.shape else part.shape[:-1]
+                index = [
+                    int(i) for i in torch.unravel_index(torch.tensor(entry, device="cpu"), shape)
+                ]
+                where = f"residual {index}{name and f' of item {name}'}"
+                return f"The first at fault is {where}{'' if bad else ', through its slope'}. "
+        return ""
 
     def weights(self) -> Tensor | None:
         """Those of the robust loss, as one vector."""
@@ -125,6 +142,23 @@ def _named(returned: Any) -> dict[str, Tensor]:
     if not sum(part.numel() for part in named.values()):
         raise ValueError("The closure returned no residuals: check that the data is not empty.")
     return named
+
+
+def _with_no_slope(squares: Tensor, params: Sequence[Tensor]) -> int | None:
+    """The first entry whose gradient is not finite, by bisection."""
+
+    def is_fine(count: int) -> bool:
+        seeds = squares.new_zeros(squares.numel())
+        seeds[:count] = 1
+        with StrongZeros().passes():
+            grads = torch.autograd.grad(
+                squares, params, seeds.view_as(squares), True, allow_unused=True
+            )
+        return all(grad is None or grad.to_dense().isfinite().all() for grad in grads)
+
+    count = squares.numel() * squares.requires_grad
+    fine = bisect_left(range(1, count + 1), True, key=lambda first: not is_fine(first))
+    return fine if fine < count else None
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

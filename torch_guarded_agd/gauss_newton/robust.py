@@ -42,6 +42,10 @@ class Robust(NamedTuple):
             return squares
         return _LOSSES[self.name][0](squares / self.scale**2) * self.scale**2
 
+    def slopes(self, squares: Tensor) -> Tensor:
+        """ρ′, of a loss that has a `name`."""
+        return _LOSSES[str(self.name)][1](squares / self.scale**2)
+
     def weights(self, squares: Tensor) -> Tensor | None:
         """√ρ′. Residuals times these have a sum of squares that touches the loss from above."""
-        return _LOSSES[self.name][1](squares / self.scale**2).sqrt() if self.name else None
+        return self.slopes(squares).sqrt() if self.name else None

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..core.formulas import MARGIN
+from ..core.vectors.kernels import anywhere
 from .jacobian import PANEL, Jacobian
 from .linearisation import Linearisation
-from .spectrum import scaled_svd
 from .workspace import Workspace
 
 _FEW = 100
@@ -86,15 +86,21 @@ class System:
 
 
 class Orthogonal(System):
-    """For a curve fit: J = QR, which keeps all the digits. R is small, and on the host."""
+    """For a curve fit: J = QR, which keeps all the digits. R is small, and on the host.
+
+    Attributes:
+        reduced: A row for each direction that J determines. Its square is JᵀJ.
+    """
+
+    jacobian: Jacobian
 
     LEAST = (1e3 * _EPS) ** 2  # With less, a step drifts along redundant directions.
 
     def __init__(self, jacobian: Jacobian) -> None:
         super().__init__(jacobian)
-        self._lengths, values, vectors = scaled_svd(triangular_factor(jacobian))
+        self._lengths, _, values, vectors = scaled_svd(triangular_factor(jacobian))
         seen = values > values[0] * _EPS * MARGIN * jacobian.columns  # The others are noise.
-        self._reduced = values[seen, None] * vectors[seen] * self._lengths
+        self.reduced = values[seen, None] * vectors[seen] * self._lengths
         self._project = (
             vectors[seen] / values[seen, None] / self._lengths.where(self._lengths > 0, 1)
         )
@@ -103,17 +109,17 @@ class Orthogonal(System):
         return self.workspace.take(self._lengths.square())
 
     def curvature(self, v: Tensor) -> Tensor:
-        return (self._reduced @ v.cpu()).square().sum()
+        return (self.reduced @ v.cpu()).square().sum()
 
     def damp(self, t: float) -> bool:
-        self._root_t, scaled = t**0.5, self._reduced * self.scale.cpu()
+        self._root_t, scaled = t**0.5, self.reduced * self.scale.cpu()
         damping = torch.diag(scaled.new_full(scaled.shape[1:], self._root_t))
         self._qr = torch.linalg.qr(torch.cat([scaled, damping]))
         return True
 
     def solve(self, r: Tensor, at: Tensor, push: Tensor) -> Tensor:
         scale, (Q, R) = self.scale.cpu(), self._qr
-        target = self._reduced @ at.cpu() - self._project @ self.jacobian.transposed_times(r).cpu()
+        target = self.reduced @ at.cpu() - self._project @ self.jacobian.transposed_times(r).cpu()
         right = Q.T @ torch.cat([target, scale * push.cpu() / -self._root_t])
         z = torch.linalg.solve_triangular(R, right[:, None], upper=True)[:, 0]
         return self.workspace.take(z * scale)
@@ -203,6 +209,13 @@ def triangular_factor(jacobian: Jacobian) -> Tensor:
     if (workspace := jacobian.workspace).ranks.size > 1:
         R = workspace.stacked(workspace.take(R)).cpu()
     return R
+
+
+def scaled_svd(root: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The lengths of its columns, and U, Σ and Vᵀ once those are scaled to 1."""
+    lengths = root.norm(dim=-2)
+    scaled = root / lengths.where(lengths > 0, 1)[..., None, :]
+    return lengths, *anywhere(torch.linalg.svd, scaled, full_matrices=False)
 
 
 def _add_lower_half(square: Tensor, rows: Tensor) -> None:

@@ -16,6 +16,8 @@ from ..core.vectors.point import Secant
 from ..geometry.layers import is_network
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
+from .finish import Finish
+from .graph import Graph
 from .marquardt import Marquardt
 from .quote import Quote
 from .residuals import Residuals
@@ -35,6 +37,17 @@ early Jacobians would otherwise take a quarter of the time."""
 _LEAD = (3, 16)
 """A long turn costs at least and at most as much as so many short ones."""
 
+_POLISHED = 1e-3
+"""A fit whose fall is within rounding takes one more step for its digits, unless the fall is below
+this share of rounding."""
+
+_CLOSING = 0.5
+"""A small fit keeps its Gauss-Newton turn while each step halves the loss, or the fall that is
+left. Near a minimum above 0 such steps earn almost nothing, and yet are about to end the run."""
+
+_NEVER = 1000
+"""A Jacobian that costs more calls than this gets a warning, since most runs end before it."""
+
 
 @dataclass(eq=False)
 class Turns(CheapSteps):
@@ -50,6 +63,8 @@ class Turns(CheapSteps):
         rates: What quasi-Newton and Gauss-Newton steps have lately earned for each call.
         grouping: `Jacobian.grouping`.
         plain_step: `step_size`, if the last step was a Gauss-Newton one.
+        left: `Finish.left` before the last step, if J was regular.
+        evidence: The last message, once the Jacobian has shown that the run is at its answer.
     """
 
     quasi_newton: QuasiNewton
@@ -65,14 +80,24 @@ class Turns(CheapSteps):
     grouping: int = 0
     failed: bool = False
     plain_step: float = 0.0
+    left: float = math.inf
+    evidence: str = ""
 
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int) -> Turns:
         """A network begins with quasi-Newton steps, and any other model with the others."""
-        return cls(quasi_newton, budget, not is_network(run.space.shapes))
+        layered = is_network(run.space.shapes)
+        if layered and isinstance(residuals := run.oracle.traced(run.best), Residuals):
+            params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
+            layered = Graph.behind(live, params).has_layers(params)
+        if layered:
+            note = f"A network begins with {_FIRST_TURN} quasi-Newton steps."
+            run.findings.setdefault("jacobian_note", note)
+        return cls(quasi_newton, budget, not layered, Marquardt(is_network=layered))
 
     def resumed(self, run: Run) -> Turns:
         self.quasi_newton, self.marquardt = self.quasi_newton.resumed(run), self.marquardt.resumed()
+        self.left, self.evidence = math.inf, ""
         return self
 
     @property
@@ -83,13 +108,28 @@ class Turns(CheapSteps):
     def has_failed(self) -> bool:
         return self.failed
 
+    @property
+    def ends_by_itself(self) -> bool:
+        return self.left < math.inf
+
     def conclusion(self, run: Run) -> str:
-        return "The sum of squares is exactly 0." if run.best.f == 0 and run.tol is None else ""
+        if run.best.f == 0 and run.tol is None:
+            return "The sum of squares is exactly 0."
+        return self.evidence if run.tol is None else ""
 
     def step(self, run: Run) -> Secant | None:
-        before = run.best.f
+        before, left_before = run.best.f, self.left
         if self.uses_jacobian and (prepared := self._prepared(run)):
-            step = self.marquardt.step(run, prepared.system(), self.price)
+            system = prepared.system()
+            finish = Finish(run, system)
+            if finish.left <= (1 if self.left <= 1 else _POLISHED) and not self.marquardt.bending:
+                self.evidence = finish.evidence()
+                self.left, self.failed = math.inf, not self.evidence
+                if self.failed:
+                    self._hand_over(run, 0.0)
+                return None
+            step = self.marquardt.step(run, system, self.price)
+            self.left = finish.left if finish.is_regular or finish.left <= 1 else math.inf
             cost, self.marquardt = self.price + self.marquardt.calls, self.marquardt.resumed()
             if step and step.bend > 0:
                 self.plain_step = step.bend / step.grad_change / step.grad_change
@@ -102,12 +142,15 @@ class Turns(CheapSteps):
                 self._hand_over(run, 0.0)
                 raise
             self.saved += cost
+        if step is None and self.left <= 1:  # The next iteration ends the run.
+            return None
         self.failed = step is None
         share = min(-step.rise / before, 1 - run.rounding.eps) if step and before else 0.0
-        self._enter(run, -math.log1p(-share), cost)
+        halves = share > _CLOSING or self.left < _CLOSING * left_before
+        self._enter(run, -math.log1p(-share), cost, halves and self.left < math.inf)
         return step
 
-    def _enter(self, run: Run, earned: float, cost: float) -> None:
+    def _enter(self, run: Run, earned: float, cost: float, is_closing_in: bool) -> None:
         """Book a step, and end the turn if it is time."""
         own, short = self.uses_jacobian, max(_SHORT_TURN, _SHORT_JACOBIANS * self.price)
         short = _SHORT_TURN if short == math.inf else short
@@ -117,7 +160,7 @@ class Turns(CheapSteps):
         end = short if behind else max(self.length, short)
         if _FAR_BEHIND * self.rates[own] < self.rates[not own]:
             end = _SHORT_TURN
-        if self.spent < end and not self.failed:
+        if is_closing_in or (self.spent < end and not self.failed):
             return
         if self.length:
             self._hand_over(run, 0.0)
@@ -138,13 +181,16 @@ class Turns(CheapSteps):
             workspace = Workspace.near(space.device, self.budget, space.ranks)
             quote = Quote(residuals, run.oracle.flat, workspace, self.grouping)
             self.price, self.grouping = quote.price, quote.grouping
-            run.findings.update(jacobian_way=quote.way, jacobian_note=quote.note)
-            if self.price == math.inf > last_price:
-                warnings.warn(quote.note, UserWarning, stacklevel=2)
             # A run whose other steps have failed would end for want of a Jacobian.
             if self.price <= self.saved or (self.failed and self.price < math.inf):
+                run.findings.update(jacobian_way=quote.way, jacobian_note=quote.note)
                 run.count("jacobians")
+                if not last_price:
+                    quote.warn_if_slow()
                 return quote
+            run.findings["jacobian_note"] = quote.excuse
+            if self.price > _NEVER >= last_price:
+                warnings.warn(quote.excuse, UserWarning, stacklevel=2)
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved
         return None

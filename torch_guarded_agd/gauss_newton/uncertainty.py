@@ -1,19 +1,41 @@
-"""What `covariance` returns, and its table."""
+"""What `covariance` returns, and its table. Pickles name this module, so it stays here."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.evaluation.returned import describe
+from ..core.vectors.capacity import room
 from ..core.vectors.flat import FlatView
+from ..core.vectors.ranks import Ranks
+from .eager import eagerly
+from .jacobian import Jacobian
+from .residuals import Residuals
+from .robust import Robust
+from .workspace import Workspace
 
 _MOST_ROWS = 60
 """A longer table is cut short."""
+
+
+class ByName(list[Tensor]):
+    """A tensor for each parameter, by its position or by its name."""
+
+    def __init__(self, tensors: Sequence[Tensor] = (), names: Sequence[str] = ()) -> None:
+        super().__init__(tensors)
+        self._names = list(names)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key not in self._names:
+            raise KeyError(f"No parameter is named {key!r}. The names are {self._names}.")
+        return super().__getitem__(self._names.index(key) if isinstance(key, str) else key)
 
 
 @dataclass(frozen=True)
@@ -24,10 +46,12 @@ class Covariance:
         matrix: In float64 on the host, over the entries of the parameters that are not frozen. An
             entry with no finite error has NaN off the diagonal.
         names, values: Those of the matrix's entries.
-        stderr: A tensor like each parameter. It is infinite where the data do not determine the
-            entry, NaN on a bound, and 0 if the parameter is frozen.
+        stderr: A tensor like each parameter, by position or name. It is infinite where the data do
+            not determine the entry, NaN on a bound, and 0 if the parameter is frozen.
         undetermined, on_bound: A mask like each parameter.
         doubt: Why the point is not a minimum; empty if it is one.
+        degrees_of_freedom: The residuals that are data, less the directions that they determine.
+            None for a likelihood.
     """
 
     matrix: Tensor
@@ -37,29 +61,82 @@ class Covariance:
     undetermined: list[Tensor]
     on_bound: list[Tensor]
     doubt: str
+    degrees_of_freedom: int | None = None
+    _fit: tuple[FlatView, Callable[[Tensor], Tensor]] | None = field(default=None, repr=False)
 
     @classmethod
     def of(
-        cls, flat: FlatView, named: Sequence[tuple[str, Tensor]], matrix: Tensor, doubt: str
+        cls,
+        flat: FlatView,
+        named: Sequence[tuple[str, Tensor]],
+        matrix: Tensor,
+        doubt: str,
+        spare: int | None,
+        variances: Callable[[Tensor], Tensor],
     ) -> Covariance:
-        """From `Spectrum.covariance` over the entries of `flat`."""
-        undetermined, on_bound = matrix.diagonal().isinf(), matrix.diagonal().isnan()
+        """From `Spectrum.covariance` and `Spectrum.variances` over the entries of `flat`."""
 
-        def like_params(vector: Tensor) -> list[Tensor]:
+        def like_params(vector: Tensor, as_mask: bool = False) -> list[Tensor]:
             pieces = flat.unflatten(vector.to(flat.dtype).to(flat.device))
             own = dict(zip(map(id, flat.params), pieces, strict=True))
-            return [own[id(p)] if id(p) in own else torch.zeros_like(p) for _, p in named]
+            tensors = [own[id(p)] if id(p) in own else torch.zeros_like(p) for _, p in named]
+            return ByName([t != 0 if as_mask else t for t in tensors], [n for n, _ in named])
 
-        name_of = {id(param): name for name, param in reversed(named)}
-        names = [entry for p in flat.params for entry in _entries(name_of[id(p)], p)]
-        free, held = ([p != 0 for p in like_params(mask)] for mask in (undetermined, on_bound))
-        stderr = like_params(matrix.diagonal().sqrt())
-        return cls(matrix, names, flat.read().cpu().double(), stderr, free, held, doubt)
+        return cls(
+            matrix=matrix,
+            names=entry_names(flat, named),
+            values=flat.read().cpu().double(),
+            stderr=like_params(matrix.diagonal().sqrt()),
+            undetermined=like_params(matrix.diagonal().isinf(), as_mask=True),
+            on_bound=like_params(matrix.diagonal().isnan(), as_mask=True),
+            doubt=doubt,
+            degrees_of_freedom=spare,
+            _fit=(flat, variances),
+        )
 
     @property
     def is_minimum(self) -> bool:
         """If not, the errors mean little."""
         return not self.doubt
+
+    @property
+    def correlation(self) -> Tensor:
+        """Like `matrix`. An entry with no finite error has NaN."""
+        errors = self.matrix.diagonal().sqrt()
+        return (self.matrix / errors / errors[:, None]).clamp_(-1, 1)
+
+    def propagate(self, fn: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
+        """The tensor that `fn()` computes from the parameters, and its errors to first order.
+
+        The data may determine it even where they do not determine the parameters. Entries on a
+        bound are held, and what depends on those alone has NaN.
+
+        Example:
+            >>> from torch_guarded_agd import covariance
+            >>> data = torch.tensor([9.0, 10.0, 11.0, 14.0], dtype=torch.float64)
+            >>> side = data.mean().requires_grad_()
+            >>> area, error = covariance(side, lambda: data - side).propagate(lambda: side**2)
+            >>> f"{area:.0f} ± {error:.0f}"
+            '121 ± 24'
+        """
+        if self._fit is None:
+            raise ValueError("A saved result has lost its parameters. Call covariance again.")
+        flat, variances = self._fit
+        if not torch.equal(flat.read().cpu().double(), self.values):
+            raise ValueError("The parameters have changed since. Call covariance again.")
+        with torch.inference_mode(False), eagerly():
+            with torch.enable_grad():
+                value = fn()
+                if not (isinstance(value, Tensor) and value.numel()):
+                    raise TypeError(f"fn returned {describe(value)}; it must return a tensor.")
+                outputs = Residuals.of(value, Robust()) if value.requires_grad else None
+            with torch.no_grad():
+                errors = variances(_slopes(outputs, flat)).sqrt().to(value.dtype.to_real())
+        errors = torch.view_as_complex(errors.view(-1, 2)) if value.is_complex() else errors
+        return value.detach(), errors.view(value.shape).to(value.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": None}  # Copies of the parameters would be of no use.
 
     def __str__(self) -> str:
         errors = self.matrix.diagonal().sqrt().tolist()
@@ -79,6 +156,24 @@ class Covariance:
         if self.doubt:
             lines.append(f"This is not a minimum, so the errors mean little: {self.doubt}.")
         return "\n".join(lines)
+
+
+def entry_names(flat: FlatView, named: Sequence[tuple[str, Tensor]]) -> list[str]:
+    """Such as "weight[0, 1]", for each entry of a flat vector."""
+    name_of = {id(param): name for name, param in reversed(named)}
+    return [entry for param in flat.params for entry in _entries(name_of[id(param)], param)]
+
+
+def _slopes(outputs: Residuals | None, flat: FlatView) -> Tensor:
+    """On the host, a row for each output."""
+    workspace = Workspace.near(flat.device, room(flat.device), Ranks(False))
+    jacobian = outputs and Jacobian(outputs, flat, workspace)
+    if not (jacobian and jacobian.passes.graph.reached):
+        raise ValueError(
+            "What fn returns does not depend on the parameters. Compute it from those very "
+            "tensors, and not from copies or from .item()."
+        )
+    return jacobian.dense().cpu()
 
 
 def _error(error: float) -> str:

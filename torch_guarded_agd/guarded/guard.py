@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -50,6 +51,11 @@ class CheapSteps(Record):
         """Whether the last step found nothing, so that the run may be over."""
         return False
 
+    @property
+    def ends_by_itself(self) -> bool:
+        """Whether these steps will come to a `conclusion`, so that no check is needed yet."""
+        return False
+
     def conclusion(self, run: Run) -> str:
         """See `Method.conclusion`."""
         return ""
@@ -91,7 +97,9 @@ class Guard(Method):
         return self.cheap.conclusion(run)
 
     def promise(self, run: Run) -> float:
-        return 0.0 if self.cheap.has_failed else super().promise(run)
+        if self.cheap.has_failed:
+            return 0.0
+        return math.inf if self.cheap.ends_by_itself else super().promise(run)
 
     @property
     def step_size(self) -> float:

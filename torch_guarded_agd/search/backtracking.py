@@ -65,6 +65,8 @@ class Backtracking(Record):
         while self.shrunk > _SHORTEST:
             step = run.oracle.probe(along(base.x, direction, self.t), base)
             passes = step.rise <= self.c * (1 - DESCENT_SLACK) * step.start_slope <= 0
+            # Near a maximum even a leap passes, so t stops growing once the slope has changed.
+            self.calibrating &= abs(step.bend) <= 2 * abs(step.start_slope)
             if passes and self.calibrating and step.length and not at_edge(run, step.end):
                 self.t *= 2
             elif passes:

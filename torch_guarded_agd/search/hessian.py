@@ -60,7 +60,9 @@ class Hessian(Record):
         if (slope := oracle.slope(self.point)) is None:
             return None
         try:
-            parts = torch.autograd.grad(slope, oracle.flat.params, vector, True, allow_unused=True)
+            with oracle.passes():
+                params = oracle.flat.params
+                parts = torch.autograd.grad(slope, params, vector, True, allow_unused=True)
         except RuntimeError:  # Some operation has no second derivative.
             return None
         product = oracle.signed(oracle.flat.gather(parts))

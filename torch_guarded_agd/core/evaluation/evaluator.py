@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
 from ..vectors.space import Space
 from .outsiders import outsiders, untouched
 from .returned import TEMPLATE, Traced, loss_and_terms, whole
+from .strong_zeros import StrongZeros
 from .wrappers import Shards, Traffic
 
 Closure = Callable[[], Any]
@@ -54,11 +55,13 @@ class Evaluator:
 
     Attributes:
         traced, slope: The latest call's result and its gradient, if they still have their graphs.
+        strong_zeros: If set, the backward passes that are left to the evaluator use it.
     """
 
     def __init__(self, flat: FlatView) -> None:
         self.flat, self.shards = flat, Shards(flat.params)
         self._refilled: dict[object, list[Tensor | None]] = {}
+        self.strong_zeros: StrongZeros | None = None
 
     def begin(
         self,
@@ -89,7 +92,7 @@ class Evaluator:
     @property
     def can_keep_graph(self) -> bool:
         """Whether `keep_graph` can work: only the loss is returned, and no rank has to agree."""
-        return self._leaves_backward and not self._is_wrapped
+        return self.runs_backward and not self._is_wrapped
 
     def call(self, first: bool) -> Evaluation:
         """Run the closure and, unless it did, `backward`. A `first` call must be well-formed."""
@@ -103,13 +106,17 @@ class Evaluator:
             self.ranks.leave()
         return call
 
+    def passes(self) -> AbstractContextManager[Any]:
+        """For a backward pass through the latest call."""
+        return self.strong_zeros.passes() if self.strong_zeros else nullcontext()
+
     def keep_graph(self) -> None:
         """Run the closure to set `slope`. That stays None if it cannot be differentiated twice."""
         try:
             loss, _ = loss_and_terms(self._forward())
         except self._retry_on:
             return
-        with torch.enable_grad(), suppress(RuntimeError):
+        with torch.enable_grad(), suppress(RuntimeError), self.passes():
             parts = torch.autograd.grad(
                 loss, self.flat.params, create_graph=True, allow_unused=True
             )
@@ -150,6 +157,7 @@ class Evaluator:
             returned, error = None, caught.with_traceback(None)
             loss, terms = _nan(), {}
         if isinstance(returned, Traced):
+            returned.strong_zeros = self.strong_zeros
             self.traced, returned = returned, loss.detach()
         if self.ranks.size > 1:  # All ranks must send the same terms, even after a failure.
             if first:
@@ -161,7 +169,7 @@ class Evaluator:
         has_grads = any(self.flat.reached())
         needs_backward = loss.requires_grad and not has_grads
         if first:
-            self._leaves_backward = needs_backward
+            self.runs_backward = needs_backward
             self._outsiders = outsiders(loss, self.flat.params) if needs_backward else []
         elif self._is_wrapped:
             needs_backward = self._agree(needs_backward, has_grads, error)
@@ -177,7 +185,7 @@ class Evaluator:
 
     def _backward(self, loss: Tensor) -> BaseException | None:
         try:
-            with untouched(self._outsiders) if self._outsiders else nullcontext():
+            with untouched(self._outsiders) if self._outsiders else nullcontext(), self.passes():
                 loss.backward(retain_graph=self.traced is not None)
         except self._retry_on as caught:
             return caught.with_traceback(None)
@@ -189,7 +197,7 @@ class Evaluator:
 
     def _agree(self, needs_backward: bool, has_grads: bool, error: BaseException | None) -> bool:
         """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
-        if self._leaves_backward and self.ranks.mesh_device is None:
+        if self.runs_backward and self.ranks.mesh_device is None:
             if not needs_backward and self._traffic.is_behind:
                 raise RuntimeError(
                     f"The closure failed on rank {self.ranks.rank} before a collective, where the "

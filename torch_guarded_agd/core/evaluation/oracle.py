@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from .penalty import Penalty
 from .precision import Precision
 from .returned import Traced
 from .rounding import Rounding
+from .strong_zeros import StrongZeros
 
 _Result = TypeVar("_Result")
 
@@ -48,6 +50,7 @@ class Tally(Record):
         failed_call, minus_infinity_call: The latest call that failed, and that returned −inf.
         failure: What went wrong in the former.
         recall: The last points of an interrupted iteration.
+        needs_strong_zeros: Whether the last gradient would have been NaN without `StrongZeros`.
     """
 
     calls: int = 0
@@ -56,6 +59,7 @@ class Tally(Record):
     minus_infinity_call: int = -1
     failure: str = ""
     recall: list[Point] = field(default_factory=list)
+    needs_strong_zeros: bool = False
 
 
 class Oracle:
@@ -147,9 +151,11 @@ class Oracle:
         self.penalise(self.penalties, call.reached)
         point, secants = self._measure(x, call, bases)
         if not point.ok:
+            traced = self._evaluator.traced
             raise ValueError(
-                f"Cannot step from the present parameters: {self.tally.failure}. Check the data "
-                "and the starting point. The parameters are untouched."
+                f"Cannot step from the present parameters: {self.tally.failure}. "
+                f"{traced.blame(self.flat.params) if traced else ''}Check the data and the "
+                "starting point. The parameters are untouched."
             ) from call.error
         return point, secants, call
 
@@ -209,6 +215,10 @@ class Oracle:
             self.outside(evaluator.keep_graph)
         return evaluator.slope
 
+    def passes(self) -> AbstractContextManager[Any]:
+        """For a backward pass through `slope`."""
+        return self._evaluator.passes()
+
     def forget_errors(self, noise: tuple[float, float] | None = None) -> None:
         """See `Rounding.forget`."""
         self.rounding.forget(noise)
@@ -249,6 +259,7 @@ class Oracle:
 
     def _call(self, first: bool = False) -> Evaluation:
         self._spend()
+        self._evaluator.strong_zeros = StrongZeros() if self.tally.needs_strong_zeros else None
         return self.outside(self._evaluator.call, first)
 
     def _revisit(self, point: Point, *bases: Point) -> list[Secant]:
@@ -309,6 +320,8 @@ class Oracle:
         for value, gradient in (penalty.at(found) for penalty in self.penalties):
             counts["penalty"], g = value + counts.get("penalty", 0), g + gradient
         point = Point(found, math.nan, g, math.nan, math.nan)
+        if self.bounds.count:  # `standing` hides them.
+            counts["nans"] = g.isnan().any().to(x.dtype)
         point.free, active = self.bounds.standing(point.x, g)
         if active is not None:
             counts["active"], g = active, point.projected
@@ -329,6 +342,8 @@ class Oracle:
         point.f = (-loss if self._maximize else loss) + counted.get("penalty", 0.0)
         point.terms = dict(zip(call.terms, terms, strict=True)) if terms else None
         point.grad_norm, point.norm = math.sqrt(next(dots)), math.sqrt(next(dots))
+        if self._wants_strong_zeros(point.f, math.isnan(point.grad_norm) or counted.get("nans")):
+            return self._measure(x, self._call(), bases, gauges, clipped)
         if point.grad_norm < (root := torch.finfo(g.dtype).tiny ** 0.5):  # Its square underflows.
             point.grad_norm = space.norm(g / root) * root
         typical = counted["leverage"] / (point.grad_norm or 1.0)
@@ -345,6 +360,16 @@ class Oracle:
         for secant in secants:
             secant.clipped = moved or counted.get("clipped", 0) > 0
         return point, secants
+
+    def _wants_strong_zeros(self, loss: float, has_nan: object) -> bool:
+        """Whether to call again with them. They stay on for as long as they are needed."""
+        evaluator, tally = self._evaluator, self.tally
+        if used := evaluator.strong_zeros:
+            is_needed = used.was_needed or not math.isfinite(loss)
+            tally.needs_strong_zeros = self.space.ranks.any(is_needed, self.space.device)
+            return False
+        tally.needs_strong_zeros = bool(has_nan) and math.isfinite(loss) and evaluator.runs_backward
+        return tally.needs_strong_zeros
 
     def _observed(self, secant: Secant) -> Secant:
         if secant.start.ok and secant.end.ok:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .strong_zeros import StrongZeros
 
 TEMPLATE = """
     def closure():
@@ -25,6 +27,11 @@ class Traced:
 
     loss: Tensor
     terms: dict[str, Tensor]
+    strong_zeros: StrongZeros | None = field(default=None, kw_only=True)
+
+    def blame(self, params: Sequence[Tensor]) -> str:
+        """A sentence on where the loss or its gradient is not finite, if that can be told."""
+        return ""
 
 
 def loss_and_terms(returned: Any) -> tuple[Tensor, dict[str, Tensor]]:

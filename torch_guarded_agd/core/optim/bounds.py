@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,14 +17,15 @@ from ..vectors.flat import FlatView
 from ..vectors.ranks import local
 from ..vectors.space import Space
 
-Bound: TypeAlias = float | Tensor | None
+Bound: TypeAlias = float | Tensor | Sequence[Any] | None
+Checked: TypeAlias = float | Tensor | None
 Group = Mapping[str, Any]
 
 NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 """The two options, each with the value that None stands for."""
 
 
-def checked_bounds(group: Group, index: int) -> dict[str, Bound]:
+def checked_bounds(group: Group, index: int) -> dict[str, Checked]:
     """The bounds of group `index`, as types that any checkpoint can hold."""
     bounds = {key: _as_bound(key, group.get(key), index) for key in NO_BOUND}
     given = {key: bound for key, bound in bounds.items() if bound is not None}
@@ -53,16 +55,19 @@ def bounds_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Bounds:
     return Box(lower, upper, round(count)) if count else Bounds()
 
 
-def _as_bound(key: str, value: Any, index: int) -> Bound:
+def _as_bound(key: str, value: Any, index: int) -> Checked:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return float(value)
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
         value = torch.as_tensor(value)
+    elif isinstance(value, (list, tuple)):
+        with suppress(TypeError, ValueError, RuntimeError):
+            value = torch.tensor(value, dtype=torch.float64, device="cpu")
     is_real = isinstance(value, Tensor) and not (value.is_complex() or value.dtype == torch.bool)
     if not (value is None or is_real):
         raise ValueError(
             f"{key}={value!r} is not allowed in group {index}: {key} must be a real number, a "
-            "tensor of them, or None."
+            "tensor or a list of them, or None."
         )
     return value
 
@@ -115,7 +120,7 @@ def _whole(bound: float | Tensor) -> Tensor:
 
 
 def rounded_bounds(
-    bounds: Mapping[str, Bound], dtype: torch.dtype, place: Callable[[Tensor], Tensor]
+    bounds: Mapping[str, Checked], dtype: torch.dtype, place: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Both bounds after `place`, rounded inwards so that a point of that dtype can meet them."""
     sides = []

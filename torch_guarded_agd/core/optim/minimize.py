@@ -105,9 +105,12 @@ def minimize(
             except OutOfBudget:
                 calls = f"max_evals={max_evals} closure calls"
                 driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, calls))
-            finally:
+            except BaseException:
                 if validation:
-                    validation.finish()
+                    validation.finish(may_call=False)
+                raise
+            if validation:
+                validation.finish(may_call=True)
     return owner.report
 
 

@@ -104,6 +104,7 @@ class Session:
     Attributes:
         first_loss: What the closure returned where the parameters stood.
         has_new_data: Whether the loss has changed since the last step, and the parameters have not.
+        changes: How often the user's code has said that the loss has changed.
     """
 
     def __init__(self, keeper: Keeper, plan: Plan, oracle: Oracle, grad_enabled: bool) -> None:
@@ -113,7 +114,7 @@ class Session:
         self._setup = Setup(layout, plan.options)
         self._best_before = keeper.driver and keeper.driver.run.best
         self._given: Tensor | None = None
-        self.has_new_data = False
+        self.has_new_data, self.changes = False, 0
 
     def open(self) -> None:
         """Evaluate where the parameters stand."""
@@ -161,8 +162,12 @@ class Session:
     def users_turn(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
         """Run the user's code other than the closure. The parameters hold the best point."""
         self.show()
-        with torch.set_grad_enabled(self._grad_enabled):
-            return self._oracle.outside(users_code, *arguments)
+        was_stale = self.run.is_stale
+        try:
+            with torch.set_grad_enabled(self._grad_enabled):
+                return self._oracle.outside(users_code, *arguments)
+        finally:
+            self.changes += self.run.is_stale > was_stale
 
     def show(self) -> None:
         """Put the best point into the parameters, and its gradient into `.grad`."""

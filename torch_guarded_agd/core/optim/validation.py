@@ -6,10 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..evaluation.penalty import Penalty
 from ..evaluation.returned import as_number, describe
 from ..report import Status
 from ..vectors.point import Point
+from .buffers import Buffers
 from .session import Session
 
 _PATIENCE = 100
@@ -18,12 +21,19 @@ reach the lowest. Networks cross plateaus of about that length."""
 
 
 class Seen(NamedTuple):
-    """A validated point, with the iteration and the penalties at that time."""
+    """A validated point, with the iteration and the penalties at that time.
+
+    Attributes:
+        changes: `Session.changes` at that time.
+        buffers: Their values, if this was the lowest error so far.
+    """
 
     error: float
     point: Point
     iteration: int
     penalties: Sequence[Penalty]
+    changes: int
+    buffers: Sequence[Tensor] = ()
 
 
 class Validation:
@@ -33,7 +43,10 @@ class Validation:
         self, session: Session, validate: Callable[[], object], patience: int | None
     ) -> None:
         self._session, self._validate, self._patience = session, validate, patience
-        self.first = self.latest = self.lowest = self._look()
+        self._buffers = Buffers()
+        with self._buffers.finding():
+            self.first = self.latest = self._look()
+        self.lowest = self.first._replace(buffers=self._buffers.copies())
         self._waiting_since, self._not_numbers = self.first.iteration, 0
         if math.isnan(self.first.error):
             raise ValueError(
@@ -52,7 +65,8 @@ class Validation:
         if self.latest.error < self.lowest.error:
             self._waiting_since = run.iterations
         if self.latest.error <= self.lowest.error:  # Of equals, the one with the lower loss.
-            self.lowest, run.findings["validation_error"] = self.latest, self.latest.error
+            self.lowest = self.latest._replace(buffers=self._buffers.copies())
+            run.findings["validation_error"] = self.latest.error
 
     def verdict(self) -> str:
         """Why to stop, if patience has run out."""
@@ -62,8 +76,11 @@ class Validation:
             return ""
         return f"The validation error has not improved for {waited} iterations."
 
-    def finish(self) -> None:
-        """Move the run to the lowest validation error, and say so in its message."""
+    def finish(self, may_call: bool) -> None:
+        """Move the run to the lowest validation error, and say so in its message.
+
+        If the loss has changed since then, that point is evaluated again if it `may_call`.
+        """
         driver, run, lowest = self._session.driver, self._session.run, self.lowest
         status, message = Status[run.status], run.message
         if lowest.point.x is not run.best.x or lowest.penalties != run.oracle.penalties:
@@ -71,6 +88,10 @@ class Validation:
                 message = f"Training ended as {status.name}, but not at the best model."
                 status = Status.STOPPED
             self._session.go_back(lowest.point, lowest.penalties)
+            run.is_stale = lowest.changes < self._session.changes
+            if may_call and run.oracle.calls_left > 0:
+                self._session.refresh()
+        self._buffers.restore(lowest.buffers)
         message += (
             f" The parameters are those of iteration {lowest.iteration}, with the lowest "
             f"validation error, {lowest.error:.4g}."
@@ -88,4 +109,4 @@ class Validation:
                 "error on held-out data."
             )
         (mean,) = run.space.dots(means=[error])
-        return Seen(mean, run.best, run.iterations, run.oracle.penalties)
+        return Seen(mean, run.best, run.iterations, run.oracle.penalties, self._session.changes)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from .changes import Change, Saved, add, record, without
 
 _FINDINGS = (
@@ -25,5 +27,8 @@ CHANGES: list[Change] = [
     ("Run", _run),
     ("Monitor", _monitor),
     add("Monitor", check=None, diagnosis=None, inward=None),  # What was under way begins again.
+    add("Tally", needs_strong_zeros=False),
+    add("Turns", left=math.inf, evidence=""),
+    add("Marquardt", is_network=None),
     add("Ray", heeds_tol=True),
 ]

@@ -14,7 +14,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..formulas import MARGIN
+from ..formulas import MARGIN, most_excused
 from ..record import Record
 from ..run import Run
 from ..vectors.box import Box
@@ -170,6 +170,11 @@ class Check(Record):
         amount = min(fall.amount * self.UNSEEN, most)
         rounding = MARGIN * run.rounding.resolution(best, stiffness)
         rounding += run.rounding.floor(best, stiffness + run.rounding.lost_stiffness(best))
+        has_moved = (
+            abs(best.norm - run.rounding.start_norm) > run.rounding.fine_eps**0.5 * best.norm
+        )
+        if has_moved and fall.amount > (excused := most_excused(best.f, run.rounding.start_loss)):
+            rounding = min(rounding, excused)
         return amount / rounding if rounding and amount < math.inf else amount and math.inf
 
     def _floor(self, run: Run, fall: Fall) -> float:

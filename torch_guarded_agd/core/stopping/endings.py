@@ -55,15 +55,20 @@ def stationary(run: Run, check: Check) -> Ending:
     doubt = doubt or " It may also be a saddle." * bool(check.flat)
     if check.visible_way_down(run):
         doubt = " Yet the loss is lower nearby: try another start, or a second-order method."
-    return _at_the_answer(run, f"The gradient is exactly 0.{_flat(check)}{doubt}")
+    return _at_the_answer(run, f"The gradient is exactly 0.{_flat(check.flat)}{doubt}")
 
 
 def converged(run: Run, check: Check) -> Ending:
     """For a check that has found nothing but rounding."""
-    message = f"The loss cannot fall by more than rounding, and {_gradient(run)}.{_flat(check)}"
+    message = negligible_fall(run, check.flat)
     if check.is_noisy(run):
         message += " " + _CAUSES["noise"].format(noise=run.rounding.seen(run.best))
     return _at_the_answer(run, message)
+
+
+def negligible_fall(run: Run, flat: list[str]) -> str:
+    """The evidence for `CONVERGED` without `tol`. `flat` names what the loss does not depend on."""
+    return f"The loss cannot fall by more than rounding, and {_gradient(run)}.{_flat(flat)}"
 
 
 def obstacle(run: Run, check: Check, since_call: int) -> Ending | None:
@@ -92,7 +97,7 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
         return Ending(
             Status.PRECISION_LIMIT.name,
             f"Rounding hides any further progress. The loss may still be able to fall{where}, and "
-            f"{_gradient(run)}.{_flat(check)} {why + ' ' if faint else ''}{_more_precision(run)}",
+            f"{_gradient(run)}.{_flat(check.flat)} {(why + ' ') * faint}{_more_precision(run)}",
         )
     return _stalled(
         f"The method's steps no longer lower the loss, yet {_gradient(run)}{where}. {why}"
@@ -176,9 +181,9 @@ def _gradient(run: Run) -> str:
     return f"the gradient norm is {run.best.grad_norm:.3g}"
 
 
-def _flat(check: Check) -> str:
-    return bool(check.flat) * (
-        f" It no longer depends on {' or '.join(check.flat)}: that is redundant, or on a plateau, "
+def _flat(names: list[str]) -> str:
+    return bool(names) * (
+        f" It no longer depends on {' or '.join(names)}: that is redundant, or on a plateau, "
         "or has run off towards infinity. Try another start, or a regulariser."
     )
 

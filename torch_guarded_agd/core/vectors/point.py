@@ -132,7 +132,8 @@ class Secant:
     def is_stranded(self) -> bool:
         """Whether the loss has stopped depending on what moved."""
         start, end, slope = self.start, self.end, self.start_slope
-        level = not end.active and end.grad_norm < formulas.VANISHED * start.grad_norm
+        is_pushed = end.active and not self.stranded
+        level = not is_pushed and end.grad_norm < formulas.VANISHED * start.grad_norm
         vanished = level or formulas.leads(self.stranded, slope)
         return formulas.is_stranded(vanished, self.rise, slope, self.bend)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,17 +16,19 @@ from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
-from .curvature import hessian, least_squares
-from .residuals import Residuals, is_scalar
-from .robust import Robust
+from ..gauss_newton.eager import eagerly
+from ..gauss_newton.residuals import Residuals, is_scalar
+from ..gauss_newton.robust import Robust
+from ..gauss_newton.uncertainty import Covariance, entry_names
+from .curvature import hessian, linearised
+from .scatter import scatter
 from .spectrum import Spectrum
-from .uncertainty import Covariance
 
 _FAR = 0.1
 """A point is no minimum if Newton's step from it is this many standard errors long."""
 
 _ROUNDING = 100
-"""Unless the step only changes the parameters by this many times their rounding."""
+"""A step that changes the parameters by less than this many times their rounding is no doubt."""
 
 
 def covariance(
@@ -41,9 +44,9 @@ def covariance(
 ) -> Covariance:
     """The covariance of fitted parameters. Print the result for a table.
 
-    For residuals it is s²(JᵀJ)⁻¹, where s² is their sum of squares over the degrees of freedom. For
-    a negative log-likelihood it is the inverse of the Hessian. The parameters and their `.grad` are
-    left as they were.
+    For residuals it is s²(JᵀJ)⁻¹, where s² is their sum of squares over the degrees of freedom. A
+    residual that is masked to 0 is no datum. For a negative log-likelihood it is the inverse of the
+    Hessian. The parameters and their `.grad` are left as they were.
 
     Args:
         params: A tensor, parameters, named parameters, a dict of them, or groups with bounds.
@@ -51,7 +54,7 @@ def covariance(
             data, and not a mean.
         absolute_sigma: The residuals are already divided by their standard deviations, so s² = 1.
         lower, upper: The bounds of the fit. An entry on one is held there.
-        robust, robust_scale: Those of the fit. Each residual is then weighted as it was there.
+        robust, robust_scale: Those of the fit. The errors are then those of Huber's formula.
         process_group: As for an optimizer. The ranks' data count as one set.
 
     Example:
@@ -71,8 +74,17 @@ def covariance(
     if mesh_device(tensors) is not None:
         raise ValueError("covariance cannot use parameters that FSDP2 has sharded.")
 
+    has_run = False
+
     def loss() -> Any:
-        returned = closure()
+        nonlocal has_run
+        try:
+            returned = closure()
+        except ValueError:  # As torch.distributions raises, for a probe outside its domain.
+            if has_run:
+                return math.inf
+            raise
+        has_run = True
         first = returned[0] if isinstance(returned, tuple) and len(returned) == 2 else None
         if is_scalar(returned) or (is_scalar(first) and isinstance(returned[1], Mapping)):
             return returned
@@ -80,38 +92,45 @@ def covariance(
             raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
         return Residuals.of(returned, cost)
 
-    with standalone_run(tensors, loss, process_group, groups) as run:
-        return Covariance.of(run.oracle.flat, named, *_measure(run, absolute_sigma))
+    with eagerly(), standalone_run(tensors, loss, process_group, groups) as run:
+        return _measure(run, named, absolute_sigma)
 
 
-def _measure(run: Run, absolute_sigma: bool) -> tuple[Tensor, str]:
-    """The matrix, on the host, and why this is no minimum."""
+def _measure(run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool) -> Covariance:
     best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
     unit = 1 / run.space.ranks.size  # The loss over the negative log-likelihood.
     if isinstance(residuals := run.oracle.traced(best), Residuals):
-        squares, rows, root = least_squares(run, residuals)
+        root, r, squares, is_datum = linearised(run, residuals)
         held, free = (Spectrum.of_root(root, eps, kept) for kept in (inside, inside | (g != 0)))
-        if not (absolute_sigma or rows > held.rank):
+        data, spare = int(is_datum.sum()), int(is_datum.sum() - held.rank)
+        if not (absolute_sigma or spare > 0):
             raise ValueError(
-                f"{rows} residuals are too few to show their own scatter, since the fit uses up "
+                f"{data} residuals are too few to show their own scatter, since the fit uses up "
                 f"{int(held.rank)}. Divide them by their known errors and pass absolute_sigma=True."
             )
-        unit = 2 * (unit if absolute_sigma else held.scatter(squares, rows).item())
-        exact = Spectrum.of(*hessian(run, unit), inside, held.lengths)
+        variance, slope = scatter(r, squares, is_datum, held.rank, residuals.robust, absolute_sigma)
+        unit, g = 2 * unit * variance.item(), g / slope
+        measured = hessian(run, unit * slope.item() if slope else best.f)
+        exact = Spectrum.of(measured.matrix, measured.accuracy, inside, held.lengths * slope.sqrt())
+        kinks = list[int]()  # The errors come from J, which a kink does not make large.
     else:
-        measured = hessian(run, unit)
-        held, free = (Spectrum.of(*measured, kept) for kept in (inside, inside | (g != 0)))
-        exact = held
+        matrix, accuracy, kinks = hessian(run, unit)
+        held, free = (Spectrum.of(matrix, accuracy, kept) for kept in (inside, inside | (g != 0)))
+        exact, spare = held, None
 
-    fall, doubt = free.fall(g).item(), ""
-    if exact.is_indefinite:
+    fall, doubt, flat = free.fall(g).item(), "", run.oracle.flat
+    if names := [entry_names(flat, named)[i] for i in kinks if inside[i]]:
+        doubt = f"the loss has a kink in {', '.join(names[:3])}, and no curvature to give errors"
+    elif exact.is_indefinite:
         doubt = "the loss bends down in some direction"
     elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):
         steps = math.sqrt(2 * fall / unit) if unit else math.inf
         doubt = f"the loss still falls over about {steps:.2g} standard errors"
-    return held.covariance(x.new_tensor(unit)), doubt
+    flat.write(best.x)
+    variances = partial(held.variances, unit=x.new_tensor(unit))
+    return Covariance.of(flat, named, held.covariance(x.new_tensor(unit)), doubt, spare, variances)
 
 
 def _groups(params: Any) -> list[dict[str, Any]]:

@@ -1,0 +1,144 @@
+"""Which solver gets which rows. Most rows end in the first and fastest, and the rest go on."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.formulas import MARGIN
+from .errors import forget_errors, measure_likelihood
+from .marquardt import Fitting, RowMarquardt
+from .orthogonal import OrthogonalMarquardt
+from .pool import Limits, Solver, solve
+from .problem import RowProblem
+from .quasi_newton import BFGS
+from .report import BatchReport, Reason
+
+_FIRST_TURN = 25
+"""The calls for which a fit uses JᵀJ. Nearly all easy rows end within them."""
+
+_TURN = (40, 5)
+"""The next turn lasts 40 calls plus 5 for each unknown. Those after it double."""
+
+_NUDGE = 0.1
+"""A second start moves each undetermined entry by up to this share."""
+
+_AT_THE_ANSWER = (Reason.ROUNDING, Reason.BEYOND_TOL)
+
+
+@dataclass
+class Stages:
+    """A set of rows is a mask. `careful` is the problem for those that have failed."""
+
+    problem: RowProblem
+    careful: RowProblem
+    report: BatchReport
+    limits: Limits
+    tol: float | None
+    advance: Callable[[int], object]
+
+    def minimize(self, likelihood: bool) -> None:
+        """BFGS, and again with care for a NaN slope, or for a coarser dtype inside `fun`."""
+
+        def solver(problem: RowProblem) -> BFGS:
+            return BFGS(problem, self.tol, lambda output: output[:, 0])
+
+        self._turn(solver(self.problem), self._having(Reason.RUNNING), shown=True)
+        failures = (Reason.NO_STEP, Reason.NOISE) * (self.careful.eps > self.problem.eps)
+        self._turn(solver(self.careful), self._having(Reason.RUNNING, *failures))
+        if likelihood:
+            ended = self._having(Reason.TOL, Reason.NOISE, *_AT_THE_ANSWER)
+            self._measure(lambda rows: measure_likelihood(self.careful, rows, self.report), ended)
+
+    def fit(self, fitting: Fitting) -> None:
+        """Least squares, with the standard errors."""
+        self._take_turns(fitting, self._having(Reason.RUNNING), shown=True)
+        self._start_again(fitting)
+        solver = OrthogonalMarquardt(self.careful, self.tol, fitting)
+        rest = ~fitting.has_errors & self.report.loss.isfinite()
+        self._measure(lambda rows: solver.measure_errors(rows, self.report), rest)
+
+    def _take_turns(self, fitting: Fitting, rows: Tensor, shown: bool = False) -> None:
+        """JᵀJ serves where it is safe and quick. Then QR takes turns with BFGS.
+
+        BFGS is for residuals that stay large, where JᵀJ is not the curvature. It may lack the
+        digits to end a row, so its ending counts only if QR cannot go on from there.
+        """
+        careful, reasons = self.careful, self.report.reasons
+        orthogonal = OrthogonalMarquardt(careful, self.tol, fitting)
+        bfgs = BFGS(careful, self.tol, lambda r: fitting.robust.costs(careful.squares(r)).sum(1))
+        length = _TURN[0] + _TURN[1] * careful.start.shape[1]
+        self._turn(RowMarquardt(self.problem, self.tol, fitting), rows, _FIRST_TURN, shown)
+        is_doubtful = fitting.is_doubtful & self._having(*_AT_THE_ANSWER)
+        rows = rows & (is_doubtful | self._having(Reason.RUNNING, Reason.CALLS, Reason.NO_STEP))
+        verdicts = torch.full_like(reasons, Reason.CALLS)
+        while (rows := self._turn(orthogonal, rows, length)).any():
+            is_settled = rows & self._having(Reason.NO_STEP) & (verdicts != Reason.CALLS)
+            reasons.copy_(verdicts.where(is_settled, reasons))
+            rows = rows & ~is_settled & self._having(Reason.CALLS, Reason.NO_STEP)
+            rows = self._turn(bfgs, rows, length := 2 * length) & ~self._having(Reason.TIME)
+            forget_errors(self.report, rows.nonzero()[:, 0])
+            fitting.has_errors &= ~rows
+            rows &= ~self._having(Reason.TOL)
+            verdicts = reasons.clone()
+
+    def _start_again(self, fitting: Fitting) -> None:
+        """A singular J may come from symmetry, as from equal widths or from zeros, at a saddle.
+
+        No step breaks that. So such a row starts again nearby, and keeps what is clearly lower.
+        """
+        report, start = self.report, self.problem.start
+        rows = fitting.is_doubtful & self._having(*_AT_THE_ANSWER) & (report.loss > fitting.noise)
+        rows &= (report.loss > fitting.zero) & (report.evaluations < self.limits.max_evals)
+        if not len(index := rows.nonzero()[:, 0]) or self._is_late():
+            return
+        assert report.stderr is not None
+        fields = [report.x, report.loss, report.grad_norm, report.reasons, report.stderr]
+        fields += [field for field in (fitting.has_errors, report.covariance) if field is not None]
+        before = [field[index] for field in fields]
+        x, enough = before[0], before[1] - MARGIN * fitting.noise[index]
+        size = x.abs().maximum(start[index].abs()) * ~report.stderr[index].isfinite()
+        size = size.masked_fill((x == 0) & (start[index] == 0) & ~before[4].isfinite(), 1)
+        shares = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
+        try:
+            report.x[index] = self.problem.box(index).project(x + size * (_NUDGE * shares).to(x))
+            report.loss[index] = torch.inf
+            self._take_turns(fitting, rows)
+        finally:
+            stays = ~(report.loss[index] < enough)
+            for field, old in zip(fields, before, strict=True):
+                field[index[stays]] = old[stays]
+
+    def _turn(
+        self, solver: Solver[Any], rows: Tensor, calls: int = 0, shown: bool = False
+    ) -> Tensor:
+        """Run these rows for up to so many more `calls`, if given. Returns those that had time."""
+        report, is_late = self.report, self._is_late() and not shown
+        is_over = rows & ((report.evaluations >= self.limits.max_evals) | is_late)
+        report.reasons.masked_fill_(is_over, Reason.TIME if is_late else Reason.CALLS)
+        report.reasons.masked_fill_(rows := rows & ~is_over, Reason.RUNNING)
+        last = (report.evaluations + (calls or self.limits.max_evals)).clamp_(
+            max=self.limits.max_evals
+        )
+        solve(
+            solver, report, self.limits, last, rows.nonzero()[:, 0], self.advance if shown else None
+        )
+        if self._is_late():
+            report.reasons.masked_fill_(rows & self._having(Reason.RUNNING), Reason.TIME)
+        return rows
+
+    def _measure(self, errors: Callable[[Tensor], None], rows: Tensor) -> None:
+        for index in rows.nonzero()[:, 0].split(self.limits.chunk_size):
+            if len(index) and not self._is_late():
+                errors(index)
+
+    def _having(self, *reasons: Reason) -> Tensor:
+        return torch.stack([self.report.reasons == reason for reason in reasons]).any(0)
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self.limits.deadline

@@ -1,0 +1,1 @@
+"""Standard errors. The formulas serve a single fit and the rows of a batch alike."""

@@ -1,0 +1,78 @@
+"""From the residuals to the factor of (JᵀJ)⁻¹ in a covariance. Leading axes are a batch's rows.
+
+For a robust loss this is Huber's formula. With ψ the slope of a residual's cost, n data and p
+fitted entries, the factor is K²·(Σψ²/(n − p))/mean(ψ′)², where K = 1 + (p/n)·var(ψ′)/mean(ψ′)².
+
+Reference:
+    Huber, "Robust regression: asymptotics, conjectures and Monte Carlo", 1973.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..gauss_newton.robust import Robust
+
+_WINDOW = 1.5
+"""ψ′ is averaged over this many typical residuals, times n^(−1/3), to each side. A narrow ψ has its
+whole slope near 0, where the fit itself has put residuals, so its own ψ′ is far too large."""
+
+_NORMAL_MEDIAN = 0.6745
+"""The median of |z|, for a standard normal z."""
+
+_INLIER = 3.0
+"""With known errors, a residual within this many of them is taken for normal noise."""
+
+
+class Scatter(NamedTuple):
+    """The covariance is `variance`·(JᵀJ)⁻¹. The loss bends `slope` times as much as JᵀJ says."""
+
+    variance: Tensor
+    slope: Tensor
+
+
+def plain(squares: Tensor, spare: Tensor, absolute_sigma: bool) -> Tensor:
+    """s², from the sum of squares and the degrees of freedom. With none of those it is NaN."""
+    if absolute_sigma:
+        return torch.ones_like(squares)
+    return squares / spare.to(squares).where(spare > 0, math.nan)
+
+
+def scatter(
+    r: Tensor, squares: Tensor, is_datum: Tensor, rank: Tensor, cost: Robust, absolute_sigma: bool
+) -> Scatter:
+    """Of the real residuals `r`. `squares` has, for each, that of its whole complex number."""
+
+    def psi(own: Tensor) -> Tensor:
+        return own * cost.slopes(others + own * own)
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * is_datum).sum(-1) / n
+
+    n, others = is_datum.sum(-1).to(r), (squares - r * r).clamp(min=0)
+    if cost.name is None:
+        return Scatter(plain((r * r).sum(-1), n - rank, absolute_sigma), torch.ones_like(n))
+    typical = r.abs().where(is_datum, math.nan).nanmedian(-1).values / _NORMAL_MEDIAN
+    h = (_WINDOW * typical * n ** (-1 / 3)).clamp(min=cost.scale / 100)[..., None]
+    powers, slopes = psi(r).square(), (psi(r + h) - psi(r - h)) / (2 * h)
+    if absolute_sigma:  # Stein's identity gives E[ψ′(z)] = E[z·ψ(z)].
+        nodes, is_inlier = _normal_nodes(), r.abs() < _INLIER
+        pulls = ((z, psi(torch.full_like(r, z))) for z in nodes)
+        normal = sum(torch.stack([pull * pull, z * pull]) for z, pull in pulls) / len(nodes)
+        powers, slopes = torch.stack([powers, slopes]).where(~is_inlier, normal)
+        slope = mean(slopes).clamp(min=0)
+        return Scatter(mean(powers) / slope.square(), slope)
+    slope = mean(slopes).clamp(min=0)
+    K = 1 + rank / n * (mean(slopes.square()) / slope.square() - 1)
+    return Scatter(plain(n * mean(powers), n - rank, False) * (K / slope).square(), slope)
+
+
+def _normal_nodes(count: int = 16) -> list[float]:
+    """Values of |z| that are all equally likely, with a mean square of 1."""
+    shares = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+    nodes = shares.erfinv()
+    return (nodes / nodes.square().mean().sqrt()).tolist()
