@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, ULPS
+from ..core.formulas import ULPS
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
-from ..error_bars.spectrum import Spectrum
+from ..error_bars.spectrum import Spectrum, symmetrised
 from .algebra import diagonal, outer, reciprocal
 from .jacobians import for_each_output, has_custom_function
 from .problem import RowProblem, pull_back
@@ -39,28 +39,31 @@ def forget_errors(report: BatchReport, index: Tensor) -> None:
 def measure_likelihood(problem: RowProblem, index: Tensor, report: BatchReport) -> None:
     """The inverse Hessians. A row that is at no minimum gets none, and says so."""
     x, f = report.x[index], report.loss[index]
-    H, accuracy = _double_backward(problem, index, x), problem.eps
+    leaf, loss = problem.call(index, x)
+    g, H, accuracy = _gradient(problem, leaf, loss), _exact(problem, leaf, loss), problem.eps
     if H is None:
-        H, accuracy = _differences(problem, index, x, f), problem.eps**0.5
-    kept = problem.inside(index, x, f)
-    H = H.where(outer(kept, kept), 0).to(torch.float64 if has_float64(x.device) else x.dtype)
-    units = reciprocal(diagonal(H).abs().sqrt())
-    lopsided = ((H - H.mT) * outer(units, units)).abs().amax((1, 2)).nan_to_num(0.0)
-    spectrum = Spectrum.of((H + H.mT) / 2, (lopsided / MARGIN).clamp(min=accuracy)[:, None], kept)
-    enter_errors(report, index, spectrum.covariance(torch.ones_like(lopsided)))
+        H, accuracy = _differences(problem, index, x, f), problem.eps ** (2 / 3)
+    kept, wide = problem.inside(index, x, f), torch.float64 if has_float64(x.device) else x.dtype
+    H = H.where(outer(kept, kept), 0).to(wide)
+    spectrum = Spectrum.of(*symmetrised(H, x.to(wide), g.to(wide), accuracy), kept)
+    enter_errors(report, index, spectrum.covariance(torch.ones_like(f, dtype=wide)))
     forget_errors(report, index[spectrum.is_indefinite | ~H.isfinite().all(2).all(1)])
     report.reasons[index[spectrum.is_indefinite]] = Reason.SADDLE
 
 
-def _double_backward(problem: RowProblem, index: Tensor, x: Tensor) -> Tensor | None:
-    """None if that may be wrong."""
+def _gradient(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor:
+    ones = torch.ones_like(loss)
+    return problem.derivative(lambda: pull_back(loss, leaf, ones, retain_graph=True))
+
+
+def _exact(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor | None:
+    """The Hessians by double backward; None if that may be wrong."""
 
     def passes() -> Tensor:
         with torch.enable_grad():
             slope = pull_back(loss, leaf, torch.ones_like(loss), create_graph=True)
         return for_each_output(slope, leaf, 1)
 
-    leaf, loss = problem.call(index, x)
     try:
         return None if has_custom_function(loss, leaf) else problem.derivative(passes)
     except (RuntimeError, ValueError):
@@ -71,9 +74,7 @@ def _differences(problem: RowProblem, index: Tensor, x: Tensor, f: Tensor) -> Te
     """Central ones. As in a single fit, a spacing grows from rounding until the loss rises."""
 
     def gradient(at: Tensor) -> Tensor:
-        leaf, loss = problem.call(index, at)
-        ones = torch.ones_like(loss)
-        return problem.derivative(lambda: pull_back(loss, leaf, ones, retain_graph=True))
+        return _gradient(problem, *problem.call(index, at))
 
     eps, box, columns = problem.eps, problem.box(index), []
     for axis in torch.eye(x.shape[1], device="cpu").to(x):

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, VANISHED, leads
+from ..core.formulas import MARGIN, leads
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
 from ..error_bars import scatter
 from ..error_bars.spectrum import Spectrum
 from ..gauss_newton.finish import rounding_of_a_fit
-from ..gauss_newton.model import outgrows
+from ..gauss_newton.model import outgrows, vanishing
 from ..gauss_newton.robust import Robust
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
-from .errors import enter_errors
+from .errors import enter_errors, forget_errors
 from .jacobians import Jacobians
 from .pool import SPOILED, SUSPECT, Rows, Solver
 from .problem import RowProblem
@@ -36,6 +36,9 @@ _MEMORY = 0.5
 _WARY_STEPS = 12
 """After a step would have met a bound, this many have Coleman and Li's damping, which keeps them
 inside. Early steps that land on a bound often stay there: arms reach a sixth fewer poses."""
+
+_NEAR = 0.05
+"""An entry that has only this share of its way to a bound left may land on it at once."""
 
 _SAFE = 1e4
 """JᵀJ has kept enough digits if its eigenvalues are this many times above their errors."""
@@ -132,7 +135,7 @@ class RowMarquardt(Solver[Fits]):
             lower = lower.where(~is_level, new["grad_norm"] < rows.grad_norm)
             quality.masked_fill_(is_level, 1)
         # An entry that has led the step, and whose column has vanished, is on a plateau.
-        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (lengths < VANISHED * rows.D)
+        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (lengths < vanishing(rows.x, s) * rows.D)
         lower &= running & new["grad_norm"].isfinite() & ~(gone.any(1) & (f > new["noise"]))
         leapt = lower[:, None] & outgrows(lengths, rows.D, s, rows.f[:, None])
         moves = lower & ~leapt.any(1)
@@ -173,7 +176,10 @@ class RowMarquardt(Solver[Fits]):
         fitting.mu[index], fitting.noise[index] = rows.mu.clamp(max=_FIRST_MU), rows.noise
         fitting.zero[index] = fitting.zero[index].fmax(self.eps**2 * rows.first_f)
         fitting.is_doubtful[index] = is_doubtful
-        if fitting.robust.name is None:
+        if fitting.robust.name:
+            forget_errors(report, index)
+            fitting.has_errors[index] = False
+        else:
             spare, squares = rows.data - spectrum.rank, rows.f.to(fitting.dtype)
             variance = scatter.plain(squares, spare, fitting.absolute_sigma)
             enter_errors(report, index, spectrum.covariance(variance))
@@ -241,8 +247,9 @@ class RowMarquardt(Solver[Fits]):
         box, D = self.problem.box(rows.index), rows.D
         is_wary = (rows.wary > 0) & (rows.wary <= _WARY_STEPS)
         if isinstance(box, Box):
-            room = (box.upper.where(rows.g < 0, box.lower) - rows.x).abs()
-            extra = (rows.g.abs() * is_wary[:, None] / room).nan_to_num(0.0)
+            ahead = box.upper.where(rows.g < 0, box.lower)
+            room, whole = (ahead - rows.x).abs(), (ahead - self.problem.start[rows.index]).abs()
+            extra = (rows.g.abs() / room).where(is_wary[:, None] & (room > _NEAR * whole), 0)
             D = (D * D + extra / rows.mu[:, None]).sqrt()
         v, fall = self._solution(rows, masked(reciprocal(D), self._free(rows)), rows.mu)
         if isinstance(box, Box):  # The first step that would meet a bound goes half way.

@@ -55,6 +55,7 @@ class OrthogonalMarquardt(RowMarquardt):
         squares, is_datum = problem.spread(problem.squares(r)), (r != 0) | (J != 0).any(1)
         found = scatter(r, squares, is_datum, spectrum.rank, fitting.robust, fitting.absolute_sigma)
         enter_errors(report, index, spectrum.covariance(found.variance))
+        fitting.has_errors[index] = True
 
     def _damping_change(self, quality: Tensor) -> Tensor:
         """It is bolder than Nielsen's, since a step that fails can still be bent."""

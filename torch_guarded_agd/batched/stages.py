@@ -59,9 +59,7 @@ class Stages:
         """Least squares, with the standard errors."""
         self._take_turns(fitting, self._having(Reason.RUNNING), shown=True)
         self._start_again(fitting)
-        solver = OrthogonalMarquardt(self.careful, self.tol, fitting)
-        rest = ~fitting.has_errors & self.report.loss.isfinite()
-        self._measure(lambda rows: solver.measure_errors(rows, self.report), rest)
+        self._measure_fits(fitting, self.report.loss.isfinite())
 
     def _take_turns(self, fitting: Fitting, rows: Tensor, shown: bool = False) -> None:
         """JᵀJ serves where it is safe and quick. Then QR takes turns with BFGS.
@@ -93,17 +91,20 @@ class Stages:
         No step breaks that. So such a row starts again nearby, and keeps what is clearly lower.
         """
         report, start = self.report, self.problem.start
-        rows = fitting.is_doubtful & self._having(*_AT_THE_ANSWER) & (report.loss > fitting.noise)
-        rows &= (report.loss > fitting.zero) & (report.evaluations < self.limits.max_evals)
+        assert report.stderr is not None
+        if fitting.robust.name:  # Its errors tell which entries are undetermined.
+            self._measure_fits(fitting, fitting.is_doubtful)
+        rows = report.stderr.isinf().any(1) & self._having(*_AT_THE_ANSWER)
+        rows &= report.loss > fitting.noise + fitting.zero
+        rows &= report.evaluations < self.limits.max_evals
         if not len(index := rows.nonzero()[:, 0]) or self._is_late():
             return
-        assert report.stderr is not None
         fields = [report.x, report.loss, report.grad_norm, report.reasons, report.stderr]
         fields += [field for field in (fitting.has_errors, report.covariance) if field is not None]
         before = [field[index] for field in fields]
         x, enough = before[0], before[1] - MARGIN * fitting.noise[index]
-        size = x.abs().maximum(start[index].abs()) * ~report.stderr[index].isfinite()
-        size = size.masked_fill((x == 0) & (start[index] == 0) & ~before[4].isfinite(), 1)
+        size = x.abs().maximum(start[index].abs())
+        size = size.where(size > 0, 1) * report.stderr[index].isinf()
         shares = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
         try:
             report.x[index] = self.problem.box(index).project(x + size * (_NUDGE * shares).to(x))
@@ -131,6 +132,11 @@ class Stages:
         if self._is_late():
             report.reasons.masked_fill_(rows & self._having(Reason.RUNNING), Reason.TIME)
         return rows
+
+    def _measure_fits(self, fitting: Fitting, rows: Tensor) -> None:
+        solver = OrthogonalMarquardt(self.careful, self.tol, fitting)
+        rows = rows & ~fitting.has_errors
+        self._measure(lambda index: solver.measure_errors(index, self.report), rows)
 
     def _measure(self, errors: Callable[[Tensor], None], rows: Tensor) -> None:
         for index in rows.nonzero()[:, 0].split(self.limits.chunk_size):

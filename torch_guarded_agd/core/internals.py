@@ -6,6 +6,7 @@ tests/core/test_internals.py fails when the installed torch changes one of them.
 from __future__ import annotations
 
 import gc
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -86,6 +87,11 @@ def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
             return handler(op, *args, **(kwargs or {}))
 
     return Mode()
+
+
+def is_compiler_loaded() -> bool:
+    """If not, nothing has been compiled."""
+    return "torch._dynamo" in sys.modules
 
 
 def collectives() -> int | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, ULPS
+from ..core.formulas import ULPS
 from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
@@ -20,6 +20,7 @@ from ..gauss_newton.robust import Robust
 from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
 from ..search.hessian import Hessian
+from .spectrum import symmetrised
 
 _MATRICES = 8
 """About so many square matrices exist at a time."""
@@ -51,7 +52,7 @@ class Measured(NamedTuple):
     """A Hessian, its relative accuracy, and the entries in which it has only met a kink."""
 
     matrix: Tensor
-    accuracy: float
+    accuracy: Tensor
     kinks: list[int]
 
 
@@ -92,8 +93,8 @@ def hessian(run: Run, unit: float) -> Measured:
         matrix = torch.stack([y / (s.sum() or 1) for s, y in map(_pair, steps, axes)])
         eps, curvatures = eps ** (2 / 3), enumerate(matrix.diagonal().tolist())
         kinks = [i for i, curvature in curvatures if _is_kink(run, axes[i], curvature, unit)]
-    lopsided = (matrix - matrix.T) * _units(matrix) * _units(matrix)[:, None]
-    return Measured((matrix + matrix.T) / 2, max(eps, lopsided.abs().max().item() / MARGIN), kinks)
+    x, g = (vector.cpu().double() for vector in (best.x, best.projected))
+    return Measured(*symmetrised(matrix, x, g, eps), kinks)
 
 
 def _is_confirmed(run: Run, matrix: Tensor, unit: float) -> bool:

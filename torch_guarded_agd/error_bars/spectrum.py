@@ -123,6 +123,19 @@ class Spectrum:
         return self._directions() * weights[..., None, :]
 
 
+def symmetrised(H: Tensor, x: Tensor, g: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+    """A Hessian at x, and its relative error, which is at least `accuracy`.
+
+    Its asymmetry shows that. So does the gradient g, since a curved valley of equal minima is level
+    only at its very bottom.
+    """
+    lengths = H.diagonal(0, -2, -1).abs().sqrt()
+    units = lengths.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
+    lopsided = ((H - H.mT) * units[..., None] * units[..., None, :]).abs().amax((-2, -1)) / MARGIN
+    off = ((g * units).norm(dim=-1) / (x * lengths).norm(dim=-1)).clamp(max=accuracy**0.5)
+    return (H + H.mT) / 2, lopsided.fmax(off).nan_to_num(0.0).clamp(min=accuracy)[..., None]
+
+
 def _scale(lengths: Tensor, kept: Tensor) -> Tensor:
     return kept / lengths.where(lengths > 0, 1)
 

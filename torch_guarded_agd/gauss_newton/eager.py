@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
+
+from ..core.internals import is_compiler_loaded
 
 
 def eagerly() -> AbstractContextManager[Any]:
@@ -14,6 +15,6 @@ def eagerly() -> AbstractContextManager[Any]:
 
     Loading the compiler takes a second, so that is left to a program that uses it.
     """
-    if "torch._dynamo" not in sys.modules:
+    if not is_compiler_loaded():
         return nullcontext()
     return torch.compiler.set_stance("force_eager")

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.formulas import VANISHED, leads
+from ..core.formulas import MARGIN, VANISHED, leads
 from ..core.run import Run
 from ..core.vectors.point import Secant
 from .passes import GraphPasses
@@ -33,6 +33,14 @@ def outgrows(lengths: Tensor, D: Tensor, step: Tensor, f: Tensor | float) -> Ten
     A round spot's angle is one. Its new `lengths` show that the step was far too long for it.
     """
     return (lengths > _LEAP * D) & ((lengths * step).square() > _LEAP * f)
+
+
+def vanishing(x: Tensor, step: Tensor) -> Tensor:
+    """The share of its column below which an entry is on a plateau, after this step.
+
+    One that has leapt far beyond its own size is, unless its column has kept about its length.
+    """
+    return torch.full_like(x, VANISHED).masked_fill_(step.abs() > _LEAP * x.abs(), 1 / MARGIN)
 
 
 class Model:
@@ -69,13 +77,13 @@ class Model:
         """Whether the residuals have stopped depending on an entry that led the step."""
         start, end, workspace = step.start, step.end, self._system.workspace
         level = leads(start.g * (end.x - start.x), step.start_slope)
-        level &= end.g.abs() < VANISHED * start.g.abs()
+        level &= end.g.abs() < (share := vanishing(start.x, end.x - start.x)) * start.g.abs()
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
         passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
         columns = workspace.take(flat.gather(passes.truth))
-        gone = workspace.mean(columns.abs()) < VANISHED * self._D
+        gone = workspace.mean(columns.abs()) < workspace.take(share) * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())
 
     def length(self, v: Tensor) -> float:

@@ -151,7 +151,9 @@ class Monitor(Record):
 
     def _is_stationary(self, run: Run, check: Check) -> Ruling | None:
         """Only a method with `escape` leaves a point at which the gradient is exactly 0."""
-        return None if run.best.grad_norm else Ruling(endings.stationary(run, check), "down")
+        if run.best.grad_norm:
+            return None
+        return self._is_obstructed(run, check) or Ruling(endings.stationary(run, check), "down")
 
     def _has_way_down(self, case: Case, check: Check) -> Ruling | None:
         """A published method takes it only when it is in trouble."""
