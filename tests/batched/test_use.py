@@ -19,7 +19,7 @@ def test_finished_rows_cost_nothing_and_chunks_are_kept(solver):
 
     def fun(x, y, row):
         sizes.append(len(x))
-        seen[row] += len(sizes) > 2  # The first two calls only test the function.
+        seen[row] += len(sizes) > 4  # The first four calls only test the function.
         return decay(x, y)
 
     report = solver(

@@ -173,7 +173,7 @@ def test_batch_norm_in_training_mode(make):
     assert model[1].num_batches_tracked == closure.calls
 
 
-@every(ENDS)
+@every(LOSS, ENDS)
 def test_autocast_around_step_is_autocast_inside_the_closure(make):
     def run(outside):
         torch.manual_seed(0)

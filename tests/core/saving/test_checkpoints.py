@@ -251,13 +251,19 @@ def test_a_samples_distributed_checkpoint_resumes(file):
     assert_goes_on(name, optimizer, problem)
 
 
+ADDED_SINCE = {"format-3": ("covariance", "degrees_of_freedom")}
+"""Fields that the results of that release never held."""
+
+
 @files("results/*.pickle")
 def test_a_released_result_has_all_that_a_new_one_has(file):
     (old, printed), new = pickle.loads(file.read_bytes()), results()[file.stem]
     assert (type(old), str(old)) == (type(new), printed)
     for name in (name for name in dir(new) if not name.startswith("_")):
         then, now = getattr(old, name), getattr(new, name)
-        if tensors_in(now) and name not in ("evaluations", "grad_norm"):
+        if name in ADDED_SINCE[file.parent.parent.name]:
+            assert then is None, name
+        elif tensors_in(now) and name not in ("evaluations", "grad_norm"):
             torch.testing.assert_close(then, now, equal_nan=True, atol=1e-6, rtol=1e-5)
         elif not (tensors_in(now) or callable(now)):
             assert then == now, name
