@@ -7,6 +7,7 @@ that Hessian, until a few checks in a row have gained nothing.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -76,12 +77,16 @@ class Searches(Rows):
         return self.x.abs().maximum(self.first_x.abs() * torch.finfo(self.x.dtype).eps ** 0.5)
 
 
-def checked(solver: Solver[Searches], rows: Searches, gradient: Gradient, most: Tensor) -> Searches:
+def checked(
+    solver: Solver[Searches], rows: Searches, gradient: Gradient, most: Tensor, deadline: float
+) -> Searches:
     """The rows after their check, with at `most` so many calls each in all."""
     x, eps, problem = rows.x, solver.eps, solver.problem
     sizes, H, calls = _sizes(rows, eps), torch.zeros_like(rows.H), rows.calls.clone()
     is_cut_short = calls + x.shape[1] > most
     for column in range(x.shape[1]):
+        if time.monotonic() > deadline:
+            return rows.but(calls=calls, reason=torch.full_like(rows.reason, Reason.TIME))
         wanted = ~is_cut_short
         for _ in range(1 + _TRIES):
             is_cut_short |= wanted & (calls >= most)
@@ -144,7 +149,9 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     from_others = (MARGIN * eps * stiffness).minimum(excused)
     smooth = dot(slopes, rows.lengths()) <= eps**0.25 * whole + from_others
     fall = fall + hidden.masked_fill_(looks >= _LOOKS, 0)  # The steps get a chance to find it.
-    rows = rows.ended((fall <= rounding) & smooth, solver.at_the_answer)
+    is_over = (fall <= rounding) & smooth
+    # To meet a tol, the gradient may fall further with the new H.
+    rows = rows.ended(is_over & (looks > bool(solver.tol)), solver.at_the_answer)
     rows = rows.ended((looks >= _LOOKS) & smooth & (fall <= eps**0.5 * whole), Reason.NOISE)
     return rows.ended(looks >= _LOOKS, Reason.NO_STEP).but(H=H, looks=looks)
 

@@ -135,7 +135,9 @@ class RowMarquardt(Solver[Fits]):
             lower = lower.where(~is_level, new["grad_norm"] < rows.grad_norm)
             quality.masked_fill_(is_level, 1)
         # An entry that has led the step, and whose column has vanished, is on a plateau.
-        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (lengths < vanishing(rows.x, s) * rows.D)
+        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (
+            lengths < vanishing(rows.x, s) * rows.D
+        )
         lower &= running & new["grad_norm"].isfinite() & ~(gone.any(1) & (f > new["noise"]))
         leapt = lower[:, None] & outgrows(lengths, rows.D, s, rows.f[:, None])
         moves = lower & ~leapt.any(1)
@@ -158,7 +160,7 @@ class RowMarquardt(Solver[Fits]):
         rows = self._aim(rows.but(lost=lost.where(running, rows.lost)))
         return self._bent(rows, old, old.but(**new), ~lower)
 
-    def check(self, rows: Fits, last: Tensor) -> Fits:
+    def check(self, rows: Fits, last: Tensor, deadline: float) -> Fits:
         """A row ends if the undamped step would gain nothing."""
         free, least = self._free(rows), torch.full_like(rows.mu, self.least)
         fall = self._solution(rows, masked(reciprocal(rows.lengths), free), least)[1]

@@ -93,7 +93,7 @@ class Solver(Generic[R]):
         """
         raise NotImplementedError
 
-    def check(self, rows: R, last: Tensor) -> R:
+    def check(self, rows: R, last: Tensor, deadline: float) -> R:
         """End each of these suspects, or let it run again. `last` is each one's last call."""
         raise NotImplementedError
 
@@ -182,7 +182,7 @@ def solve(
     try:
         while len(queue) or running or waiting:
             if waiting and len(waiting) >= len(running or ()):
-                ended, again = _review(solver, waiting, last)
+                ended, again = _review(solver, waiting, last, limits.deadline)
                 if ended:
                     solver.write(ended, report)
                 if ended and advance:
@@ -213,10 +213,12 @@ def _limited(solver: Solver[R], rows: R, last: Tensor) -> R:
     return rows.ended(rows.calls >= last.index_select(0, rows.index), Reason.CALLS)
 
 
-def _review(solver: Solver[R], rows: R, last: Tensor) -> tuple[R | None, R | None]:
+def _review(solver: Solver[R], rows: R, last: Tensor, deadline: float) -> tuple[R | None, R | None]:
     """Of some rows that have stopped: those that end, and those that run again."""
     suspects, ended = rows.split(rows.reason == SUSPECT)
-    rows = joined(ended, suspects and solver.check(suspects, last[suspects.index])) or rows
+    rows = (
+        joined(ended, suspects and solver.check(suspects, last[suspects.index], deadline)) or rows
+    )
     rows = _limited(solver, rows, last)
     rows = solver.look_inward(rows, last[rows.index]) or rows
     rows = rows.but(reason=rows.reason.masked_fill(rows.reason == SUSPECT, 0))

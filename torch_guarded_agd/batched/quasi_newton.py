@@ -122,11 +122,12 @@ class BFGS(Solver[Searches]):
         rows = rows.ended(is_far, Reason.UNBOUNDED).ended(rows.grad_norm == 0, self.at_the_answer)
         return self._aim(rows.ended(self.is_spoiled(f, grad_norm), SPOILED), box)
 
-    def check(self, rows: Searches, last: Tensor) -> Searches:
+    def check(self, rows: Searches, last: Tensor, deadline: float) -> Searches:
         def gradient(index: Tensor, x: Tensor) -> Tensor:
             return self._evaluate(index, x)[1]
 
-        return self._aim(checked(self, rows, gradient, last), self.problem.box(rows.index))
+        rows = checked(self, rows, gradient, last, deadline)
+        return self._aim(rows, self.problem.box(rows.index))
 
     def _evaluate(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The loss, its gradient, `grad_norm` and the free entries."""
@@ -189,6 +190,7 @@ class BFGS(Solver[Searches]):
         step, fallen = rows.v * rows.t[:, None], rows.first_f - rows.f
         promise, lost = -dot(rows.g, step), (step.abs() <= self.eps * rows.lengths()).all(1)
         small = promise <= self.eps / formulas.MARGIN * rows.f.abs().minimum(fallen)
+        small &= not self.tol  # The gradient may still fall.
         tired = (rows.idle >= _IDLE) | (rows.age >= _PERIOD[0] + _PERIOD[1] * v.shape[1])
         has_stepped = (rows.age > 0) | (rows.looks == 0)
         return rows.ended(has_stepped & (small | lost | tired), SUSPECT)

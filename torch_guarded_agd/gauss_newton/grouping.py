@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -27,12 +28,7 @@ def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[ResidualGroup
 
     The first two undo any `cat` or `flatten` at the closure's end. The last takes each column.
     """
-    plain = [
-        (i, torch.arange(part.numel(), device="cpu").view(part.shape))
-        for i, part in enumerate(parts)
-        if part.numel()
-    ]
-    undone = [(i, piece) for i, whole in plain for piece in _pieces(parts[i].grad_fn, whole)]
+    plain, undone = _plain(parts), _terms(parts)
     width: Callable[[Tensor], int]
     tried = []
     for pieces, width in ((undone, lambda _: 1), (undone, _columns), (plain, _columns)):
@@ -44,6 +40,24 @@ def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[ResidualGroup
                 for i, piece in pieces
                 for c in piece.reshape(-1, width(piece)).T
             ]
+
+
+def term_numbers(parts: Sequence[Tensor]) -> Tensor:
+    """On the host, for each residual, the number of the tensor that it was joined from."""
+    starts = [0, *accumulate(part.numel() for part in parts)]
+    numbers = torch.zeros(starts[-1], dtype=torch.long, device="cpu")
+    for number, (i, piece) in enumerate(_terms(parts)):
+        numbers[piece.flatten() + starts[i]] = number
+    return numbers
+
+
+def _plain(parts: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+    indices = (torch.arange(part.numel(), device="cpu").view(part.shape) for part in parts)
+    return [(i, whole) for i, whole in enumerate(indices) if whole.numel()]
+
+
+def _terms(parts: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+    return [(i, piece) for i, whole in _plain(parts) for piece in _pieces(parts[i].grad_fn, whole)]
 
 
 def _columns(piece: Tensor) -> int:

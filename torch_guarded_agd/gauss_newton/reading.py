@@ -17,11 +17,14 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from .graph import Node, Use
-from .grouping import ResidualGroup, groupings
+from .grouping import ResidualGroup, groupings, term_numbers
 from .passes import GraphPasses
 
 _PADDING = 4
 """Each residual gets room for as many rows as the one with most. That may waste this factor."""
+
+_MOST_TERMS = 16
+"""A group that is joined from more terms than this has them checked in this many sets."""
 
 
 @dataclass
@@ -123,16 +126,21 @@ class Reading:
             del self.blocks[i]
 
     def _failures(self, passes: GraphPasses) -> set[int]:
-        """Each group is checked by itself, since a faint one would be lost beside the others."""
-        failed, truths = set(), [passes.truth[i] for i in self.blocks]
+        """Each term of each group is checked by itself: a faint one is lost beside the others."""
+        terms, checks = term_numbers(passes.outputs) % _MOST_TERMS, []
         for index, group in enumerate(self.groups):
-            own = (group.entries + sum(passes.sizes[: group.part])).to(passes.w.device)
-            if len(self.groups) > 1:
-                seeds = torch.zeros_like(passes.w).index_copy_(0, own, passes.w[own])
+            own = group.entries + sum(passes.sizes[: group.part])
+            checks += [(index, own, terms[own] == term) for term in terms[own].unique()]
+        failed, truths = set(), [passes.truth[i] for i in self.blocks]
+        for index, own, is_in in checks:
+            own = own.to(passes.w.device)
+            w = passes.w[own] * is_in.to(own.device)
+            if len(checks) > 1:
+                seeds = torch.zeros_like(passes.w).index_copy_(0, own, w)
                 params = [passes.params[i] for i in self.blocks]
                 truths, self.passes = [*passes.backward(seeds, params)], self.passes + 1
             for (i, blocks), truth in zip(self.blocks.items(), truths, strict=True):
-                if not _agrees(blocks[index], passes.w[own], truth, passes.tolerance):
+                if not _agrees(blocks[index], w, truth, passes.tolerance):
                     failed.add(i)
         return failed
 

@@ -173,3 +173,43 @@ def test_auto_undoes_a_penalty_that_only_harms():
     strongest = max(decays)
     assert sorted(decays) == pytest.approx([0, *(strongest / 8**k for k in (3, 2, 1, 0))])
     assert (report.weight_decay, report.loss) == (0, pytest.approx(0, abs=1e-20))
+
+
+def test_running_statistics_go_back_with_the_parameters():
+    x = 4 * torch.rand(60, 1, dtype=F64) - 2
+    y, nn = (3 * x).sin() + 0.3 * torch.randn_like(x), torch.nn
+    model = nn.Sequential(nn.Linear(1, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 1)).double()
+
+    def error(rows, training):
+        return (model.train(training)(x[rows]) - y[rows]).square().mean()
+
+    report = minimize(
+        GuardedQuasiNewton(model.parameters()),
+        lambda: error(slice(30), True),
+        validate=lambda: error(slice(30, 60), False),
+        max_evals=150,
+    )
+    assert report.validation_error == error(slice(30, 60), False).item()
+
+
+@pytest.mark.parametrize("validates", [False, True])
+@pytest.mark.parametrize("budget", [4, 5, 30, 500])
+def test_the_report_is_never_of_a_loss_that_has_changed_since(budget, validates):
+    x, weights = leaf([0.0, 0.0]), [1.0]
+    optimizer = GuardedQuasiNewton([x])
+
+    def closure():
+        return weights[-1] * (x - 3).cosh().sum()
+
+    def callback(report):
+        if len(weights) < 20:
+            weights.append(2 * weights[-1])
+            optimizer.loss_changed()
+
+    validate = x.norm if validates else None
+    report = minimize(optimizer, closure, callback=callback, validate=validate, max_evals=budget)
+    if math.isnan(report.loss):
+        assert report.evaluations == budget
+        assert "The loss has changed since" in report.message
+    else:
+        assert report.loss == closure().item()

@@ -318,3 +318,26 @@ def test_a_check_goes_all_the_way_down_where_the_method_cannot():
     outcome = solve(case)
     assert outcome.report.status is Status.CONVERGED
     assert not outcome.is_untrue
+
+
+@over(GUARDED)
+def test_rounding_that_hides_all_is_no_convergence(make):
+    """The likelihood of an exact fit has no minimum, and grows ever stiffer."""
+    p, x = leaf([0, 0, 0], F32), torch.linspace(0, 1, 20)
+
+    def loss():
+        return 20 * p[2] + ((2 - p[0] - p[1] * x) * (-p[2]).exp()).square().sum() / 2
+
+    assert minimize(make([p]), loss).status is not Status.CONVERGED
+
+
+@over(GUARDED)
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_width_is_not_stranded_on_its_bound(make, dtype):
+    p, x = leaf([700, 50], dtype), torch.linspace(0.5, 9, 16, dtype=dtype)
+
+    def loss():
+        return (p[0] * (-((x / p[1]) ** 2)).exp() - 100 * (-((x / 3) ** 2)).exp()).square().sum()
+
+    minimize(make([p], lower=1e-6), loss)
+    assert p.tolist() == pytest.approx([100, 3], rel=1e-3)

@@ -175,7 +175,8 @@ class Driver(Record):
     def _escape(self, ending: Ending) -> str:
         run, method = self.run, self.method
         try:
-            escaped = self.monitor.leaves_bounds(run, method.step_size) or method.escape(run)
+            has_left = self.monitor.leaves_bounds(run, method.step_size, ending)
+            escaped = has_left or method.escape(run)
         except Stuck:
             escaped = False
         if escaped:

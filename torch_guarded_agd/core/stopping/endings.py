@@ -88,6 +88,14 @@ def obstacle(run: Run, check: Check, since_call: int) -> Ending | None:
     return None
 
 
+def walled_in(run: Run) -> Ending:
+    """For a run on its bounds, where the gradient shows nothing and the closure fails inside."""
+    return _stalled(
+        f"The run cannot leave its bounds, since just inside them {run.tally.failure}. If the "
+        "closure masks NaN data, return the loss and leave backward to the optimizer."
+    )
+
+
 def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: float) -> Ending:
     """For a run that has stopped short of convergence."""
     faint, where = cause == "rounding", _where(run, check)

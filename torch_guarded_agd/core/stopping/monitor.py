@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal, NamedTuple
 
 from ..ray import Ray
@@ -95,14 +95,19 @@ class Monitor(Record):
         progress.note_check(run)
         return ruling
 
-    def leaves_bounds(self, run: Run, step_size: float) -> bool:
-        """Look inwards from the bounds at which the gradient is 0, and move if it is lower."""
+    def leaves_bounds(self, run: Run, step_size: float, ending: Ending) -> bool:
+        """Look inwards from the bounds at which the gradient is 0, and move if it is lower.
+
+        A NaN on a bound counts as 0. So if the closure fails inside, `ending` is corrected.
+        """
         best, oracle = run.best, run.oracle
         if self.looked_inward or (inward := run.bounds.inward(best, run.space)) is None:
             return False
         if self.inward is None:
             inward = inward * sizes(run, step_size) * _INWARD
-            falling = oracle.evaluate(best.x + inward).g * inward.sign() < 0
+            if not (look := oracle.evaluate(best.x + inward)).ok and not best.grad_norm:
+                ending.status, ending.message = astuple(endings.walled_in(run))
+            falling = look.g * inward.sign() < 0
             if run.space.any(falling):
                 self.inward = Ray(best, inward * falling, 1.0, *_INWARD_RAY, heeds_tol=False)
         lower = self.inward is not None and run.offer(self.inward.follow(run))
@@ -165,14 +170,18 @@ class Monitor(Record):
         return self._moved_to(case, check.way_down)
 
     def _has_converged(self, case: Case, check: Check) -> Ruling | None:
-        """A kink can pass for a very stiff parabola, but its gradient stays large."""
+        """A kink can pass for a very stiff parabola, but its gradient stays large.
+
+        A wrong gradient can pass for noise in the values.
+        """
         run = case.run
         if not check.has_converged(run):
             return None
         has_fallen = self.progress.fell >= self.progress.born
         if obstructed := self._is_obstructed(run, check):
             return obstructed
-        if has_fallen and FAR_MORE * run.best.grad_norm > run.rounding.start_grad:
+        is_steep = has_fallen and FAR_MORE * run.best.grad_norm > run.rounding.start_grad
+        if is_steep or check.is_noisy(run):
             return self._diagnose(case, check)
         return Ruling(endings.converged(run, check), "down")
 
@@ -197,7 +206,7 @@ class Monitor(Record):
         """If it finds no cause for a stall, the run goes on along any way down that values show."""
         run = case.run
         cause, noise = self._cause(run, check.stiffest)
-        is_excused = cause is None or (cause != "kink" and check.way_down is None)
+        is_excused = cause is None or (cause in ("noise", "rounding") and check.way_down is None)
         if is_excused and check.is_negligible(run):
             return Ruling(endings.converged(run, check), "down")
         lower = check.visible_way_down(run) if not cause and case.method.takes_help else None
