@@ -46,6 +46,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
     "jacobian": residuals.costs,
     "more": more.run,
     "batches": batches.run,
+    "likelihood": batches.likelihood,
     "batch-growth": batches.growth,
     "botorch": bayesian_loop.run,
     "overhead": overhead.run,

@@ -17,7 +17,7 @@ TIMES = torch.linspace(0.005, 0.4, 32, dtype=torch.float64)
 
 @dataclass(frozen=True)
 class Batch:
-    """With `data` it is a fit, and `fun` returns residuals."""
+    """With `data`, `solve` takes it for a fit whose `fun` returns residuals."""
 
     fun: Callable[..., Tensor]
     start: Tensor
@@ -51,6 +51,25 @@ def decays(rows: int) -> Batch:
         signal += two_decays(x, TIMES, torch.exp)
     start = TIMES.new_tensor([400, 0.015, 400, 0.12]).expand(rows, 4)
     return Batch(lambda x, y: two_decays(x, TIMES.to(x), torch.exp) - y, start, (signals,))
+
+
+def spots(rows: int) -> Batch:
+    """The Poisson likelihood of a Gaussian spot on a background, in 7 × 7 pixels."""
+    draw, axis = Draws(0, torch.float64, "cpu"), torch.arange(-3, 4, dtype=torch.float64)
+    X, Y = torch.cartesian_prod(axis, axis).T
+
+    def means(x: Tensor) -> Tensor:
+        height, u, v, width, background = x.T[:, :, None]
+        return height * (-((X - u) ** 2 + (Y - v) ** 2) / (2 * width**2)).exp() + background
+
+    def fun(x: Tensor, counts: Tensor) -> Tensor:
+        expected = means(x)
+        return (expected - counts * expected.log()).sum(1)
+
+    low, high = axis.new_tensor([[50, -0.5, -0.5, 1, 5], [200, 0.5, 0.5, 1.5, 15]])
+    truth = low + (high - low) * draw.uniform(rows, 5)
+    counts = torch.poisson(means(truth), torch.Generator().manual_seed(0))
+    return Batch(fun, ((low + high) / 2).expand(rows, 5), (counts,))
 
 
 def starts(rows: int) -> Batch:

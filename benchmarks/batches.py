@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batch_problems import BATCHES, TIMES, Batch, decays, two_decays
+from torch_guarded_agd import minimize_batch
+
+from .batch_problems import BATCHES, TIMES, Batch, decays, spots, two_decays
 from .meter import in_fresh_processes, peak_bytes
 from .tables import table
 
@@ -150,3 +152,22 @@ def growth(quick: bool, workers: int) -> str:
     return table(
         ["Rows of decays", "CPU seconds", "Peak MiB beyond the data and the results"], rows
     )
+
+
+def _with_and_without_errors(rows: int) -> list[object]:
+    batch = spots(rows)
+
+    def seconds(likelihood: bool) -> float:
+        began = time.process_time()
+        minimize_batch(batch.fun, batch.start, batch.data, progress=False, likelihood=likelihood)
+        return time.process_time() - began
+
+    fit, both = map(min, zip(*((seconds(False), seconds(True)) for _ in range(2)), strict=True))
+    return [f"{rows:,}", f"{fit:.1f}", f"{both:.1f}", f"{(both - fit) / fit:.2f}"]
+
+
+def likelihood(quick: bool, workers: int) -> str:
+    """What the errors add to the time of a fit."""
+    tasks = [(500 if quick else 50_000,)]
+    rows = in_fresh_processes(_with_and_without_errors, tasks, workers, "likelihood")
+    return table(["Rows", "CPU seconds of the fit", "With errors", "Errors over the fit"], rows)

@@ -252,7 +252,7 @@ def test_a_step_is_pure_keeps_its_shapes_and_leaves_stopped_rows_alone(as_fit):
     after = vars(solver.step(rows))
     torch.testing.assert_close(vars(rows), before, rtol=0, atol=0)
     torch.testing.assert_close(traced(before), after, rtol=0, atol=0)
-    assert all(torch.equal(after[name][2], before[name][2]) for name in before)
+    assert [name for name in before if not torch.equal(after[name][2], before[name][2])] == []
     assert (after["calls"] - before["calls"]).tolist() == [1, 1, 0, 1]
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import F64, leaf
-from tests.registry import ENDS, UNIT_FREE, every
+from tests.registry import ENDS, LOSS, UNIT_FREE, every
 from torch_guarded_agd import classic, minimize
 
 WEIGHTS = torch.linspace(0.5, 2, 12, dtype=F64)
@@ -16,7 +16,7 @@ def end(make, start, **options):
     return report.loss, x.abs().max().item()
 
 
-@every(ENDS, UNIT_FREE, long=True)
+@every(LOSS, ENDS, UNIT_FREE, long=True)
 def test_from_beside_it(make):
     loss, furthest = end(make, 1e-4, tol=1e-6)
     assert loss < 1e-9

@@ -195,7 +195,7 @@ def _batch(
 
 
 def _matrices(x: Tensor) -> Tensor | None:
-    """Room for `BatchReport.covariance`, if that takes no more than a quarter of the memory."""
+    """Room for `BatchReport.covariance`, if that takes a modest share of the memory."""
     if (needed := x.nbytes * x.shape[1]) <= room(x.device) / 4:
         return x.new_full((*x.shape, x.shape[1]), math.nan)
     warnings.warn(

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, leads
+from ..core.formulas import MARGIN, VANISHED, leads
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
 from ..error_bars import scatter
 from ..error_bars.spectrum import Spectrum
 from ..gauss_newton.finish import rounding_of_a_fit
-from ..gauss_newton.model import outgrows, vanishing
+from ..gauss_newton.model import outgrows
 from ..gauss_newton.robust import Robust
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
@@ -32,6 +32,12 @@ _FASTEST = 0.02
 
 _MEMORY = 0.5
 """D keeps at least this share from one point to the next."""
+
+_STRIDE, _EARLY, _MOST_HELD = 10.0, 8, 1e4
+"""A model that is far smaller than its data has short columns, and would leap onto a plateau. So in
+its first 8 calls, a step of 10 times an entry's size costs as much as the whole loss. That damping
+is at most 10⁴ times JᵀJ's diagonal, for a start near 0. Of 1,800 poor starts, about 1,650 then find
+the fit, and 1,450 without."""
 
 _WARY_STEPS = 12
 """After a step would have met a bound, this many have Coleman and Li's damping, which keeps them
@@ -135,11 +141,9 @@ class RowMarquardt(Solver[Fits]):
             lower = lower.where(~is_level, new["grad_norm"] < rows.grad_norm)
             quality.masked_fill_(is_level, 1)
         # An entry that has led the step, and whose column has vanished, is on a plateau.
-        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (
-            lengths < vanishing(rows.x, s) * rows.D
-        )
+        gone = leads(slopes, slopes.sum(1, keepdim=True)) & (lengths < VANISHED * rows.D)
         lower &= running & new["grad_norm"].isfinite() & ~(gone.any(1) & (f > new["noise"]))
-        leapt = lower[:, None] & outgrows(lengths, rows.D, s, rows.f[:, None])
+        leapt = lower[:, None] & outgrows(self.eps, lengths, rows.D, s, rows.f[:, None])
         moves = lower & ~leapt.any(1)
 
         change = self._damping_change(quality).where(moves, rows.growth.masked_fill(lower, 1))
@@ -247,12 +251,15 @@ class RowMarquardt(Solver[Fits]):
     def _aim(self, rows: Fits) -> Fits:
         """Choose the next step, and stop the rows for which it promises nothing."""
         box, D = self.problem.box(rows.index), rows.D
+        early = (rows.f[:, None] / (_STRIDE * rows.reach).square()).nan_to_num_(0.0, 0.0)
+        early = early.minimum(_MOST_HELD * D * D)
+        extra = early * ((early > D * D).any(1) & (rows.calls <= _EARLY))[:, None]
         is_wary = (rows.wary > 0) & (rows.wary <= _WARY_STEPS)
         if isinstance(box, Box):
             ahead = box.upper.where(rows.g < 0, box.lower)
             room, whole = (ahead - rows.x).abs(), (ahead - self.problem.start[rows.index]).abs()
-            extra = (rows.g.abs() / room).where(is_wary[:, None] & (room > _NEAR * whole), 0)
-            D = (D * D + extra / rows.mu[:, None]).sqrt()
+            extra += (rows.g.abs() / room).where(is_wary[:, None] & (room > _NEAR * whole), 0)
+        D = (D * D + extra / rows.mu[:, None]).sqrt_()
         v, fall = self._solution(rows, masked(reciprocal(D), self._free(rows)), rows.mu)
         if isinstance(box, Box):  # The first step that would meet a bound goes half way.
             room = box.upper.where(v > 0, box.lower) - rows.x
@@ -261,4 +268,4 @@ class RowMarquardt(Solver[Fits]):
             v = v * (share / 2).where(meets, 1)[:, None]
             rows = rows.but(wary=rows.wary + ((meets | is_wary) & (rows.reason == 0)))
         is_over = rows.lost | (fall <= (0 if self.tol else rows.noise))
-        return rows.but(v=v.to(rows.x)).ended(is_over, SUSPECT)
+        return rows.but(v=pick(rows.reason == 0, v.to(rows.x), rows.v)).ended(is_over, SUSPECT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -50,13 +51,13 @@ def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None
     index, x = _spread(problem, max(min(_SAMPLE, chunk_size, len(problem.start)), 2))
     leaf, output = _call(problem, index, x)
     is_finite = output.isfinite().all(1)
-    usable = is_finite.nonzero()[:, 0].tolist() or [0]
+    first, last = (int(order.to(x).argmax()) for order in (is_finite, is_finite.flip(0)))
     seeds = torch.zeros_like(output)
-    seeds[usable[0]] = torch.linspace(1, 2, output.shape[1], device="cpu").to(output)
+    seeds[first] = torch.linspace(1, 2, output.shape[1], device="cpu").to(output)
     leaked = pull_back(output, leaf, seeds).nan_to_num(0.0).ne(0).any(1)
-    leaked[usable[0]] = False
+    leaked[first] = False
     # A loss may be near 0 by chance, so the typical row's size counts too.
-    typical = output.detach()[usable].norm(dim=1).median().nan_to_num(0.0)
+    typical = output.detach().norm(dim=1).where(is_finite, math.nan).nanmedian().nan_to_num(0.0)
 
     def changes_alone(row: int) -> bool:
         own, alone = output[row].detach(), _call(problem, index[row, None], x[row, None])[1][0]
@@ -64,7 +65,7 @@ def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None
             return True
         return bool((own - alone).norm() > eps ** (1 / 3) * (own.norm() + typical))
 
-    if any([changes_alone(usable[0]), changes_alone(usable[-1]), leaked.any()]):
+    if any([changes_alone(first), changes_alone(-1 - last), leaked.any()]):
         raise ValueError(
             "A row's result from fun changes with the other rows, or at random. Look for a sum, "
             "mean, max or norm over the first axis, for BatchNorm, and for dropout."

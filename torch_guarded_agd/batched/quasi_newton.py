@@ -93,6 +93,8 @@ class BFGS(Solver[Searches]):
 
         # Where the values agree with the slopes to within rounding, the slopes are more exact.
         allowance = formulas.allowance(self.eps, rows.f, self.eps * dot(rows.g.abs(), rows.x.abs()))
+        if self.tol:  # Then steps go on below the noise that the values have shown.
+            allowance += 2 * rows.noise
         rise, trapezoid = f - rows.f, slope + bend / 2
         mismatch = (rise - trapezoid).abs()
         rise = trapezoid.where(mismatch <= allowance, rise)

@@ -17,9 +17,10 @@ from torch import Tensor
 
 from ..gauss_newton.robust import Robust
 
-_WINDOW = 1.5
-"""ψ′ is averaged over this many typical residuals, times n^(−1/3), to each side. A narrow ψ has its
-whole slope near 0, where the fit itself has put residuals, so its own ψ′ is far too large."""
+_WINDOW, _WIDER = 1.15, 0.6
+"""ψ′ is averaged over a window: the first of these times n^(−1/3) typical residuals to each side,
+plus the second share of that or of the scale, whichever is less. A narrow ψ has its whole slope
+near 0, where the fit itself has put residuals, so its own ψ′ is far too large there."""
 
 _NORMAL_MEDIAN = 0.6745
 """The median of |z|, for a standard normal z."""
@@ -58,6 +59,7 @@ def scatter(
         return Scatter(plain((r * r).sum(-1), n - rank, absolute_sigma), torch.ones_like(n))
     typical = r.abs().where(is_datum, math.nan).nanmedian(-1).values / _NORMAL_MEDIAN
     h = (_WINDOW * typical * n ** (-1 / 3)).clamp(min=cost.scale / 100)[..., None]
+    h = h + _WIDER * h.clamp(max=cost.scale)
     powers, slopes = psi(r).square(), (psi(r + h) - psi(r - h)) / (2 * h)
     if absolute_sigma:  # Stein's identity gives E[ψ′(z)] = E[z·ψ(z)].
         nodes, is_inlier = _normal_nodes(), r.abs() < _INLIER

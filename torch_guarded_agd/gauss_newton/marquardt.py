@@ -69,7 +69,7 @@ class Marquardt(Record):
             bending = self.bending = self.bending or Bending.start(run, model, self.radius)
             step = bending.search(run, model, price + self.calls)
             self.bending, self.calls = None, self.calls + bending.calls
-            if step and (longer := _lengthened(step, D)) is not None:
+            if step and (longer := _lengthened(step, D, run.rounding.fine_eps)) is not None:
                 self.D, self.retries = longer, self.retries + 1
                 return self.step(run, system, price)
             self._resize(bending, -step.rise if step else -math.inf)
@@ -100,8 +100,8 @@ class Marquardt(Record):
         return D if self.D is None else torch.maximum(D, self.D * _MEMORY)
 
 
-def _lengthened(step: Secant, D: Tensor) -> Tensor | None:
+def _lengthened(step: Secant, D: Tensor, eps: float) -> Tensor | None:
     """D, if the step has outgrown it. A column is at least as long as its gradient shows."""
     lengths = step.end.g.abs() / (2 * math.sqrt(step.end.f) or math.inf)
-    leapt = outgrows(lengths, D, step.end.x - step.start.x, step.start.f)
+    leapt = outgrows(eps, lengths, D, step.end.x - step.start.x, step.start.f)
     return lengths.where(leapt, D) if leapt.any() else None

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.formulas import MARGIN, VANISHED, leads
+from ..core.formulas import VANISHED, leads
 from ..core.run import Run
 from ..core.vectors.point import Secant
 from .passes import GraphPasses
@@ -24,23 +24,15 @@ _ROUNDS = 3
 """How often entries that would cross a bound are stopped there, and the others solved for again."""
 
 _LEAP = 100
-"""A column may grow by this factor in one step, or change the loss by this many times itself."""
+"""An entry has leapt if its step, by its new column, would change the loss this many times over."""
 
 
-def outgrows(lengths: Tensor, D: Tensor, step: Tensor, f: Tensor | float) -> Tensor:
+def outgrows(eps: float, lengths: Tensor, D: Tensor, step: Tensor, f: Tensor | float) -> Tensor:
     """The entries that have leapt, because their columns were only rounding noise before the step.
 
     A round spot's angle is one. Its new `lengths` show that the step was far too long for it.
     """
-    return (lengths > _LEAP * D) & ((lengths * step).square() > _LEAP * f)
-
-
-def vanishing(x: Tensor, step: Tensor) -> Tensor:
-    """The share of its column below which an entry is on a plateau, after this step.
-
-    One that has leapt far beyond its own size is, unless its column has kept about its length.
-    """
-    return torch.full_like(x, VANISHED).masked_fill_(step.abs() > _LEAP * x.abs(), 1 / MARGIN)
+    return (lengths * eps**0.5 > D) & ((lengths * step).square() > _LEAP * f)
 
 
 class Model:
@@ -77,13 +69,13 @@ class Model:
         """Whether the residuals have stopped depending on an entry that led the step."""
         start, end, workspace = step.start, step.end, self._system.workspace
         level = leads(start.g * (end.x - start.x), step.start_slope)
-        level &= end.g.abs() < (share := vanishing(start.x, end.x - start.x)) * start.g.abs()
+        level &= end.g.abs() < VANISHED * start.g.abs()
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
         passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
         columns = workspace.take(flat.gather(passes.truth))
-        gone = workspace.mean(columns.abs()) < workspace.take(share) * self._D
+        gone = workspace.mean(columns.abs()) < VANISHED * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())
 
     def length(self, v: Tensor) -> float:

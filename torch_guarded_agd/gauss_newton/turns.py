@@ -45,8 +45,8 @@ _CLOSING = 0.5
 """A small fit keeps its Gauss-Newton turn while each step halves the loss, or the fall that is
 left. Near a minimum above 0 such steps earn almost nothing, and yet are about to end the run."""
 
-_NEVER = 1000
-"""A Jacobian that costs more calls than this gets a warning, since most runs end before it."""
+_FAR_OFF = 300
+"""A run is warned if slow passes put its first Jacobian off for more calls than this."""
 
 
 @dataclass(eq=False)
@@ -189,7 +189,7 @@ class Turns(CheapSteps):
                     quote.warn_if_slow()
                 return quote
             run.findings["jacobian_note"] = quote.excuse
-            if self.price > _NEVER >= last_price:
+            if quote.note and self.price > _FAR_OFF >= last_price:
                 warnings.warn(quote.excuse, UserWarning, stacklevel=2)
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved

@@ -66,8 +66,15 @@ class Diagnosis(Record):
             return "kink", noise
         faint = noise <= rounding.worst_value_noise(terms)
         # Values that cancellation has cut to a few digits do not move at all on short steps.
-        moving = [e * bool(ahead[0]) for e, ahead in zip(errors, self.samples[::2], strict=True)]
-        from_kernels = faint and best.grad_norm <= rounding.worst_grad_noise(0.0)
+        # An error below the bends themselves may be their own, as where a probe meets a wall.
+        moving = [
+            error * (ahead[0] != 0 and 2 * abs(error) > abs(ahead[2]) + abs(behind[2]))
+            for error, (ahead, behind) in zip(errors, pairs, strict=True)
+        ]
+        slope_error = min(
+            abs(e) / (share * length) for e, share in zip(errors, shares, strict=True)
+        )
+        from_kernels = faint and max(best.grad_norm, slope_error) <= rounding.worst_grad_noise(0.0)
         # An error that the values are too small to hold must be one of the slopes.
         rises = [abs(ahead[0]) + abs(behind[0]) for ahead, behind in pairs]
         overstated = all(0 < FAR_MORE * rises[i] < abs(errors[i]) for i in (0, 1))
