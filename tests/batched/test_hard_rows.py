@@ -181,3 +181,47 @@ def test_early_steps_do_not_stick_on_the_bounds():
     start = torch.zeros(200, 7, dtype=F64)
     report = least_squares_batch(lambda x, y: places(x) - y, start, targets, lower=-2, upper=2)
     assert (report.loss < 1e-12).sum() >= 170  # Plain projection reaches 161.
+
+
+def test_a_converged_row_cannot_fall_further_when_it_is_started_again():
+    """Some of these pass through lifetimes of 10⁻³⁰, which are no rounding of 0."""
+    t = torch.linspace(0, 10, 60, dtype=F64)
+
+    def fun(x, y):
+        return x[:, :1] * (-((t / x[:, 1:2]) ** x[:, 2:])).exp() - y
+
+    y = fun(t.new_tensor([[3, 2, 0.6]]), 0) + torch.randn(200, 60, dtype=F64) / 50
+    report = least_squares_batch(fun, torch.ones(200, 3, dtype=F64), y, max_evals=200)
+    again = least_squares_batch(fun, report.x, y, max_evals=200)
+    assert (again.loss > 0.999 * report.loss)[report.converged].all()
+    assert report.converged.sum() > 190
+
+
+def test_an_entry_that_has_run_off_is_undetermined():
+    y = 1 + TIMES / 10 + torch.randn(1, 30, dtype=F64) / 100
+    start = torch.ones(1, 2, dtype=F64)
+    report = least_squares_batch(lambda x: x[:, :1] * (-TIMES / x[:, 1:]).exp() - y, start, lower=0)
+    assert report.stderr.isinf().tolist() == [[False, True]]
+
+
+def test_squares_that_underflow_are_named():
+    def fun(x):
+        return 1e-23 * ((-TIMES.float() / x).exp() - (-TIMES.float() / 2).exp())
+
+    report = least_squares_batch(fun, torch.ones(1, 1))
+    assert "underflow" in report.message(0) and not report.converged and report.stderr.isnan()
+    with pytest.warns(RuntimeWarning, match="underflow"):
+        minimize(GuardedGaussNewton([x := leaf([1.0], F32)]), lambda: fun(x))
+
+
+def test_an_unfinished_row_has_no_errors():
+    assert least_squares_batch(decay, *signals(3), max_evals=2).stderr.isnan().all()
+
+
+def test_a_loss_that_is_0_by_cancellation_is_not_taken_for_mixing():
+    A = torch.randn(36, 118)
+
+    def fun(x):
+        return (x @ A + 1).cosh().mean(1) - math.cosh(1) + 1e-7 * len(x) ** -1
+
+    assert minimize_batch(fun, torch.zeros(3, 36), max_evals=5).loss.max() < 0

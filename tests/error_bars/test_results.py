@@ -206,3 +206,57 @@ def test_a_row_whose_likelihood_is_at_a_saddle_gets_no_errors():
     report = minimize_batch(lambda x: x[:, 0].cos() + x[:, 1] ** 2, start, likelihood=True)
     assert report.status == [Status.STALLED, Status.CONVERGED]
     assert report.stderr.isnan().all(1).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("count", [2, 9])
+def test_a_bad_slope_spoils_no_other_output(count):
+    (p, closure), doses = fitted(), torch.arange(count, dtype=F64)
+    propagate = covariance(p, closure).propagate
+
+    def errors(doses):
+        return propagate(lambda: p[0] / (1 + (doses / p[1]) ** p[2]))[1]
+
+    torch.testing.assert_close(errors(doses), errors(doses + 1e-100))
+    with_a_gap = errors(doses.where(doses > 0, math.nan))
+    assert with_a_gap[0].isnan()
+    torch.testing.assert_close(with_a_gap[1:], errors(doses)[1:])
+    assert propagate(lambda: (p - p.detach()).sqrt())[1].isnan().all()
+
+
+def test_a_rejected_outlier_lends_no_precision():
+    t, options = torch.linspace(0, 1, 30, dtype=F64), {"robust": "cauchy", "robust_scale": 0.2}
+    t[-1], y = 9, torch.randn(30, dtype=F64) / 10
+    y[-1] = 100
+    row = least_squares_batch(lambda x: x * t - y, torch.zeros(1, 1, dtype=F64), **options)
+    p = leaf(row.x[0])
+    with_it, without = (covariance(p, lambda n=n: (p * t - y)[:n], **options) for n in (30, 29))
+    assert [row.stderr.item(), with_it.stderr[0].item()] == pytest.approx(
+        [without.stderr[0].item()] * 2, rel=0.1
+    )
+
+
+def test_a_row_whose_likelihood_has_kinks_gets_no_errors():
+    def fun(x, data):
+        return (x - data).abs().sum(1) + x[:, 0] ** 2 / 200
+
+    data = torch.randn(9, 101, dtype=F64)
+    report = minimize_batch(fun, torch.ones(9, 1, dtype=F64), data, likelihood=True)
+    assert report.stderr.isnan().all()
+
+
+def test_a_custom_function_gets_differences():
+    class Exp(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.result = x.detach().exp()
+            return ctx.result.clone()
+
+        @staticmethod
+        def backward(ctx, grad):
+            return grad * ctx.result
+
+    def errors(exp):
+        return covariance(p, lambda: ((m := exp(p[0] - TIMES * p[1])) - k * m.log()).sum()).matrix
+
+    p, k = leaf([2.0, 0.5]), torch.poisson((2 - TIMES / 2).exp())
+    torch.testing.assert_close(errors(Exp.apply), errors(torch.exp), rtol=1e-6, atol=0)

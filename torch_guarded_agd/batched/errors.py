@@ -11,7 +11,7 @@ from ..core.formulas import ULPS
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
 from ..error_bars.spectrum import Spectrum, symmetrised
-from .algebra import diagonal, outer, reciprocal
+from .algebra import diagonal, outer, reciprocal, times
 from .jacobians import for_each_output, has_custom_function
 from .problem import RowProblem, pull_back
 from .report import BatchReport, Reason
@@ -19,6 +19,9 @@ from .report import BatchReport, Reason
 _TRIES, _NEAR_ENOUGH, _MOST_CHANGE = 8, 10, 1e4
 """A difference tries at most so many spacings, until one is right to the second factor. Each
 differs from the last by at most the third."""
+
+_STEP, _MISFIT = 0.1, 0.25
+"""A Hessian must hold over the first share of an error, to within the second share."""
 
 
 def enter_errors(report: BatchReport, index: Tensor, matrices: Tensor) -> None:
@@ -48,7 +51,23 @@ def measure_likelihood(problem: RowProblem, index: Tensor, report: BatchReport) 
     spectrum = Spectrum.of(*symmetrised(H, x.to(wide), g.to(wide), accuracy), kept)
     enter_errors(report, index, spectrum.covariance(torch.ones_like(f, dtype=wide)))
     forget_errors(report, index[spectrum.is_indefinite | ~H.isfinite().all(2).all(1)])
+    is_kinked = _is_kinked(problem, index, x, H.to(x), kept)
+    forget_errors(report, index[is_kinked])
+    report.reasons[index[is_kinked]] = Reason.KINK
     report.reasons[index[spectrum.is_indefinite]] = Reason.SADDLE
+
+
+def _is_kinked(problem: RowProblem, index: Tensor, x: Tensor, H: Tensor, kept: Tensor) -> Tensor:
+    """Whether H fails to give the change of the gradient, over a small part of each error."""
+    units, box = reciprocal(diagonal(H).abs().sqrt()), problem.box(index)
+    step = _STEP * units * kept
+    if isinstance(box, Box):
+        step = step.minimum(x - box.lower).minimum(box.upper - x)
+    ahead, behind = box.project(x + step), box.project(x - step)
+    after, before = (_gradient(problem, *problem.call(index, end)) for end in (ahead, behind))
+    y, expected = after - before, times(H, ahead - behind)
+    sizes = times(H.abs(), ahead - behind) * units
+    return (((y - expected) * units).abs() > _MISFIT * sizes.clamp(min=2 * _STEP)).any(1)
 
 
 def _gradient(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor:

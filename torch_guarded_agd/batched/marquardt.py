@@ -46,6 +46,9 @@ inside. Early steps that land on a bound often stay there: arms reach a sixth fe
 _NEAR = 0.05
 """An entry that has only this share of its way to a bound left may land on it at once."""
 
+_RUN_OFF = 1e3
+"""An entry has run off if it has grown by this factor, and its error is this much larger still."""
+
 _SAFE = 1e4
 """JᵀJ has kept enough digits if its eigenvalues are this many times above their errors."""
 
@@ -59,7 +62,8 @@ class Fits(Rows):
         lengths: Those of the columns of J.
         data: How many residuals are not masked.
         noise: A fall of the loss that the rounding of the residuals explains.
-        first_f, reach: The loss at the start, and the largest |x| since.
+        first_f, highest: The loss at this solver's start, and at the first one's.
+        reach: The largest |x| so far.
         D: For each entry, about the length of its column of J.
         mu, growth: The damping, and its factor if the step fails.
         v: The step to try next.
@@ -74,6 +78,7 @@ class Fits(Rows):
     data: Tensor
     noise: Tensor
     first_f: Tensor
+    highest: Tensor
     reach: Tensor
     D: Tensor
     mu: Tensor
@@ -89,7 +94,7 @@ class Fitting:
     """What the solvers of one batch share: the options, and notes on each row as it last stopped.
 
     Attributes:
-        zero: A loss that is as good as 0, beside its first one.
+        highest: Its first loss.
         is_doubtful: Whether its matrix was singular, or too near that for JᵀJ.
         has_errors: Whether the report's standard errors are final for it.
     """
@@ -98,7 +103,7 @@ class Fitting:
         self.robust, self.absolute_sigma, self.jacobians = robust, absolute_sigma, Jacobians()
         self.dtype = torch.float64 if has_float64(start.device) else torch.float32
         self.mu = start.new_full((len(start),), _FIRST_MU, dtype=self.dtype)
-        self.noise, self.zero = start.new_zeros(2, len(start))
+        self.noise, self.highest = start.new_zeros(2, len(start))
         self.is_doubtful, self.has_errors = self.noise > 0, self.noise > 0
 
 
@@ -116,19 +121,26 @@ class RowMarquardt(Solver[Fits]):
         self.least = MARGIN * problem.start.shape[1] * self._accuracy
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
-        found = self._evaluate(index, x, x.abs().maximum(self.problem.start[index].abs()))
+        reach, highest = (
+            x.abs().maximum(self.problem.start[index].abs()),
+            self.fitting.highest[index],
+        )
+        found = self._evaluate(index, x, reach, highest)
+        found["highest"] = highest.fmax(found["f"])
         mu, reason = self.fitting.mu[index], torch.zeros_like(calls, dtype=torch.int8)
         found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
         found["wary"] = (calls > _WARY_STEPS) * (_WARY_STEPS + 1)
         found |= {"bends": 0 * calls, "promised": 0 * mu}
         rows = Fits(index, calls=calls, reason=reason, first_f=found["f"], **found)
         rows = rows.ended(self.is_spoiled(rows.f, rows.grad_norm), SPOILED)
+        is_tiny = rows.f.maximum(rows.highest) < torch.finfo(x.dtype).tiny
+        rows = rows.ended(is_tiny & (rows.pull != 0).any(1), Reason.UNDERFLOW)
         return self._aim(rows.ended(~(rows.f + rows.grad_norm).isfinite(), Reason.NOT_FINITE))
 
     def step(self, rows: Fits) -> Fits:
         box, running = self.problem.box(rows.index), rows.reason == 0
         x = box.project(rows.x + rows.v)
-        new = self._evaluate(rows.index, x, rows.reach.maximum(x.abs()))
+        new = self._evaluate(rows.index, x, rows.reach.maximum(x.abs()), rows.highest)
         f, lengths, s = new["f"], new["lengths"], (x - rows.x).to(rows.D)
         slopes = rows.g * s
         promised = rows.promised.where(rows.bends > 0, -slopes.sum(1) - self._curvature(rows, s))
@@ -180,7 +192,7 @@ class RowMarquardt(Solver[Fits]):
         spectrum = self.spectrum(rows.matrix, self.problem.inside(index, rows.x, rows.f))
         is_doubtful = (spectrum.values <= _SAFE * spectrum.least).any(1)
         fitting.mu[index], fitting.noise[index] = rows.mu.clamp(max=_FIRST_MU), rows.noise
-        fitting.zero[index] = fitting.zero[index].fmax(self.eps**2 * rows.first_f)
+        fitting.highest[index] = rows.highest
         fitting.is_doubtful[index] = is_doubtful
         if fitting.robust.name:
             forget_errors(report, index)
@@ -188,8 +200,16 @@ class RowMarquardt(Solver[Fits]):
         else:
             spare, squares = rows.data - spectrum.rank, rows.f.to(fitting.dtype)
             variance = scatter.plain(squares, spare, fitting.absolute_sigma)
-            enter_errors(report, index, spectrum.covariance(variance))
+            self.enter(report, index, spectrum.covariance(variance))
             fitting.has_errors[index] = ~is_doubtful | self.problem.is_careful
+
+    def enter(self, report: BatchReport, index: Tensor, matrices: Tensor) -> None:
+        """An entry that has run off, until its error dwarfs even its size, is undetermined."""
+        x, start = report.x[index].abs(), self.problem.start[index].abs()
+        is_lost = (x > _RUN_OFF * start) & (start > 0) & (diagonal(matrices).sqrt() > _RUN_OFF * x)
+        matrices.masked_fill_(is_lost[:, None] | is_lost[:, :, None], math.nan)
+        diagonal(matrices).masked_fill_(is_lost, math.inf)
+        enter_errors(report, index, matrices)
 
     def linearise(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals, and Jᵀ."""
@@ -225,7 +245,9 @@ class RowMarquardt(Solver[Fits]):
         v = (algebra.solve(roots, pull * -scale) * scale).nan_to_num_(0.0, 0.0, 0.0)
         return v * exists[:, None], (-dot(pull, v)).where(exists, math.inf)
 
-    def _evaluate(self, index: Tensor, x: Tensor, reach: Tensor) -> dict[str, Tensor]:
+    def _evaluate(
+        self, index: Tensor, x: Tensor, reach: Tensor, highest: Tensor
+    ) -> dict[str, Tensor]:
         """The fields of `Fits` that belong to a point."""
         (r, J), robust, dtype = self.linearise(index, x), self.fitting.robust, self.fitting.dtype
         squares = self.problem.squares(r)
@@ -234,8 +256,9 @@ class RowMarquardt(Solver[Fits]):
             r, J = r * (weights := self.problem.spread(weights)), J * weights[:, None]
         half, matrix, pull, lengths = self.model(J.to(dtype), r.to(dtype))
         grad_norm, _ = self.standing(index, x, g := 2 * half.to(x))
-        # Floats are dense at 0, so an entry never counts as much less than it has been.
-        size, ulps = r.abs(), x.abs().maximum(reach * self.eps**0.5) * self.eps
+        # Floats are dense at 0, so at a loss of about 0 no entry counts as far below its reach.
+        least = reach * ((f < self.eps * highest).to(x) * self.eps**0.5)[:, None]
+        size, ulps = r.abs(), x.abs().maximum(least) * self.eps
         moves, felt = torch.bmm(torch.stack([ulps, torch.ones_like(x)], 1), J.abs_()).unbind(1)
         noise, data = rounding_of_a_fit(self.eps, f, size, moves), (felt + size).count_nonzero(1)
         # A residual that is 0 may have hidden a move. So a fall also counts as rounding if it is

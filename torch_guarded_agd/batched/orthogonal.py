@@ -7,12 +7,11 @@ from torch import Tensor
 
 from ..core.formulas import MARGIN
 from ..core.vectors.kernels import anywhere
-from ..error_bars.scatter import scatter
+from ..error_bars.scatter import informative, scatter
 from ..error_bars.spectrum import Spectrum
 from ..gauss_newton.systems import scaled_svd
 from . import algebra
 from .algebra import dot, masked, pick, reciprocal
-from .errors import enter_errors
 from .marquardt import Fits, Fitting, RowMarquardt
 from .problem import RowProblem
 from .report import BatchReport
@@ -51,10 +50,11 @@ class OrthogonalMarquardt(RowMarquardt):
         """Afresh, at the points of the report. A robust fit needs J without its weights."""
         x, fitting, problem = report.x[index], self.fitting, self.problem
         r, J = (part.to(fitting.dtype) for part in self.linearise(index, x))
-        spectrum = self.spectrum(self.model(J, r)[1], problem.inside(index, x, report.loss[index]))
         squares, is_datum = problem.spread(problem.squares(r)), (r != 0) | (J != 0).any(1)
+        root = self.model(J * informative(r, squares, is_datum, fitting.robust)[:, None], r)[1]
+        spectrum = self.spectrum(root, problem.inside(index, x, report.loss[index]))
         found = scatter(r, squares, is_datum, spectrum.rank, fitting.robust, fitting.absolute_sigma)
-        enter_errors(report, index, spectrum.covariance(found.variance))
+        self.enter(report, index, spectrum.covariance(found.variance))
         fitting.has_errors[index] = True
 
     def _damping_change(self, quality: Tensor) -> Tensor:

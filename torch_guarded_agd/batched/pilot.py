@@ -54,10 +54,12 @@ def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None
     first, last = (int(order.to(x).argmax()) for order in (is_finite, is_finite.flip(0)))
     seeds = torch.zeros_like(output)
     seeds[first] = torch.linspace(1, 2, output.shape[1], device="cpu").to(output)
-    leaked = pull_back(output, leaf, seeds).nan_to_num(0.0).ne(0).any(1)
+    slopes = pull_back(output, leaf, seeds).nan_to_num(0.0, 0.0, 0.0).abs()
+    leaked = slopes.ne(0).any(1)
     leaked[first] = False
-    # A loss may be near 0 by chance, so the typical row's size counts too.
+    # A loss may be near 0 by cancellation. Other rows, and its slopes, show the size of its terms.
     typical = output.detach().norm(dim=1).where(is_finite, math.nan).nanmedian().nan_to_num(0.0)
+    typical += eps ** (1 / 3) * slopes[first] @ x[first].abs().where(x[first] != 0, 1)
 
     def changes_alone(row: int) -> bool:
         own, alone = output[row].detach(), _call(problem, index[row, None], x[row, None])[1][0]

@@ -27,6 +27,8 @@ class Reason(enum.IntEnum):
     CALLS = enum.auto()
     TIME = enum.auto()
     SADDLE = enum.auto()
+    KINK = enum.auto()
+    UNDERFLOW = enum.auto()
 
 
 _ENDINGS = {
@@ -45,6 +47,11 @@ _ENDINGS = {
     Reason.CALLS: (Status.BUDGET, "All of max_evals is spent, or too little is left for a check."),
     Reason.TIME: (Status.BUDGET, "All of max_time is spent."),
     Reason.SADDLE: (Status.STALLED, "The likelihood is at a saddle: try another start."),
+    Reason.KINK: (Status.STALLED, "The likelihood has a kink, so its curvature gives no errors."),
+    Reason.UNDERFLOW: (
+        Status.PRECISION_LIMIT,
+        "The residuals are so small that their squares underflow. Scale them up, or use float64.",
+    ),
 }
 
 _NAMED_ROWS = 5
@@ -63,7 +70,7 @@ class BatchReport:
         reasons: A code for why it ended, which `status` and `message` put into words.
         stderr: For least squares or a likelihood, in the shape of `x`. It is infinite where the
             data do not determine an entry. It is NaN on a bound, if there are too few residuals,
-            and for a likelihood that is not at a minimum.
+            and for a row that has not reached a minimum.
         covariance: With `stderr`, a matrix for each row, over its entries in their flat order.
 
     Example:

@@ -29,6 +29,7 @@ _NUDGE = 0.1
 """A second start moves each undetermined entry by up to this share."""
 
 _AT_THE_ANSWER = (Reason.ROUNDING, Reason.BEYOND_TOL)
+_AT_A_MINIMUM = (*_AT_THE_ANSWER, Reason.TOL, Reason.NOISE)
 
 
 @dataclass
@@ -52,14 +53,15 @@ class Stages:
         failures = (Reason.NO_STEP, Reason.NOISE) * (self.careful.eps > self.problem.eps)
         self._turn(solver(self.careful), self._having(Reason.RUNNING, *failures))
         if likelihood:
-            ended = self._having(Reason.TOL, Reason.NOISE, *_AT_THE_ANSWER)
+            ended = self._having(*_AT_A_MINIMUM)
             self._measure(lambda rows: measure_likelihood(self.careful, rows, self.report), ended)
 
     def fit(self, fitting: Fitting) -> None:
         """Least squares, with the standard errors."""
         self._take_turns(fitting, self._having(Reason.RUNNING), shown=True)
         self._start_again(fitting)
-        self._measure_fits(fitting, self.report.loss.isfinite())
+        self._measure_fits(fitting, ended := self._having(*_AT_A_MINIMUM))
+        forget_errors(self.report, (~ended).nonzero()[:, 0])
 
     def _take_turns(self, fitting: Fitting, rows: Tensor, shown: bool = False) -> None:
         """JᵀJ serves where it is safe and quick. Then QR takes turns with BFGS.
@@ -95,7 +97,7 @@ class Stages:
         if fitting.robust.name:  # Its errors tell which entries are undetermined.
             self._measure_fits(fitting, fitting.is_doubtful)
         rows = report.stderr.isinf().any(1) & self._having(*_AT_THE_ANSWER)
-        rows &= report.loss > fitting.noise + fitting.zero
+        rows &= report.loss > fitting.noise + self.problem.eps**2 * fitting.highest
         rows &= report.evaluations < self.limits.max_evals
         if not len(index := rows.nonzero()[:, 0]) or self._is_late():
             return

@@ -17,6 +17,7 @@ from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
 from ..gauss_newton.eager import eagerly
+from ..gauss_newton.graph import Graph, is_custom
 from ..gauss_newton.residuals import Residuals, is_scalar
 from ..gauss_newton.robust import Robust
 from ..gauss_newton.uncertainty import Covariance, entry_names
@@ -74,10 +75,10 @@ def covariance(
     if mesh_device(tensors) is not None:
         raise ValueError("covariance cannot use parameters that FSDP2 has sharded.")
 
-    has_run = False
+    has_run = has_custom = False
 
     def loss() -> Any:
-        nonlocal has_run
+        nonlocal has_run, has_custom
         try:
             returned = closure()
         except ValueError:  # As torch.distributions raises, for a probe outside its domain.
@@ -87,16 +88,22 @@ def covariance(
         has_run = True
         first = returned[0] if isinstance(returned, tuple) and len(returned) == 2 else None
         if is_scalar(returned) or (is_scalar(first) and isinstance(returned[1], Mapping)):
+            own = returned if first is None else first
+            if isinstance(own, Tensor) and own.requires_grad:
+                has_custom = any(map(is_custom, Graph.behind([own], []).nodes))
             return returned
         if any(tensor.grad is not None for tensor in tensors if tensor.requires_grad):
             raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
         return Residuals.of(returned, cost)
 
     with eagerly(), standalone_run(tensors, loss, process_group, groups) as run:
-        return _measure(run, named, absolute_sigma)
+        return _measure(run, named, absolute_sigma, has_custom)
 
 
-def _measure(run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool) -> Covariance:
+def _measure(
+    run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool, has_custom: bool
+) -> Covariance:
+    """A custom function's second derivative may be slightly wrong, so it is not used."""
     best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
@@ -109,6 +116,7 @@ def _measure(run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool) ->
             raise ValueError(
                 f"{data} residuals are too few to show their own scatter, since the fit uses up "
                 f"{int(held.rank)}. Divide them by their known errors and pass absolute_sigma=True."
+                " If this is a likelihood, return it as a scalar with no axis."
             )
         variance, slope = scatter(r, squares, is_datum, held.rank, residuals.robust, absolute_sigma)
         unit, g = 2 * unit * variance.item(), g / slope
@@ -116,7 +124,7 @@ def _measure(run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool) ->
         exact = Spectrum.of(measured.matrix, measured.accuracy, inside, held.lengths * slope.sqrt())
         kinks = list[int]()  # The errors come from J, which a kink does not make large.
     else:
-        matrix, accuracy, kinks = hessian(run, unit)
+        matrix, accuracy, kinks = hessian(run, unit, not has_custom)
         held, free = (Spectrum.of(matrix, accuracy, kept) for kept in (inside, inside | (g != 0)))
         exact, spare = held, None
 

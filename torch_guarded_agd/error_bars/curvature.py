@@ -20,6 +20,7 @@ from ..gauss_newton.robust import Robust
 from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
 from ..search.hessian import Hessian
+from .scatter import informative
 from .spectrum import symmetrised
 
 _MATRICES = 8
@@ -40,7 +41,7 @@ smaller."""
 
 
 class Linearised(NamedTuple):
-    """On the host: an R with RᵀR = 2JᵀJ, with no robust weights, and the rest as for `scatter`."""
+    """On the host: R with RᵀR = 2JᵀJ over the `informative` rows, and what `scatter` takes."""
 
     root: Tensor
     r: Tensor
@@ -61,7 +62,7 @@ def linearised(run: Run, residuals: Residuals) -> Linearised:
     space = run.space
     _check_room(run)
     workspace = Workspace.near(space.device, room(space.device), space.ranks)
-    residuals = replace(residuals, robust=Robust())
+    cost, residuals = residuals.robust, replace(residuals, robust=Robust())
     jacobian = Jacobian(residuals, run.oracle.flat, workspace)
     jacobian.warn_if_slow()
     jacobian.form()
@@ -72,10 +73,12 @@ def linearised(run: Run, residuals: Residuals) -> Linearised:
     is_datum = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()]) | (r != 0)
     table = workspace.stacked(torch.stack([r, squares, is_datum.to(r)], 1)).cpu()
     r, squares, marks = table.T * space.ranks.size**0.5
-    return Linearised(triangular_factor(jacobian) * 2**0.5, r, squares, marks != 0)
+    kept = informative(r, squares, marks != 0, cost).split(workspace.counts(jacobian.rows))
+    root = triangular_factor(jacobian, workspace.take(kept[space.ranks.rank])) * 2**0.5
+    return Linearised(root, r, squares, marks != 0)
 
 
-def hessian(run: Run, unit: float) -> Measured:
+def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:
     """By double backward where differences confirm that, and else by differences.
 
     `unit` is the change of the loss that belongs to one standard error, times 2.
@@ -83,7 +86,7 @@ def hessian(run: Run, unit: float) -> Measured:
     _check_room(run)
     best, eps = run.best, run.rounding.eps
     axes = torch.eye(len(best.x), dtype=best.x.dtype, device="cpu").to(best.x.device)
-    products = (Hessian(best).exact(run, axis) for axis in axes)
+    products = (Hessian(best).exact(run, axis) for axis in axes if may_be_exact)
     exact: list[Any] = list(takewhile(lambda product: product is not None, products))
     matrix, kinks = None, []
     if len(exact) == len(axes):

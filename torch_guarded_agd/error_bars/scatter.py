@@ -2,6 +2,7 @@
 
 For a robust loss this is Huber's formula. With ψ the slope of a residual's cost, n data and p
 fitted entries, the factor is K²·(Σψ²/(n − p))/mean(ψ′)², where K = 1 + (p/n)·var(ψ′)/mean(ψ′)².
+Gross outliers are left out of JᵀJ, which is then scaled up to n rows again.
 
 Reference:
     Huber, "Robust regression: asymptotics, conjectures and Monte Carlo", 1973.
@@ -28,6 +29,9 @@ _NORMAL_MEDIAN = 0.6745
 _INLIER = 3.0
 """With known errors, a residual within this many of them is taken for normal noise."""
 
+_REJECTED = (4.0, 3.0)
+"""A residual beyond both so many typical ones and so many scales tells the fit nothing."""
+
 
 class Scatter(NamedTuple):
     """The covariance is `variance`·(JᵀJ)⁻¹. The loss bends `slope` times as much as JᵀJ says."""
@@ -41,6 +45,14 @@ def plain(squares: Tensor, spare: Tensor, absolute_sigma: bool) -> Tensor:
     if absolute_sigma:
         return torch.ones_like(squares)
     return squares / spare.to(squares).where(spare > 0, math.nan)
+
+
+def informative(r: Tensor, squares: Tensor, is_datum: Tensor, cost: Robust) -> Tensor:
+    """The residuals whose rows of J count in JᵀJ. An outlier's row may be the longest of all."""
+    if cost.name is None:
+        return is_datum
+    limit = (_REJECTED[0] * _typical(r, is_datum)).clamp(min=_REJECTED[1] * cost.scale)
+    return is_datum & (squares <= limit[..., None].square())
 
 
 def scatter(
@@ -57,7 +69,7 @@ def scatter(
     n, others = is_datum.sum(-1).to(r), (squares - r * r).clamp(min=0)
     if cost.name is None:
         return Scatter(plain((r * r).sum(-1), n - rank, absolute_sigma), torch.ones_like(n))
-    typical = r.abs().where(is_datum, math.nan).nanmedian(-1).values / _NORMAL_MEDIAN
+    typical, share = _typical(r, is_datum), mean(informative(r, squares, is_datum, cost))
     h = (_WINDOW * typical * n ** (-1 / 3)).clamp(min=cost.scale / 100)[..., None]
     h = h + _WIDER * h.clamp(max=cost.scale)
     powers, slopes = psi(r).square(), (psi(r + h) - psi(r - h)) / (2 * h)
@@ -67,10 +79,16 @@ def scatter(
         normal = sum(torch.stack([pull * pull, z * pull]) for z, pull in pulls) / len(nodes)
         powers, slopes = torch.stack([powers, slopes]).where(~is_inlier, normal)
         slope = mean(slopes).clamp(min=0)
-        return Scatter(mean(powers) / slope.square(), slope)
+        return Scatter(share * mean(powers) / slope.square(), slope / share)
     slope = mean(slopes).clamp(min=0)
     K = 1 + rank / n * (mean(slopes.square()) / slope.square() - 1)
-    return Scatter(plain(n * mean(powers), n - rank, False) * (K / slope).square(), slope)
+    variance = plain(n * mean(powers), n - rank, False) * (K / slope).square()
+    return Scatter(share * variance, slope / share)
+
+
+def _typical(r: Tensor, is_datum: Tensor) -> Tensor:
+    """The standard deviation, if the residuals were normal, from their median size."""
+    return r.abs().where(is_datum, math.nan).nanmedian(-1).values / _NORMAL_MEDIAN
 
 
 def _normal_nodes(count: int = 16) -> list[float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate
 
@@ -83,15 +84,18 @@ class Jacobian(Linearisation):
         warn_if_slow(self._count, self._width)
 
     def dense(self) -> Tensor:
-        """Form all of J, with its rows in the residuals' own order."""
+        """Form all of J, with its rows in their own order. One with a bad slope is NaN."""
         self.form()
         whole = torch.cat([tile for _, tile in self.tiles()])
+        whole = whole.masked_fill(self._spoiled, math.nan) if self._slow else whole
         return whole if self._order is None else whole[self._order.argsort()]
 
     def form(self) -> None:
         """Run the passes, and hold all of J if it fits. The graph is not needed after this."""
         if self._slow:
-            self._passed = self._ordered(self._run_passes()).nan_to_num_(0.0, 0.0, 0.0)
+            self._passed = self._ordered(self._run_passes())
+            self._spoiled = ~self._passed.sum(1, keepdim=True).isfinite()
+            self._passed.nan_to_num_(0.0, 0.0, 0.0)
         del self.passes, self._run_passes
         if self._width == self.columns and self._weights is None:
             self._whole = self._passed

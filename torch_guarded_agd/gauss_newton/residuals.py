@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -68,6 +69,16 @@ class Residuals(Traced):
                 where = f"residual {index}{name and f' of item {name}'}"
                 return f"The first at fault is {where}{'' if bad else ', through its slope'}. "
         return ""
+
+    def warn_of_underflow(self, loss: float) -> None:
+        """A run would take such a loss for 0."""
+        if loss < torch.finfo(self.loss.dtype).tiny and self.vector().any():
+            warnings.warn(
+                "The residuals are so small that their squares underflow, which hides any "
+                "progress. Scale them up, or use float64.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def weights(self) -> Tensor | None:
         """Those of the robust loss, as one vector."""

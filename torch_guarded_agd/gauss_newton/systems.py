@@ -201,10 +201,11 @@ class Wide(System):
         return torch.empty_like(self._gram)
 
 
-def triangular_factor(jacobian: Jacobian) -> Tensor:
-    """On the host, an R with RᵀR = JᵀJ: by QR, a tile at a time."""
+def triangular_factor(jacobian: Jacobian, weights: Tensor | None = None) -> Tensor:
+    """On the host, an R with RᵀR = JᵀJ: by QR, a tile at a time. `weights` scale the rows."""
     R = torch.zeros(jacobian.columns, jacobian.columns, dtype=torch.float64, device="cpu")
-    for _, tile in jacobian.tiles():
+    for rows, tile in jacobian.tiles():
+        tile = tile if weights is None else tile * weights[rows, None]
         R = torch.linalg.qr(torch.cat([torch.linalg.qr(tile, "r").R.cpu(), R]), "r").R
     if (workspace := jacobian.workspace).ranks.size > 1:
         R = workspace.stacked(workspace.take(R)).cpu()

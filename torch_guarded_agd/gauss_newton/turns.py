@@ -86,8 +86,10 @@ class Turns(CheapSteps):
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int) -> Turns:
         """A network begins with quasi-Newton steps, and any other model with the others."""
-        layered = is_network(run.space.shapes)
-        if layered and isinstance(residuals := run.oracle.traced(run.best), Residuals):
+        layered, residuals = is_network(run.space.shapes), run.oracle.traced(run.best)
+        if isinstance(residuals, Residuals):
+            residuals.warn_of_underflow(run.best.f)
+        if layered and isinstance(residuals, Residuals):
             params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
             layered = Graph.behind(live, params).has_layers(params)
         if layered:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.returned import describe
+from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.vectors.capacity import room
 from ..core.vectors.flat import FlatView
 from ..core.vectors.ranks import Ranks
@@ -133,7 +134,8 @@ class Covariance:
             with torch.no_grad():
                 errors = variances(_slopes(outputs, flat)).sqrt().to(value.dtype.to_real())
         errors = torch.view_as_complex(errors.view(-1, 2)) if value.is_complex() else errors
-        return value.detach(), errors.view(value.shape).to(value.device)
+        errors = errors.view(value.shape).to(value.device)
+        return value.detach(), errors.masked_fill(~value.isfinite(), math.nan)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fit": None}  # Copies of the parameters would be of no use.
@@ -167,7 +169,7 @@ def entry_names(flat: FlatView, named: Sequence[tuple[str, Tensor]]) -> list[str
 def _slopes(outputs: Residuals | None, flat: FlatView) -> Tensor:
     """On the host, a row for each output."""
     workspace = Workspace.near(flat.device, room(flat.device), Ranks(False))
-    jacobian = outputs and Jacobian(outputs, flat, workspace)
+    jacobian = outputs and Jacobian(replace(outputs, strong_zeros=StrongZeros()), flat, workspace)
     if not (jacobian and jacobian.passes.graph.reached):
         raise ValueError(
             "What fn returns does not depend on the parameters. Compute it from those very "
