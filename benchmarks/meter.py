@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_guarded_agd import Report
 from torch_guarded_agd.problems import Problem
@@ -132,6 +131,8 @@ def in_fresh_processes(
     function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], workers: int, label: str
 ) -> list[Result]:
     """`function(*task)` for each task, on one thread of a process that has run nothing else."""
+    from tqdm.auto import tqdm  # The benchmark for devices must run without it.
+
     context = multiprocessing.get_context("forkserver")
     slow_imports = ["torch._dynamo", "scipy.optimize", "optiprofiler", "benchmarks.solvers"]
     context.set_forkserver_preload(slow_imports if _kept else ["benchmarks.solvers"])

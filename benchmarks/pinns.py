@@ -32,10 +32,10 @@ class Pinn:
         )
 
 
-def poisson(seed: int, points: int = 800, device: str = "cpu") -> Pinn:
-    """2-48-48-48-1 for the solution sin πx·sin 2πy on [−1, 1]²."""
+def poisson(seed: int, points: int = 800, device: str = "cpu", width: int = 48) -> Pinn:
+    """By default 2-48-48-48-1, for the solution sin πx·sin 2πy on [−1, 1]²."""
     draw = Draws(seed, torch.float64, device)
-    model = tanh_network([2, 48, 48, 48, 1], draw)
+    model = tanh_network([2, width, width, width, 1], draw)
     inside, edge = 2 * draw.uniform(points, 2) - 1, _edge(draw, 160)
 
     def solution(x: Tensor) -> Tensor:

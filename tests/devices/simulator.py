@@ -1,12 +1,14 @@
 """An accelerator named "sim", which computes on the CPU and enforces CUDA's rules.
 
 Mixing in a CPU tensor or generator raises, and every read back to the host is logged. It says
-nothing of streams, TF32 or speed. It rests on private torch API, and must be
-installed before the process's first `backward`.
+nothing of streams or speed, and has TF32 only if `rules` ask for it. It rests on private torch API,
+and must be installed before the process's first `backward`.
 """
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
+
+from tests.devices import tf32
 
 TORCH_VERSION = "2.14."
 aten, CPU = torch.ops.aten, torch.device("cpu")
@@ -17,7 +19,7 @@ uploads = []
 """The number of entries in each transfer from the host."""
 launches = []
 """Each operation run on the device, other than views and allocations."""
-rules = {"float64": True, "linalg": True}
+rules = {"float64": True, "linalg": True, "tf32": False}
 
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _TAKE_CPU_SCALARS = _INDEXING | {aten.fill_, aten.masked_fill, aten.masked_fill_}
@@ -114,6 +116,8 @@ def _dispatch(op, *args, **kwargs):
     inner_args, inner_kwargs = _map(Sim, lambda tensor: tensor.inner, (args, kwargs))
     if "device" in inner_kwargs:
         inner_kwargs["device"] = CPU
+    if rules.get("tf32"):
+        inner_args = tf32.operands(op, inner_args)
     result = op(*inner_args, **inner_kwargs)
     if copying or downloading:
         return args[0] if copying else result

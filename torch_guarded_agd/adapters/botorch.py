@@ -5,13 +5,17 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batched.api import minimize_batch
+from ..batched.report import BatchReport
+from ..core.evaluation.oracle import BadStart
 from ..core.optim.minimize import minimize
+from ..core.options import DEFAULT_RETRY_ON
 from ..core.report import Report, Status
 from ..quasi_newton.optimizer import GuardedQuasiNewton
 
@@ -76,33 +80,44 @@ def fit(
         seconds = time.monotonic() - began
         return OptimizationResult(report.iterations, report.loss, status, seconds, report.message)
 
+    def loss() -> Tensor:
+        value, gradients = evaluate(**(closure_kwargs or {}))
+        for param, gradient in zip(trained.values(), gradients, strict=False):
+            param.grad = gradient  # A closure need only return them.
+        return value.detach()
+
+    def failure(report: Report, message: str) -> Any:
+        warnings.warn(message, OptimizationWarning, stacklevel=3)
+        return result(replace(report, message=message), OptimizationStatus.FAILURE)
+
     def on_iteration(report: Report) -> bool:
         if callback is not None:
             callback(trained, result(report, OptimizationStatus.RUNNING))
         return report.iterations >= most_iterations
 
-    with warnings.catch_warnings():  # BoTorch would take these for a failure, and start again.
-        warnings.filterwarnings("ignore", "Some parameters are outside")
-        warnings.filterwarnings("ignore", category=NumericalWarning)
-        try:
+    retry_on = (NotPSDError, NanError, *DEFAULT_RETRY_ON)
+    optimizer = GuardedQuasiNewton(groups, tol=tol, retry_on=retry_on, process_group=False)
+    try:
+        with warnings.catch_warnings():  # BoTorch would take these for a failure, and start again.
+            warnings.filterwarnings("ignore", "Some parameters are outside")
+            warnings.filterwarnings("ignore", category=NumericalWarning)
             report = minimize(
-                GuardedQuasiNewton(
-                    groups, tol=tol, retry_on=(NotPSDError, NanError), process_group=False
-                ),
-                lambda: evaluate(**(closure_kwargs or {}))[0],
+                optimizer,
+                loss,
                 max_evals=most_calls,
                 max_time=_positive(timeout_sec),
                 callback=on_iteration,
                 progress=False,
             )
-        except ValueError as error:  # BoTorch answers a bad start by drawing another.
-            raise error.__cause__ if isinstance(error.__cause__, NotPSDError) else error from None
+    except BadStart as error:  # BoTorch answers either of these by drawing another start.
+        if isinstance(error.__cause__, NotPSDError):
+            raise error.__cause__ from None
+        return failure(optimizer.report, str(error))
     if report.status in (Status.BUDGET, Status.STOPPED):
         return result(report, OptimizationStatus.STOPPED)
     if report.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
         return result(report, OptimizationStatus.SUCCESS)
-    warnings.warn(f"{report.status.name}: {report.message}", OptimizationWarning, stacklevel=2)
-    return result(report, OptimizationStatus.FAILURE)
+    return failure(report, f"{report.status.name}: {report.message}")
 
 
 def gen_candidates(
@@ -167,23 +182,39 @@ def gen_candidates(
             max_time=_positive(timeout_sec),
             progress=False,
         )
+        _complain(report)
         starts = whole(report.x, starts)
     candidates = starts.view(initial_conditions.shape)
     with torch.no_grad():
         return candidates, acquisition_function(candidates)
 
 
+def _complain(report: BatchReport) -> None:
+    """As BoTorch does: an error for a gradient that is NaN, and a warning for a failed search."""
+    if not (report.loss.isfinite() & report.grad_norm.isfinite())[report.evaluations > 0].all():
+        from botorch.exceptions.errors import OptimizationGradientError
+
+        raise OptimizationGradientError(
+            f"The acquisition function or its gradient is not finite. {report}",
+            current_x=report.x.cpu().numpy(),
+        )
+    if {Status.STALLED, Status.UNBOUNDED} & set(report.status):
+        from botorch.exceptions.warnings import OptimizationWarning
+
+        warnings.warn(f"Optimization failed. {report}", OptimizationWarning, stacklevel=3)
+
+
 def _read(options: Mapping[str, Any], owner: str) -> tuple[float, int, int]:
     """The tolerance, and the most iterations and evaluations."""
     usual = {"method": "L-BFGS-B", "with_grad": True, "callback": None}
-    for key in options.keys() - _IGNORED - {"maxiter", "maxfun", "gtol", "pgtol"}:
+    for key in options.keys() - _IGNORED - {"maxiter", "maxfun", "gtol", "pgtol", "tol"}:
         if key not in usual or options[key] != usual[key]:
             raise NotImplementedError(
                 f"{owner} does not support {key}={options[key]!r}. Leave it out, or use BoTorch's "
                 "own optimizer."
             )
     iterations = options.get("maxiter", 2000)
-    tol = options.get("gtol", options.get("pgtol", _GTOL))
+    tol = options.get("gtol", options.get("pgtol", options.get("tol", _GTOL)))
     return tol, iterations, options.get("maxfun", _CALLS * iterations + 1)
 
 

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from ..core.vectors.kernels import anywhere
 
+ONE_BY_ONE = {"mps"}
+"""These devices launch a triangular solve for each matrix, so the host does it for them."""
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Row by row."""
@@ -55,18 +58,25 @@ def factor(matrices: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     shifted = matrices.clone()
     diagonal(shifted).add_(shift[:, None])
     roots, info = anywhere(torch.linalg.cholesky_ex, shifted)
-    return roots, info == 0
+    return roots, (info == 0) & diagonal(roots).isfinite().all(1)  # CUDA may let a NaN pass.
+
+
+def triangular(matrices: Tensor, sides: Tensor, upper: bool) -> Tensor:
+    """`torch.linalg.solve_triangular`."""
+    if matrices.device.type in ONE_BY_ONE:
+        return triangular(matrices.cpu(), sides.cpu(), upper).to(matrices.device)
+    return anywhere(torch.linalg.solve_triangular, matrices, sides, upper=upper)
 
 
 def solve(roots: Tensor, vectors: Tensor) -> Tensor:
     """With Cholesky factors."""
-    half = anywhere(torch.linalg.solve_triangular, roots, vectors[..., None], upper=False)
-    return anywhere(torch.linalg.solve_triangular, roots.mT, half, upper=True)[..., 0]
+    half = triangular(roots, vectors[..., None], upper=False)
+    return triangular(roots.mT, half, upper=True)[..., 0]
 
 
 def inverse(roots: Tensor) -> Tensor:
     """From Cholesky factors."""
     identity = torch.zeros_like(roots)
     diagonal(identity).fill_(1)
-    half = anywhere(torch.linalg.solve_triangular, roots, identity, upper=False)
+    half = triangular(roots, identity, upper=False)
     return half.mT @ half

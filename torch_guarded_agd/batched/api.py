@@ -177,21 +177,29 @@ def _batch(
     has_errors: bool,
 ) -> Iterator[tuple[RowProblem, BatchReport, Callable[[int], object]]]:
     """The problem, a report with flat rows that have not begun, and the bar's update."""
-    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is needed.
-
     with torch.inference_mode(False), torch.no_grad():
         problem = RowProblem(fun, start, args, lower, upper)
         x, unknown = problem.first_points(), problem.start.new_full((len(start),), math.nan)
         counts = [torch.zeros_like(unknown, dtype=kind) for kind in (torch.long, torch.int8)]
         errors = (torch.full_like(x, math.nan), _matrices(x)) if has_errors else ()
         report = BatchReport(x, unknown, unknown.clone(), counts[0], counts[1], *errors)
-        bar = tqdm(total=len(x), unit="row", disable=not is_wanted(progress))
-        with bar, problem.own_arithmetic():
+        with _bar(len(x), progress) as advance, problem.own_arithmetic():
             try:
-                yield problem, report, bar.update
+                yield problem, report, advance
             except BaseException as error:
                 vars(error)["batch_report"] = _shaped(report, start)
                 raise
+
+
+@contextmanager
+def _bar(rows: int, progress: bool | None) -> Iterator[Callable[[int], object]]:
+    if not is_wanted(progress):
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
+
+    with tqdm(total=rows, unit="row") as bar:
+        yield bar.update
 
 
 def _matrices(x: Tensor) -> Tensor | None:

@@ -78,5 +78,5 @@ class OrthogonalMarquardt(RowMarquardt):
         top = torch.cat([rows.matrix * scale[:, None], rows.pull[:, :, None]], 2)
         both = torch.cat([top, torch.nn.functional.pad(damping, (0, 1))], 1)
         R = anywhere(torch.linalg.qr, both, mode="r").R
-        z = anywhere(torch.linalg.solve_triangular, R[:, :d, :d], R[:, :d, d:], upper=True)
+        z = algebra.triangular(R[:, :d, :d], R[:, :d, d:], upper=True)
         return (z[:, :, 0] * -scale).nan_to_num_(0.0, 0.0, 0.0), R[:, :d, d].square().sum(1)

@@ -100,6 +100,12 @@ class RowProblem:
         problem.is_careful, problem.eps = True, max(self.eps, eps)
         return problem
 
+    def without_tf32(self) -> RowProblem:
+        """A copy for measuring errors. Call it under `exact_convolutions`."""
+        problem = copy.copy(self)
+        problem._precision = Precision()
+        return problem
+
     def derivative(self, passes: Callable[[], Tensor]) -> Tensor:
         """The result of some backward `passes`, which must keep their graph."""
         result = passes()

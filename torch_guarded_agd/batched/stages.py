@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.evaluation.precision import exact_convolutions
 from ..core.formulas import MARGIN
 from .errors import forget_errors, measure_likelihood
 from .marquardt import Fitting, RowMarquardt
@@ -53,8 +54,8 @@ class Stages:
         failures = (Reason.NO_STEP, Reason.NOISE) * (self.careful.eps > self.problem.eps)
         self._turn(solver(self.careful), self._having(Reason.RUNNING, *failures))
         if likelihood:
-            ended = self._having(*_AT_A_MINIMUM)
-            self._measure(lambda rows: measure_likelihood(self.careful, rows, self.report), ended)
+            ended, problem = self._having(*_AT_A_MINIMUM), self.careful.without_tf32()
+            self._measure(lambda rows: measure_likelihood(problem, rows, self.report), ended)
 
     def fit(self, fitting: Fitting) -> None:
         """Least squares, with the standard errors."""
@@ -136,14 +137,15 @@ class Stages:
         return rows
 
     def _measure_fits(self, fitting: Fitting, rows: Tensor) -> None:
-        solver = OrthogonalMarquardt(self.careful, self.tol, fitting)
+        solver = OrthogonalMarquardt(self.careful.without_tf32(), self.tol, fitting)
         rows = rows & ~fitting.has_errors
         self._measure(lambda index: solver.measure_errors(index, self.report), rows)
 
     def _measure(self, errors: Callable[[Tensor], None], rows: Tensor) -> None:
         for index in rows.nonzero()[:, 0].split(self.limits.chunk_size):
             if len(index) and not self._is_late():
-                errors(index)
+                with exact_convolutions():
+                    errors(index)
 
     def _having(self, *reasons: Reason) -> Tensor:
         return torch.stack([self.report.reasons == reason for reason in reasons]).any(0)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.evaluator import Closure
+from ..core.evaluation.precision import full_precision
 from ..core.optim.bounds import Bound, checked_bounds
 from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
@@ -96,7 +97,7 @@ def covariance(
             raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
         return Residuals.of(returned, cost)
 
-    with eagerly(), standalone_run(tensors, loss, process_group, groups) as run:
+    with eagerly(), full_precision(), standalone_run(tensors, loss, process_group, groups) as run:
         return _measure(run, named, absolute_sigma, has_custom)
 
 

@@ -29,6 +29,10 @@ _PRODUCTS = {
 }
 """What each kind of product calls its operands. None is a bias."""
 
+_FUSED = {"Linear": (1, "input"), "LinearBackward": (2, "grad_output")}
+"""On MPS, `nn.Linear` and its derivative are one node each: the weight's position there, and the
+operand that it multiplies."""
+
 _CONVOLUTION = ("input", "weight", "stride", "padding", "dilation", "transposed", "groups")
 """What a convolution's node keeps."""
 
@@ -106,6 +110,11 @@ class Graph:
         return len(matrices) > 1 and has_products
 
     @property
+    def uses_cudnn(self) -> bool:
+        """Whether a GPU would give some of these nodes to cuDNN."""
+        return any("Conv" in name or "Rnn" in name for name in map(kind, self.nodes))
+
+    @property
     def reached(self) -> list[int]:
         """The parameters that are used at all."""
         return sorted({*self.uses, *self.unknown})
@@ -135,6 +144,8 @@ def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | No
     name, size = kind(node), param.numel()
     if param.is_complex() or not size:
         return None
+    if name in _FUSED:
+        return _fused_use(node, position, transposed)
     operands = _PRODUCTS.get(name, (None, None) if name == "Add" else ())
     saved = saved_by(node, _CONVOLUTION if name == "Convolution" else operands)
     if saved and name == "Convolution" and not saved("transposed") and saved("groups") == 1:
@@ -147,6 +158,22 @@ def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | No
     if position == len(operands) - 1:  # As in `nn.Linear`: the other operand has a row a point.
         return Use(node, lambda: _matrix(saved, operands[-2]), _as_matrix, not transposed)
     return Use(node, lambda: _matrix(saved, operands[-1]).T, lambda d: _as_matrix(d).T, transposed)
+
+
+def _fused_use(node: Node, position: int, transposed: bool) -> Use | None:
+    weight, operand = _FUSED[kind(node)]
+    if (kind(node), position) == ("Linear", 2):
+        return Use(node, None, _by_rows)
+    if position != weight or not (saved := saved_by(node, [operand])):
+        return None
+    is_derivative = kind(node) != "Linear"
+    return Use(
+        node, lambda: _by_rows(saved(operand).detach()), _by_rows, transposed ^ is_derivative
+    )
+
+
+def _by_rows(tensor: Tensor) -> Tensor:
+    return tensor.reshape(-1, tensor.shape[-1])
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

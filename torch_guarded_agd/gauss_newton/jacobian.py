@@ -16,15 +16,6 @@ from .reading import Reading
 from .residuals import Residuals
 from .workspace import Workspace
 
-PANEL = 192
-"""Products of so many rows run at full speed."""
-
-_TILE = 2**19
-"""A tile has a panel of rows, or this many entries, which stay in a CPU's cache."""
-
-_FORMING = 150.0
-"""The operations that forming, scaling and using an entry of J are worth. Memory limits them."""
-
 
 class Jacobian(Linearisation):
     """J, with the weights of a robust loss. Making one is cheap, and `form` does the slow part.
@@ -76,7 +67,8 @@ class Jacobian(Linearisation):
     def work(self) -> tuple[float, float]:
         """The operations that grow with the data, and those that do not."""
         passes, single = self.passes, 1 + self._reading.passes + 3 * bool(self._slow)
-        own = (single + self._count) * passes.work / 2 + _FORMING * self.rows * self.columns
+        forming = self.workspace.prices.forming * self.rows * self.columns
+        own = (single + self._count) * passes.work / 2 + forming
         return own, (single + self._count // passes.batch) * passes.overhead / 2
 
     def warn_if_slow(self) -> None:
@@ -131,8 +123,8 @@ class Jacobian(Linearisation):
         return self.workspace.mean(torch.stack(squares).sum(0))
 
     def _cuts(self, stop: int) -> list[slice]:
-        most = self.workspace.budget / 8 / 16 / self.columns
-        height = max(int(min(max(PANEL, _TILE / self.columns), most)), 1)
+        most, prices = self.workspace.budget / 8 / 16 / self.columns, self.workspace.prices
+        height = max(int(min(max(prices.panel, prices.tile / self.columns), most)), 1)
         return [slice(start, min(start + height, stop)) for start in range(0, stop, height)]
 
     def _ordered(self, rows: Tensor) -> Tensor:

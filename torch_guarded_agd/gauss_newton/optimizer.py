@@ -21,7 +21,6 @@ from .eager import eagerly
 from .residuals import TEMPLATE, SumOfSquares
 from .robust import ROBUST_RULES, Robust
 from .turns import Turns
-from .workspace import BUDGET
 
 
 class GuardedGaussNewton(GuardedOptimizer):
@@ -44,8 +43,9 @@ class GuardedGaussNewton(GuardedOptimizer):
             They may differ between groups. The closure is never called outside them.
         robust: "soft_l1", "huber" or "cauchy", as in SciPy's `least_squares`, to resist outliers.
         robust_scale: The size at which a residual begins to count as an outlier.
-        max_memory: The bytes for the Jacobian and its matrices. A model that needs more gets only
-            quasi-Newton steps, and a warning.
+        max_memory: The bytes for the Jacobian and its matrices. None is 1 GiB on a CPU, and a
+            quarter of a GPU's memory. A model that needs more gets only quasi-Newton steps, and a
+            warning.
         precondition, weight_decay, max_step: See `GuardedQuasiNewton`.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
@@ -64,7 +64,7 @@ class GuardedGaussNewton(GuardedOptimizer):
 
     _RULES: ClassVar[Rules] = {
         **ROBUST_RULES,
-        "max_memory": at_least(0),
+        "max_memory": at_least(0).or_none(),
         "precondition": FLAG,
         "max_step": MAX_STEP,
     }
@@ -77,7 +77,7 @@ class GuardedGaussNewton(GuardedOptimizer):
         upper: Bound = None,
         robust: str | None = None,
         robust_scale: float = 1.0,
-        max_memory: int = BUDGET,
+        max_memory: int | None = None,
         precondition: bool = True,
         weight_decay: float | str = 0,
         max_step: float | None = None,

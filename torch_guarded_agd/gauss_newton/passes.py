@@ -10,19 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
 from .graph import Graph, is_custom, kind
 from .workspace import Workspace
 
-_BATCH_BYTES = 2**23
-"""The gradients of a batch of passes take about this much. Larger ones miss a CPU's cache."""
-
 _SLOW = 20
 """Passes by rows get a warning if they are this many times too many, and over its square."""
-
-_NODE, _ENTRY, _PRODUCT = 6e5, 100.0, 8.0
-"""What a closure call spends on each node of its graph, on each entry that a node makes, and on
-each term of a matrix product. The unit is one operation of a large matrix product."""
 
 
 class GraphPasses:
@@ -53,16 +47,18 @@ class GraphPasses:
                 "of the graph. Pass use_reentrant=False to torch.utils.checkpoint."
             )
         self.w, self.entries, self.work = self._random(sum(self.sizes)), 0, 0.0
+        prices = workspace.prices
+        self._exact = exact_convolutions if self.graph.uses_cudnn else nullcontext
         products = {
             use.node: params[i] for i, uses in self.graph.uses.items() for use in uses if use.inputs
         }
 
         def count(node: Any, grads: Sequence[Tensor | None]) -> None:
             entries = sum(grad.numel() for grad in grads if grad is not None)
-            self.entries, self.work = self.entries + entries, self.work + _ENTRY * entries
+            self.entries, self.work = self.entries + entries, self.work + prices.entry * entries
             if node in products and entries and (first := grads[0]) is not None:
                 width = first.shape[1] if kind(node) == "Convolution" else min(first.shape)
-                self.work += _PRODUCT * entries / width * products[node].numel()
+                self.work += prices.product * entries / width * products[node].numel()
 
         with ExitStack() as hooks:
             for node in self.graph.nodes:
@@ -72,12 +68,12 @@ class GraphPasses:
     @property
     def overhead(self) -> float:
         """The operations of a closure call that do not grow with the data."""
-        return _NODE * len(self.graph.nodes)
+        return self.workspace.prices.node * len(self.graph.nodes)
 
     @property
     def batch(self) -> int:
         """How many passes run together."""
-        room = min(_BATCH_BYTES * (1 if self.w.is_cpu else 32), self.workspace.budget / 8)
+        room = min(self.workspace.prices.batch_bytes, self.workspace.budget / 8)
         return max(int(room / max(self.entries, 1) / self.w.element_size()), 1)
 
     @property
@@ -122,7 +118,7 @@ class GraphPasses:
 
     def grad(self, outputs: Any, inputs: Any, seeds: Any, **options: Any) -> Sequence[Tensor]:
         """`torch.autograd.grad`, which keeps the graph."""
-        with self._mode():
+        with self._mode(), self._exact():
             return torch.autograd.grad(outputs, inputs, seeds, retain_graph=True, **options)
 
     def backward(

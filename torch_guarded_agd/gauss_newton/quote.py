@@ -10,9 +10,6 @@ from .residuals import Residuals
 from .systems import System
 from .workspace import Workspace
 
-_OWN = 4e7
-"""The operations that the optimizer's own work is worth, for each closure call."""
-
 
 class Quote:
     """The price comes from counts of operations, not from a clock, so runs repeat and ranks agree.
@@ -44,8 +41,9 @@ class Quote:
         def total(growing: float, fixed: float) -> int:
             return sum(workspace.counts(growing)) + max(workspace.counts(fixed))
 
-        step = total(*jacobian.work) + System.work(rows, columns) + 2 * _OWN
-        self.price = float(math.ceil(step / (total(passes.work, passes.overhead) + _OWN)))
+        own = workspace.prices.own
+        step = total(*jacobian.work) + System.work(rows, columns) + 2 * own
+        self.price = float(math.ceil(step / (total(passes.work, passes.overhead) + own)))
         self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.grouping
 
     @property

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..core.formulas import MARGIN
 from ..core.vectors.kernels import anywhere
-from .jacobian import PANEL, Jacobian
+from .jacobian import Jacobian
 from .linearisation import Linearisation
+from .prices import prices_on
 from .workspace import Workspace
 
 _FEW = 100
@@ -221,15 +222,15 @@ def scaled_svd(root: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _add_lower_half(square: Tensor, rows: Tensor) -> None:
     """square += rows·rowsᵀ, at least on and below the diagonal. That saves nearly half."""
-    for start in range(0, len(rows), PANEL):
-        stop = start + PANEL
+    for start in range(0, len(rows), panel := prices_on(rows.device).panel):
+        stop = start + panel
         square[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T)
 
 
 def _mirrored(square: Tensor) -> Tensor:
     """Fill in what `_add_lower_half` has left out."""
-    for start in range(0, len(square), PANEL):
-        stop = start + PANEL
+    for start in range(0, len(square), panel := prices_on(square.device).panel):
+        stop = start + panel
         corner = square[start:stop, start:stop].tril()
         square[start:stop, start:stop] = corner + corner.tril(-1).T
         square[start:stop, stop:] = square[stop:, start:stop].T

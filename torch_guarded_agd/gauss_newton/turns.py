@@ -68,7 +68,7 @@ class Turns(CheapSteps):
     """
 
     quasi_newton: QuasiNewton
-    budget: int
+    budget: int | None
     uses_jacobian: bool
     marquardt: Marquardt = field(default_factory=Marquardt)
     price: float = 0.0
@@ -84,7 +84,7 @@ class Turns(CheapSteps):
     evidence: str = ""
 
     @classmethod
-    def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int) -> Turns:
+    def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int | None) -> Turns:
         """A network begins with quasi-Newton steps, and any other model with the others."""
         layered, residuals = is_network(run.space.shapes), run.oracle.traced(run.best)
         if isinstance(residuals, Residuals):

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.evaluation.precision import full_precision
 from ..core.evaluation.returned import describe
 from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.vectors.capacity import room
@@ -125,7 +126,7 @@ class Covariance:
         flat, variances = self._fit
         if not torch.equal(flat.read().cpu().double(), self.values):
             raise ValueError("The parameters have changed since. Call covariance again.")
-        with torch.inference_mode(False), eagerly():
+        with torch.inference_mode(False), eagerly(), full_precision():
             with torch.enable_grad():
                 value = fn()
                 if not (isinstance(value, Tensor) and value.numel()):

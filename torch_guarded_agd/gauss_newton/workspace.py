@@ -7,11 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.vectors.capacity import card_memory
 from ..core.vectors.kernels import has_float64
 from ..core.vectors.ranks import Ranks
+from .prices import Prices, prices_on
 
 BUDGET = 2**30
-"""The default `max_memory`. It allows a matrix of about 5,800 rows."""
+"""The default `max_memory` on a CPU. It allows a matrix of about 5,800 rows."""
+
+_SHARE = 0.25
+"""The default on a GPU, as a share of its memory. The graph and its reading need room beside it."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +31,18 @@ class Workspace:
     ranks: Ranks
 
     @classmethod
-    def near(cls, device: torch.device, budget: float, ranks: Ranks) -> Workspace:
-        """On `device`, or on the host if that has no float64."""
-        return cls(device if has_float64(device) else torch.device("cpu"), budget, ranks)
+    def near(cls, device: torch.device, budget: float | None, ranks: Ranks) -> Workspace:
+        """On `device`, or on the host if that has no float64. None is the least default."""
+        own = device if has_float64(device) else torch.device("cpu")
+        if budget is None:
+            memory = card_memory(own)
+            budget = -int(ranks.highest([-(_SHARE * memory if memory else BUDGET)], device)[0])
+        return cls(own, budget, ranks)
+
+    @property
+    def prices(self) -> Prices:
+        """Those of this device."""
+        return prices_on(self.device)
 
     def holds(self, entries: float) -> bool:
         """Whether a matrix fits into its quarter."""

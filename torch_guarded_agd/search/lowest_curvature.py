@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.oracle import Stuck
+from ..core.evaluation.precision import full_precision
 from ..core.optim.opening import standalone_run
 from ..core.options import POSITIVE, SEED
 from ..core.vectors.ranks import GroupOption
@@ -55,7 +56,7 @@ def lowest_curvature(
     """
     tol, seed = POSITIVE.or_none().check("tol", tol), SEED.check("seed", seed)
     tensors = [params] if isinstance(params, Tensor) else list(params)
-    with standalone_run(tensors, closure, process_group) as run:
+    with full_precision(), standalone_run(tensors, closure, process_group) as run:
         try:
             pair = Lanczos.start(run, run.best, seed, tol, _RELATIVE_ACCURACY).search(run)
         except Stuck:

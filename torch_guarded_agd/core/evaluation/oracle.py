@@ -36,6 +36,10 @@ class OutOfBudget(BaseException):
     """The next closure call would exceed `max_evals`. No `retry_on` can catch this."""
 
 
+class BadStart(ValueError):
+    """The closure fails where the parameters stand."""
+
+
 class Stuck(Exception):
     """The method has no step left to try."""
 
@@ -152,7 +156,7 @@ class Oracle:
         point, secants = self._measure(x, call, bases)
         if not point.ok:
             traced = self._evaluator.traced
-            raise ValueError(
+            raise BadStart(
                 f"Cannot step from the present parameters: {self.tally.failure}. "
                 f"{traced.blame(self.flat.params) if traced else ''}Check the data and the "
                 "starting point. The parameters are untouched."

@@ -16,16 +16,22 @@ def sources(node: Any) -> list[tuple[int, Any]]:
     return [(i, source) for i, (source, _) in enumerate(node.next_functions) if source is not None]
 
 
-def outsiders(loss: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
-    """The leaves other than `params` whose `.grad` a backward pass from `loss` would add to."""
-    own, nodes = set(map(id, params)), [loss.grad_fn] if loss.grad_fn else []
+def nodes_behind(loss: Tensor) -> list[Any]:
+    """All nodes of its graph. They outlive a backward pass."""
+    nodes = [loss.grad_fn] if loss.grad_fn else []
     seen = set(nodes)
     for node in nodes:
         for _, source in sources(node):
             if source not in seen:
                 seen.add(source)
                 nodes.append(source)
-    return [leaf for leaf in map(leaf_of, nodes) if leaf is not None and id(leaf) not in own]
+    return nodes
+
+
+def outsiders(loss: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
+    """The leaves other than `params` whose `.grad` a backward pass from `loss` would add to."""
+    own, leaves = set(map(id, params)), map(leaf_of, nodes_behind(loss))
+    return [leaf for leaf in leaves if leaf is not None and id(leaf) not in own]
 
 
 @contextmanager

@@ -35,16 +35,16 @@ def _get() -> _Setting:
     return _Setting(overall, [backend.fp32_precision for backend in _backends()])
 
 
-def _own_values() -> list[str]:
-    """What each backend is set to itself. One that is "none" shows the value of a wider switch."""
+def _own_values(switches: list[Any]) -> list[str]:
+    """What each switch is set to itself. One that is "none" shows the value of a wider switch."""
     backends: Any = torch.backends
-    wider = [backends, backends.cudnn] if _backends() else []
+    wider = [backends, backends.cudnn] if switches else []
     before = []
     try:
         for switch in wider:
             before.append(switch.fp32_precision)
             switch.fp32_precision = "none"
-        return [backend.fp32_precision for backend in _backends()]
+        return [switch.fp32_precision for switch in switches]
     finally:
         for switch, value in zip(wider, before, strict=False):
             switch.fp32_precision = value
@@ -68,7 +68,7 @@ class Precision:
         """Around a whole step. Mostly the user has full precision too, and this does nothing."""
         now = _get()
         if now.overall != "highest" or not set(now.each) <= {"none", "ieee"}:
-            self._users = now._replace(each=_own_values())
+            self._users = now._replace(each=_own_values(_backends()))
         try:
             self.to_own()
             yield
@@ -86,3 +86,34 @@ class Precision:
         """The setting that the step began with."""
         if self._users:
             _set(self._users)
+
+
+@contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """cuDNN has switches of its own, for convolutions and RNNs. They allow TF32 by default."""
+    cudnn: Any = torch.backends.cudnn
+    kinds = [getattr(cudnn, name) for name in ("conv", "rnn") if hasattr(cudnn, "fp32_precision")]
+    each = _own_values(kinds)
+    try:
+        overall = cudnn.allow_tf32
+    except RuntimeError:
+        overall = None
+
+    def switch(allow: bool | None, values: list[str]) -> None:
+        if allow is not None:
+            cudnn.allow_tf32 = allow
+        for kind, value in zip(kinds, values, strict=True):
+            kind.fp32_precision = value
+
+    try:
+        switch(overall and False, ["ieee"] * len(kinds))
+        yield
+    finally:
+        switch(overall, each)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """No TF32, not even in the closure. Differences of gradients would measure only its noise."""
+    with Precision().for_a_step(), exact_convolutions():
+        yield

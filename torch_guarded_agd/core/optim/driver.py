@@ -12,12 +12,13 @@ import torch
 
 from ..evaluation.evaluator import Evaluation
 from ..evaluation.oracle import Oracle, OutOfBudget, Stuck
+from ..evaluation.returned import loss_and_terms
 from ..record import Record
 from ..report import Status
 from ..run import Method, Run
 from ..stopping.endings import Ending, plain_ending
 from ..stopping.monitor import Case, Monitor
-from ..stopping.repeatability import Repeatability, random_state
+from ..stopping.repeatability import Repeatability, may_draw_unseen, random_state
 from ..vectors.point import Point
 from .opening import begin_run
 
@@ -80,6 +81,7 @@ class Driver(Record):
         before = random_state(space.device)
         run, call = begin_run(oracle)
         drew = not all(map(torch.equal, before, random_state(space.device)))
+        drew |= may_draw_unseen(loss_and_terms(oracle.traced(run.best) or call.returned)[0])
         driver = cls(setup, run, start(run), Monitor.start(run), Repeatability())
         driver.may_be_random = space.ranks.any(drew, space.device)
         return driver, call

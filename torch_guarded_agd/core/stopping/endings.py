@@ -13,6 +13,7 @@ from ..report import Status
 from ..run import Method, Run
 from .check import Check
 from .diagnosis import Cause
+from .repeatability import RNN_ADVICE
 
 _CAUSES: dict[Cause, str] = {
     "kink": "The loss is not smooth here (ReLU, abs, max): smooth it. For an L1 penalty, write "
@@ -143,7 +144,7 @@ def random_closure(run: Run) -> Ending:
     """For a closure that gives two answers at one point."""
     return _stalled(
         "The closure is random (dropout or sampling), which hides progress; the gradient norm is "
-        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps."
+        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps. {RNN_ADVICE}"
     )
 
 

@@ -9,9 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..evaluation.outsiders import nodes_behind
 from ..record import Record
 from ..run import Run
 from ..vectors.point import Point, Secant
+
+RNN_ADVICE = "On a GPU an RNN must stay in training mode for backward, so set its dropout to 0."
+
+
+def may_draw_unseen(loss: Tensor) -> bool:
+    """cuDNN's RNNs keep their own state for dropout, and leave the global generators alone."""
+    return any("Rnn" in type(node).__name__ for node in nodes_behind(loss))
 
 
 def random_state(device: torch.device) -> list[Tensor]:
@@ -72,7 +80,7 @@ class Repeatability(Record):
             warnings.warn(
                 f"The closure is random: two calls at the same parameters gave losses {point.f:.7g}"
                 f" and {again.end.f:.7g}. Turn dropout off with model.eval(), and move any "
-                "sampling out of the closure, to between steps.",
+                f"sampling out of the closure, to between steps. {RNN_ADVICE}",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -14,10 +14,17 @@ _SHARE = 0.8
 """One option may take this share of a device's memory. The model and the closure need the rest."""
 
 
+def card_memory(device: torch.device) -> int | None:
+    """All the bytes of a device that has its own."""
+    if device.type not in ("cuda", "xpu"):
+        return None
+    return int(torch.get_device_module(device).get_device_properties(device).total_memory)
+
+
 def room(device: torch.device) -> float:
     """The most bytes that one option may ask for."""
-    if device.type in ("cuda", "xpu"):
-        return _SHARE * torch.get_device_module(device).get_device_properties(device).total_memory
+    if memory := card_memory(device):
+        return _SHARE * memory
     limits = [math.inf]
     if sys.platform != "win32":
         import resource
