@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-rounding test-slow test-endings lint bench bench-quick
+.PHONY: demo test test-rounding test-slow test-endings test-gpu lint bench bench-quick
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py --calls 1000
@@ -20,6 +20,13 @@ test-slow: .venv/test.installed
 # Random problems from a fresh seed, each judged by an independent solver.
 test-endings: .venv/test.installed
 	$(BIN)/python -m tests.core.stopping.random_problems 5000
+
+# It installs nothing, and uses .venv only if there is one. The benchmark runs even after a failure.
+DEVICE ?= cuda
+GPU_PYTHON := $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON))
+test-gpu:
+	$(GPU_PYTHON) -m tests.devices.check --device $(DEVICE); checked=$$?; \
+	$(GPU_PYTHON) -m benchmarks.cuda --device $(DEVICE) && exit $$checked
 
 lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/ruff check .

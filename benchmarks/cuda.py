@@ -24,8 +24,8 @@ _SECONDS = 12.0
 
 def tasks(quick: bool, calls: int | None, target: float) -> list[Task]:
     """The shortest come first. A `quick` run is limited by calls, so that a slow machine passes."""
-    limits = races.Limits(calls or (150 if quick else 100_000), 600.0 if quick else _SECONDS)
-    small, wide = [(8, 60, 0.5)] * 2 if quick else [(48, 3000, 1e-4), (256, 8000, 1e-3)]
+    limits = races.Limits(calls or (300 if quick else 100_000), 600.0 if quick else _SECONDS)
+    small, wide = [(20, 100, 0.5)] * 2 if quick else [(48, 3000, 1e-4), (256, 8000, 1e-3)]
     rows = {
         "MNIST": partial(races.mnist, limits, 600 if quick else 60_000, target),
         "Memory of a round": partial(races.memory, 2000 if quick else 10**7),
@@ -41,7 +41,7 @@ def main() -> int:
     parser.add_argument("--device", default="cuda", help="cuda, cuda:N, cpu, or sim")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the code")
     parser.add_argument("--calls", type=int, help="the most for each run")
-    parser.add_argument("--target", type=float, default=0.45, help="the loss to time on MNIST")
+    parser.add_argument("--target", type=float, default=0.25, help="the loss to time on MNIST")
     parser.add_argument("--deadline", type=float, default=240, help="seconds for all rows")
     parser.add_argument(
         "--costs", action="store_true", help="waits and launches on the simulated device instead"

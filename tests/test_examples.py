@@ -156,15 +156,6 @@ def test_mnist_distributed(tmp_path):
     assert figure("loss", output) < 1.5
 
 
-@pytest.mark.slow
-def test_the_device_benchmark_on_the_cpu():
-    tables = run("-m", "benchmarks.cuda", "--device", "cpu", "--quick", folder=ROOT).split("\n\n")
-    assert "| graph |" in tables[1]
-    rows = tables[0].splitlines()[2:]
-    reads = {row.split(" | ")[2]: float(row.split(" | ")[6]) for row in rows}
-    assert 1 <= reads["GuardedAGD"] <= reads["GuardedQuasiNewton"] <= 2 < reads["torch L-BFGS"]
-
-
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
 def test_the_device_benchmark_says_when_there_is_no_cuda(script):
     assert "no CUDA device" in script("benchmarks/cuda.py", fails=True)

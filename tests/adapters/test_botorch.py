@@ -115,3 +115,50 @@ def test_a_whole_loop():
         assert (new[:, 2] == 0.3).all()
         X = torch.cat([X, new])
     assert hill(X).max() > max(hill(X[:8]).max(), 0.08)
+
+
+def fitted_with(closure):
+    """The result for a closure of one parameter, and that parameter."""
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    options = {"parameters": {"x": x}, "closure": lambda: closure(x), "options": {"tol": 1e-9}}
+    return adapters.botorch.fit(likelihood(points()), **options), x.item()
+
+
+def bowl_and_gradient(x):
+    return (x - 0.3).cosh().sum().detach(), [(x - 0.3).sinh().detach()]
+
+
+def test_a_closure_may_only_return_its_gradients_and_fail_in_a_factorisation():
+    def closure(x):
+        torch.linalg.cholesky(0.5 - x.detach()[None])
+        return bowl_and_gradient(x)
+
+    result, x = fitted_with(closure)
+    assert (result.status.name, x) == ("SUCCESS", pytest.approx(0.3, abs=1e-8))
+
+
+def test_nan_at_the_start_is_a_failure_with_a_warning():
+    from botorch.exceptions.warnings import OptimizationWarning
+    from linear_operator.utils.errors import NanError
+
+    def closure(x):
+        raise NanError("no digits")
+
+    with pytest.warns(OptimizationWarning, match="no digits"):
+        result, x = fitted_with(closure)
+    assert (result.status.name, x) == ("FAILURE", 0)
+
+
+def test_candidates_with_bad_gradients_are_not_returned_in_silence():
+    from botorch.exceptions.errors import OptimizationGradientError
+    from botorch.exceptions.warnings import OptimizationWarning
+
+    def generate(acquisition):
+        adapters.botorch.gen_candidates(
+            points(2)[:, None], lambda X: acquisition(X).sum((1, 2)), 0, 1
+        )
+
+    with pytest.raises(OptimizationGradientError):
+        generate(lambda X: (-X).sqrt())
+    with pytest.warns(OptimizationWarning, match="STALLED"):
+        generate(lambda X: 2 * hill(X).detach() - hill(X))

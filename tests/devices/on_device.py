@@ -37,6 +37,15 @@ from torch_guarded_agd import (
     minimize_batch,
     problems,
 )
+from torch_guarded_agd.batched import algebra
+from torch_guarded_agd.core.vectors.flat import FlatView
+from torch_guarded_agd.core.vectors.ranks import Ranks
+from torch_guarded_agd.gauss_newton.graph import kind
+from torch_guarded_agd.gauss_newton.jacobian import Jacobian
+from torch_guarded_agd.gauss_newton.residuals import Residuals
+from torch_guarded_agd.gauss_newton.robust import Robust
+from torch_guarded_agd.gauss_newton.systems import System
+from torch_guarded_agd.gauss_newton.workspace import Workspace
 
 SIMULATED = os.environ["DEVICE"] == "sim"
 DEVICE = simulator.install() if SIMULATED else torch.device(os.environ["DEVICE"])
@@ -246,17 +255,72 @@ def test_lowest_curvature():
 @pytest.mark.parametrize("has_float64", [True, pytest.param(False, marks=counted)])
 @pytest.mark.parametrize("count", [None, 20, 120], ids=["curve", "wide", "tall"])
 def test_gauss_newton(count, has_float64, monkeypatch):
+    """One Jacobian and one step, from the same point. A run on a network is chaotic."""
+
     def run(device):
         params, closure = fits.pinn(count, 9, dtype, device) if count else fits.curve(dtype, device)
-        options = {"upper": 20, "robust": "soft_l1", "weight_decay": 1e-9}
-        optimizer = GuardedGaussNewton(params, **options)
-        report = minimize(optimizer, closure, callback=lambda report: report.jacobians == 3)
-        assert report.jacobian_way == ("graph" if count else "passes")
-        return fits.flat(params)
+        flat, residuals = FlatView(params), Residuals.of(closure(), Robust("soft_l1"))
+        with torch.no_grad():
+            workspace = Workspace.near(flat.device, None, Ranks(False))
+            jacobian = Jacobian(residuals, flat, workspace)
+            J = jacobian.dense()
+            system = System.choose(*J.shape, workspace)(jacobian)
+            system.rescale(ones := torch.ones_like(J[0]))
+            assert system.damp(0.1) and jacobian.way == ("graph" if count else "passes")
+            return J.cpu(), system.solve(jacobian.residuals, 0 * ones, 0 * ones).cpu()
 
-    dtype = F64 if has_float64 else F32
+    dtype, digits = (F64, 1e-9) if has_float64 else (F32, 1e-4)
     monkeypatch.setitem(simulator.rules, "float64", has_float64)
-    torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=digits, atol=digits)
+
+
+@counted
+def test_a_gauss_newton_run_without_float64(monkeypatch):
+    monkeypatch.setitem(simulator.rules, "float64", False)
+    (params, closure), (twins, on_the_cpu) = (fits.curve(F32, d) for d in (DEVICE, "cpu"))
+    minimize(GuardedGaussNewton(params, upper=20, weight_decay=1e-9), closure)
+    minimize(GuardedGaussNewton(twins, upper=20, weight_decay=1e-9), on_the_cpu)
+    torch.testing.assert_close(fits.flat(params), fits.flat(twins), rtol=1e-4, atol=1e-4)
+
+
+@counted
+@pytest.mark.parametrize("pinn", [False, True])
+def test_the_fused_linear_layers_of_mps_are_read(pinn):
+    """With kernels for these two, autograd makes the nodes that it makes on MPS."""
+
+    def forward(x, weight, bias=None):
+        return x @ weight.T + bias
+
+    def backward(x, grad, weight, mask):
+        rows = grad.flatten(0, -2)
+        return grad @ weight, rows.T @ x.flatten(0, -2), rows.sum(0)
+
+    def formed(device):
+        params, closure = fits.pinn(40, 9, F64, device)
+        if not pinn:
+            x = torch.linspace(0, 1, 80 * params[0].shape[1], dtype=F64).to(device)
+            params, linear = params[:2], torch.nn.functional.linear
+            closure = lambda: linear(x.view(40, 2, -1), *params).tanh().sum(2)  # noqa: E731
+        flat, residuals = FlatView(params), Residuals.of(closure(), Robust())
+        with torch.no_grad():
+            jacobian = Jacobian(residuals, flat, Workspace.near(flat.device, None, Ranks(False)))
+            return set(map(kind, jacobian.passes.graph.nodes)), jacobian.way, jacobian.dense().cpu()
+
+    with simulator.kernels(linear=forward, linear_backward=backward):
+        kinds, way, J = formed(DEVICE)
+    assert (kinds & {"Linear", "LinearBackward"}, way) == (
+        {"Linear", "LinearBackward"} if pinn else {"Linear"},
+        "graph",
+    )
+    torch.testing.assert_close(J, formed("cpu")[2])
+
+
+@counted
+def test_triangular_solves_go_to_the_host_where_they_are_slow(monkeypatch):
+    monkeypatch.setattr(algebra, "ONE_BY_ONE", {DEVICE.type})
+    simulator.launches.clear()
+    assert least_squares_batch(lambda x: x.exp() - 2, torch.ones(3, 2).to(DEVICE)).converged.all()
+    assert torch.ops.aten.linalg_solve_triangular.default not in simulator.launches
 
 
 @pytest.mark.parametrize("as_loss", [False, True])

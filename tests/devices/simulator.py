@@ -5,6 +5,8 @@ nothing of streams or speed, and has TF32 only if `rules` ask for it. It rests o
 and must be installed before the process's first `backward`.
 """
 
+from contextlib import contextmanager
+
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
 
@@ -25,6 +27,7 @@ _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _TAKE_CPU_SCALARS = _INDEXING | {aten.fill_, aten.masked_fill, aten.masked_fill_}
 _SYNCHRONISE = {aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd}
 _LINALG = {aten.linalg_qr, aten.linalg_cholesky_ex, aten.linalg_solve_triangular, *_SYNCHRONISE}
+_own = {}
 _registrations = []  # They last only as long as these objects.
 
 
@@ -118,13 +121,26 @@ def _dispatch(op, *args, **kwargs):
         inner_kwargs["device"] = CPU
     if rules.get("tf32"):
         inner_args = tf32.operands(op, inner_args)
-    result = op(*inner_args, **inner_kwargs)
+    result = _own.get(op, op)(*inner_args, **inner_kwargs)
     if copying or downloading:
         return args[0] if copying else result
     result = _map(torch.Tensor, Sim, result)
     if op.is_view or op._schema.is_mutable:
         return return_and_correct_aliasing(op, args, kwargs, result)
     return result
+
+
+@contextmanager
+def kernels(**functions):
+    """Give the device kernels of its own for these operations."""
+    with torch.library._scoped_library("aten", "IMPL") as library:
+        for name, function in functions.items():
+            _own[getattr(aten, name).default] = function
+            library.impl(name, function, "PrivateUse1")
+        try:
+            yield
+        finally:
+            _own.clear()
 
 
 def install():

@@ -25,3 +25,27 @@ def test_the_contract_on_a_device(device):
         command, env={**os.environ, "DEVICE": device}, capture_output=True, text=True, timeout=200
     )
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def output_of(module, *arguments):
+    command = [sys.executable, "-m", module, "--deadline", "3000", *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=HERE.parents[1])
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+stand_ins = pytest.mark.parametrize("device", ["cpu", pytest.param("sim", marks=simulable)])
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(3100)
+@stand_ins
+def test_the_check_of_all_features(device):
+    assert output_of("tests.devices.check", "--device", device).count("| ok |") > 30
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(3100)
+@stand_ins
+def test_the_benchmark(device):
+    assert output_of("benchmarks.cuda", "--device", device, "--quick").count("| ok |") == 5
