@@ -48,7 +48,7 @@ class StrongZeros:
         elif name == "div" or (
             name.endswith("_backward") and torch.Tag.pointwise in operation.tags
         ):
-            mended = result.where(torch.as_tensor(args[0] != 0), 0)
+            mended = result.where(args[0] != torch.zeros_like(result), 0)
         else:
             return result
         is_cleared = result.isnan() & ~mended.isnan()
