@@ -12,13 +12,12 @@ from ..core.formulas import MARGIN, VANISHED, leads
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
 from ..error_bars import scatter
-from ..error_bars.spectrum import Spectrum
 from ..gauss_newton.finish import rounding_of_a_fit
 from ..gauss_newton.model import outgrows
 from ..gauss_newton.robust import Robust
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
-from .errors import enter_errors, forget_errors
+from .errors import enter_errors
 from .jacobians import Jacobians
 from .pool import SPOILED, SUSPECT, Rows, Solver
 from .problem import RowProblem
@@ -117,15 +116,12 @@ class RowMarquardt(Solver[Fits]):
     def __init__(self, problem: RowProblem, tol: float | None, fitting: Fitting) -> None:
         super().__init__(problem, tol)
         self.fitting = fitting
-        self._accuracy = max(torch.finfo(fitting.dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
-        self.least = MARGIN * problem.start.shape[1] * self._accuracy
+        accuracy = max(torch.finfo(fitting.dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
+        self.least = MARGIN * problem.start.shape[1] * accuracy
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
-        reach, highest = (
-            x.abs().maximum(self.problem.start[index].abs()),
-            self.fitting.highest[index],
-        )
-        found = self._evaluate(index, x, reach, highest)
+        reach, highest = x.abs().maximum(self.problem.start[index].abs()), self.fitting.highest
+        found = self._evaluate(index, x, reach, highest := highest[index])
         found["highest"] = highest.fmax(found["f"])
         mu, reason = self.fitting.mu[index], torch.zeros_like(calls, dtype=torch.int8)
         found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
@@ -147,9 +143,8 @@ class RowMarquardt(Solver[Fits]):
         quality = ((rows.f - f) / promised).clamp_(0, 1)
         lower = f < rows.f
         if self.tol:  # Where the values show nothing more, the gradient may still fall.
-            is_level = (promised.abs() <= rows.noise) & (
-                f <= rows.first_f.fmin(rows.f + rows.noise)
-            )
+            is_level = promised.abs() <= rows.noise
+            is_level &= f <= rows.first_f.fmin(rows.f + rows.noise)
             lower = lower.where(~is_level, new["grad_norm"] < rows.grad_norm)
             quality.masked_fill_(is_level, 1)
         # An entry that has led the step, and whose column has vanished, is on a plateau.
@@ -159,17 +154,15 @@ class RowMarquardt(Solver[Fits]):
         moves = lower & ~leapt.any(1)
 
         change = self._damping_change(quality).where(moves, rows.growth.masked_fill(lower, 1))
-        old, rows = (
-            rows,
-            rows.but(
-                promised=promised.where(running, rows.promised),
-                bends=rows.bends * ~running,
-                calls=rows.calls + running,
-                mu=(rows.mu * change).clamp_(min=self.least).where(running, rows.mu),
-                growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
-                D=pick(moves, lengths.maximum(rows.D * _MEMORY), lengths.where(leapt, rows.D)),
-                **{name: pick(moves, value, getattr(rows, name)) for name, value in new.items()},
-            ),
+        old = rows
+        rows = rows.but(
+            promised=promised.where(running, rows.promised),
+            bends=rows.bends * ~running,
+            calls=rows.calls + running,
+            mu=(rows.mu * change).clamp_(min=self.least).where(running, rows.mu),
+            growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
+            D=pick(moves, lengths.maximum(rows.D * _MEMORY), lengths.where(leapt, rows.D)),
+            **{name: pick(moves, value, getattr(rows, name)) for name, value in new.items()},
         )
         lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1) | rows.mu.isinf()
         rows = rows.ended(self.is_spoiled(f, new["grad_norm"]), SPOILED)
@@ -189,19 +182,12 @@ class RowMarquardt(Solver[Fits]):
     def write(self, rows: Fits, report: BatchReport) -> None:
         super().write(rows, report)
         fitting, index = self.fitting, rows.index
-        spectrum = self.spectrum(rows.matrix, self.problem.inside(index, rows.x, rows.f))
-        is_doubtful = (spectrum.values <= _SAFE * spectrum.least).any(1)
         fitting.mu[index], fitting.noise[index] = rows.mu.clamp(max=_FIRST_MU), rows.noise
         fitting.highest[index] = rows.highest
-        fitting.is_doubtful[index] = is_doubtful
-        if fitting.robust.name:
-            forget_errors(report, index)
-            fitting.has_errors[index] = False
-        else:
-            spare, squares = rows.data - spectrum.rank, rows.f.to(fitting.dtype)
-            variance = scatter.plain(squares, spare, fitting.absolute_sigma)
-            self.enter(report, index, spectrum.covariance(variance))
-            fitting.has_errors[index] = ~is_doubtful | self.problem.is_careful
+        matrices, is_final = self._covariance(rows, self.problem.inside(index, rows.x, rows.f))
+        fitting.is_doubtful[index] = ~is_final | diagonal(matrices).isinf().any(1)
+        fitting.has_errors[index] = is_final = is_final & (fitting.robust.name is None)
+        self.enter(report, index, matrices.masked_fill_(~is_final[:, None, None], math.nan))
 
     def enter(self, report: BatchReport, index: Tensor, matrices: Tensor) -> None:
         """An entry that has run off, until its error dwarfs even its size, is undetermined."""
@@ -217,9 +203,19 @@ class RowMarquardt(Solver[Fits]):
         J = self.fitting.jacobians.transposed(self.problem, leaf, output)
         return output.detach().to(x), J.to(x)
 
-    def spectrum(self, matrix: Tensor, kept: Tensor) -> Spectrum:
-        """Of JᵀJ."""
-        return Spectrum.of(matrix, self._accuracy, kept)
+    def _covariance(self, rows: Fits, kept: Tensor) -> tuple[Tensor, Tensor]:
+        """As `Spectrum.covariance`, and the rows for which this solver has the digits."""
+        scale = reciprocal(rows.lengths) * kept
+        scaled = rows.matrix * (scales := outer(scale, scale))
+        diagonal(scaled).add_(~kept)
+        roots, exists = algebra.factor(scaled, torch.zeros_like(rows.mu))
+        inverse = algebra.inverse(roots)
+        is_safe = exists & (diagonal(inverse).sum(1) < 1 / (_SAFE * self.least))
+        scales *= self._variance(rows, kept.sum(1))[:, None, None]
+        return (inverse * scales).masked_fill_(~outer(kept, kept), math.nan), is_safe
+
+    def _variance(self, rows: Fits, rank: Tensor) -> Tensor:
+        return scatter.plain(rows.f.to(rows.mu), rows.data - rank, self.fitting.absolute_sigma)
 
     def model(self, J: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """From Jᵀ: half the gradient, and `matrix`, `pull` and `lengths`."""
@@ -233,6 +229,10 @@ class RowMarquardt(Solver[Fits]):
     def _bent(self, rows: Fits, old: Fits, trial: Fits, failed: Tensor) -> Fits:
         """`rows` after the step from `old` to `trial`, with a better plan for those that failed."""
         return rows
+
+    def _gram(self, matrix: Tensor) -> Tensor:
+        """JᵀJ."""
+        return matrix
 
     def _curvature(self, rows: Fits, s: Tensor) -> Tensor:
         """‖Js‖²."""
@@ -258,13 +258,13 @@ class RowMarquardt(Solver[Fits]):
         grad_norm, _ = self.standing(index, x, g := 2 * half.to(x))
         # Floats are dense at 0, so at a loss of about 0 no entry counts as far below its reach.
         least = reach * ((f < self.eps * highest).to(x) * self.eps**0.5)[:, None]
-        size, ulps = r.abs(), x.abs().maximum(least) * self.eps
-        moves, felt = torch.bmm(torch.stack([ulps, torch.ones_like(x)], 1), J.abs_()).unbind(1)
-        noise, data = rounding_of_a_fit(self.eps, f, size, moves), (felt + size).count_nonzero(1)
+        ulps = (x.abs().maximum(least) * self.eps).clamp_(min=torch.finfo(x.dtype).tiny ** 0.9)
+        size, moves = r.abs(), algebra.times(J.abs_(), ulps)
+        noise, data = rounding_of_a_fit(self.eps, f, size, moves), (moves + size).count_nonzero(1)
         # A residual that is 0 may have hidden a move. So a fall also counts as rounding if it is
         # below the mean rounding of the residuals that any one entry feeds.
-        sums, weights = torch.bmm(torch.stack([moves, torch.ones_like(r)], 1), J.mT).unbind(1)
-        noise += (sums / weights).nan_to_num_(math.inf).amin(1).nan_to_num_(posinf=0.0).square_()
+        fed = algebra.times(self._gram(matrix).abs(), ulps.to(dtype)) / lengths
+        noise += fed.nan_to_num_(math.inf).amin(1).nan_to_num_(posinf=0.0).square_() / r.shape[1]
         point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm, "reach": reach, "noise": noise}
         return point | {"matrix": matrix, "pull": pull, "lengths": lengths, "data": data}
 

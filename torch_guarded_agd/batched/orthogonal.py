@@ -33,9 +33,6 @@ class OrthogonalMarquardt(RowMarquardt):
         self._noise = max(self.eps, MARGIN * unknowns * torch.finfo(fitting.dtype).eps)
         self.least = self._noise**2
 
-    def spectrum(self, matrix: Tensor, kept: Tensor) -> Spectrum:
-        return Spectrum.of_root(matrix, self.eps, kept)
-
     def model(self, J: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         d, half = J.shape[1], dot(J.where(r[:, None] != 0, 0), r[:, None])
         both = torch.cat([J, r[:, None]], 1).nan_to_num_(0.0, 0.0, 0.0)
@@ -52,7 +49,7 @@ class OrthogonalMarquardt(RowMarquardt):
         r, J = (part.to(fitting.dtype) for part in self.linearise(index, x))
         squares, is_datum = problem.spread(problem.squares(r)), (r != 0) | (J != 0).any(1)
         root = self.model(J * informative(r, squares, is_datum, fitting.robust)[:, None], r)[1]
-        spectrum = self.spectrum(root, problem.inside(index, x, report.loss[index]))
+        spectrum = Spectrum.of_root(root, self.eps, problem.inside(index, x, report.loss[index]))
         found = scatter(r, squares, is_datum, spectrum.rank, fitting.robust, fitting.absolute_sigma)
         self.enter(report, index, spectrum.covariance(found.variance))
         fitting.has_errors[index] = True
@@ -69,6 +66,13 @@ class OrthogonalMarquardt(RowMarquardt):
         bends &= (trial.f - 2 * fall < old.f) & (algebra.norm(D * back) < algebra.norm(D * s))
         kept = {"v": s + back.to(s), "mu": old.mu, "growth": old.growth, "bends": old.bends + 1}
         return rows.but(**{k: pick(bends, value, getattr(rows, k)) for k, value in kept.items()})
+
+    def _covariance(self, rows: Fits, kept: Tensor) -> tuple[Tensor, Tensor]:
+        spectrum = Spectrum.of_root(rows.matrix, self.eps, kept)
+        return spectrum.covariance(self._variance(rows, spectrum.rank)), torch.ones_like(rows.lost)
+
+    def _gram(self, matrix: Tensor) -> Tensor:
+        return matrix.mT @ matrix
 
     def _curvature(self, rows: Fits, s: Tensor) -> Tensor:
         return algebra.times(rows.matrix.mT, s).square().sum(1)

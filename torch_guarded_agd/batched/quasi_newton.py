@@ -38,8 +38,9 @@ _MOST_GROWTH = 100.0
 _IDLE = 10
 """A row is checked after so many calls in a row that show no progress."""
 
-_MIXED_UNITS = 1e5
-"""A row whose first gradient has entries this far apart begins with a check, to find its units."""
+_MIXED_UNITS = (1e5, 1e2)
+"""A row begins with a check, to find its units, if two entries of its gradient differ by the first
+factor. Their values must differ by the second the other way, or else that may be chance."""
 
 _PERIOD = (40, 5)
 """A row is also checked after 40 calls plus 5 for each unknown, since a check finds its units."""
@@ -80,8 +81,7 @@ class BFGS(Solver[Searches]):
         )
         rows = rows.ended(self.is_spoiled(f, grad_norm), SPOILED)
         rows = rows.ended(~(f + grad_norm).isfinite(), Reason.NOT_FINITE)
-        least = pull.abs().where(pull != 0, math.inf).amin(1)
-        rows = rows.ended(grad_norm > _MIXED_UNITS * least, SUSPECT)
+        rows = rows.ended(_has_mixed_units(x, pull.abs()), SUSPECT)
         return self._aim(rows.ended(grad_norm == 0, self.at_the_answer), self.problem.box(index))
 
     def step(self, rows: Searches) -> Searches:
@@ -196,3 +196,11 @@ class BFGS(Solver[Searches]):
         tired = (rows.idle >= _IDLE) | (rows.age >= _PERIOD[0] + _PERIOD[1] * v.shape[1])
         has_stepped = (rows.age > 0) | (rows.looks == 0)
         return rows.ended(has_stepped & (small | lost | tired), SUSPECT)
+
+
+def _has_mixed_units(x: Tensor, slopes: Tensor) -> Tensor:
+    most, steep = slopes.max(1, keepdim=True)
+    least, level = slopes.where(slopes != 0, math.inf).min(1, keepdim=True)
+    small, large = x.abs().gather(1, steep), x.abs().gather(1, level)
+    may_be_units = (large >= _MIXED_UNITS[1] * small) | (large == 0)
+    return ((most > _MIXED_UNITS[0] * least) & may_be_units)[:, 0]
