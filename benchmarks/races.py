@@ -27,6 +27,7 @@ from torch_guarded_agd.problems import Problem
 from . import batch_problems, pinns
 from .meter import Finished, Meter
 from .solvers import FOREVER, torch_lbfgs
+from .supervisor import Unavailable
 
 _WARM_UP, _LOOK_EVERY = 3, 10
 """A short run first loads the kernels. The true error is measured once in this many calls."""
@@ -133,7 +134,7 @@ def _torch(race: Race) -> None:
 
 
 def _compared(build: Callable[[], Entry], goal: float, limits: Limits, *makes: Any) -> str:
-    """The first of `makes` must meet the goal, or else get at least as near as the baseline."""
+    """The first of `makes` fails if it misses the goal, and the baseline gets nearer."""
     solvers = {make.__name__: partial(_ours, make) for make in makes} | {"torch L-BFGS": _torch}
     for solver in solvers.values():
         Race(build(), -math.inf, Limits(_WARM_UP, limits.seconds)).run(solver)
@@ -143,6 +144,8 @@ def _compared(build: Callable[[], Entry], goal: float, limits: Limits, *makes: A
         text += f". torch's time over ours: {theirs.seconds / ours.seconds:.1f}"
     text = f"To {goal:g}. {text}."
     assert ours.error <= max(goal, theirs.error), text
+    if ours.error > goal:
+        raise Unavailable(f"No solver has got there. {text}")
     return text
 
 

@@ -162,3 +162,13 @@ def test_candidates_with_bad_gradients_are_not_returned_in_silence():
         generate(lambda X: (-X).sqrt())
     with pytest.warns(OptimizationWarning, match="STALLED"):
         generate(lambda X: 2 * hill(X).detach() - hill(X))
+
+
+@pytest.mark.parametrize("index", [1, 2])
+def test_a_gradient_that_is_wrong_in_one_parameter_is_a_failure(index):
+    from botorch.exceptions.warnings import OptimizationWarning
+
+    mll = likelihood(points()).train()
+    list(mll.parameters())[index].register_hook(torch.neg)
+    with pytest.warns(OptimizationWarning, match="not that of the returned loss"):
+        assert adapters.botorch.fit(mll).status.name == "FAILURE"

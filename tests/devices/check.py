@@ -1,6 +1,6 @@
 """Every public feature on one device, against the CPU in float64: python -m tests.devices.check.
 
-It needs torch, and BoTorch for two rows. A new feature adds a function to `features.py`.
+It needs torch, and BoTorch for one row. A new feature adds a function to `features.py`.
 """
 
 import argparse
@@ -23,8 +23,8 @@ def main():
     if args.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device here. --device cpu runs the same code.")
     chosen = [name for name in CHECKS if any(word in name for word in args.only)]
-    if not chosen:
-        parser.error(f"no row has such a name. They are: {', '.join(CHECKS)}")
+    for word in (word for word in args.only if not any(word in name for name in CHECKS)):
+        parser.error(f"no row's name holds {word!r}. They are: {', '.join(CHECKS)}")
     tasks = [Task(name, CHECKS[name], args.deadline / 6) for name in chosen]
     return int(not supervise(tasks, args.device, args.deadline))
 

@@ -81,3 +81,19 @@ def test_a_gpus_prices_make_a_large_jacobian_cheap(monkeypatch):
     on_a_cpu = jacobians()
     monkeypatch.setattr(prices, "CPU", prices.GPU)
     assert jacobians() > on_a_cpu
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="an older torch")
+@pytest.mark.filterwarnings("ignore:TF32 acceleration on top of oneDNN")
+def test_a_closure_may_switch_cudnn_off():
+    def closure():
+        with torch.backends.cudnn.flags(enabled=False):
+            return x.cosh().sum()
+
+    x = leaf([0.0])
+    try:
+        torch.backends.fp32_precision = "tf32"
+        assert covariance(x, closure).matrix.item() == 1
+    finally:
+        torch.backends.fp32_precision = "none"
+    assert torch.backends.cudnn.fp32_precision == "none"

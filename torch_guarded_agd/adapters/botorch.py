@@ -191,11 +191,11 @@ def gen_candidates(
 
 def _complain(report: BatchReport) -> None:
     """As BoTorch does: an error for a gradient that is NaN, and a warning for a failed search."""
-    if not (report.loss.isfinite() & report.grad_norm.isfinite())[report.evaluations > 0].all():
+    if not report.grad_norm.isfinite()[report.evaluations > 0].all():
         from botorch.exceptions.errors import OptimizationGradientError
 
         raise OptimizationGradientError(
-            f"The acquisition function or its gradient is not finite. {report}",
+            f"The acquisition function's gradient is not finite. {report}",
             current_x=report.x.cpu().numpy(),
         )
     if {Status.STALLED, Status.UNBOUNDED} & set(report.status):

@@ -44,7 +44,7 @@ def _own_values(switches: list[Any]) -> list[str]:
         for switch in wider:
             before.append(switch.fp32_precision)
             switch.fp32_precision = "none"
-        return [switch.fp32_precision for switch in switches]
+        return [before[1] if own is backends.cudnn else own.fp32_precision for own in switches]
     finally:
         for switch, value in zip(wider, before, strict=False):
             switch.fp32_precision = value
@@ -92,7 +92,8 @@ class Precision:
 def exact_convolutions() -> Iterator[None]:
     """cuDNN has switches of its own, for convolutions and RNNs. They allow TF32 by default."""
     cudnn: Any = torch.backends.cudnn
-    kinds = [getattr(cudnn, name) for name in ("conv", "rnn") if hasattr(cudnn, "fp32_precision")]
+    # Its wider switch is set too, since `cudnn.flags` leaves the other two to inherit from it.
+    kinds = [cudnn, cudnn.conv, cudnn.rnn] if hasattr(cudnn, "fp32_precision") else []
     each = _own_values(kinds)
     try:
         overall = cudnn.allow_tf32

@@ -67,9 +67,10 @@ class Diagnosis(Record):
         faint = noise <= rounding.worst_value_noise(terms)
         # Values that cancellation has cut to a few digits do not move at all on short steps.
         # An error below the bends themselves may be their own, as where a probe meets a wall.
+        bends = [sum(abs(end - start) for _, start, end in pair) for pair in pairs]
         moving = [
-            error * (ahead[0] != 0 and 2 * abs(error) > abs(ahead[2]) + abs(behind[2]))
-            for error, (ahead, behind) in zip(errors, pairs, strict=True)
+            error * (ahead[0] != 0 and 2 * abs(error) > bend)
+            for error, (ahead, _), bend in zip(errors, pairs, bends, strict=True)
         ]
         slope_error = min(
             abs(e) / (share * length) for e, share in zip(errors, shares, strict=True)
