@@ -156,7 +156,8 @@ class Session:
 
     def go_back(self, point: Point, penalties: Sequence[Penalty]) -> None:
         """Make an earlier point the best, with the `penalties` that it was evaluated with."""
-        self.penalise(penalties)
+        if penalties != self._oracle.penalties:
+            self.penalise(penalties)
         self.driver.start_over(point, self.driver.method.resumed)
 
     def users_turn(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:

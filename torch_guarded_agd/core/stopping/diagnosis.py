@@ -72,9 +72,9 @@ class Diagnosis(Record):
             error * (ahead[0] != 0 and 2 * abs(error) > bend)
             for error, (ahead, _), bend in zip(errors, pairs, bends, strict=True)
         ]
-        slope_error = min(
-            abs(e) / (share * length) for e, share in zip(errors, shares, strict=True)
-        )
+        # Coarse kernels give a wrong slope too, but one that fades with the distance.
+        slopes = [abs(error) / share / length for error, share in zip(errors, shares, strict=True)]
+        slope_error = min(slopes) * (max(slopes) < 2 * min(slopes))
         from_kernels = faint and max(best.grad_norm, slope_error) <= rounding.worst_grad_noise(0.0)
         # An error that the values are too small to hold must be one of the slopes.
         rises = [abs(ahead[0]) + abs(behind[0]) for ahead, behind in pairs]
