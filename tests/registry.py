@@ -56,7 +56,7 @@ class OnTheRoot(GuardedGaussNewton):
     def _open(self, closure, *more):
         def root():
             loss = closure()
-            return loss.reshape(1).clamp(min=1e-300).sqrt() if torch.is_tensor(loss) else loss
+            return loss.view(1).abs().clamp(min=1e-300).sqrt() if torch.is_tensor(loss) else loss
 
         return super()._open(closure and root, *more)
 

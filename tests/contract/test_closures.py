@@ -193,7 +193,7 @@ def test_autocast_around_step_is_autocast_inside_the_closure(make):
     assert torch.equal(run(outside=True), run(outside=False))
 
 
-@every(long=True)
+@every(LOSS, long=True)
 def test_a_compiled_loss_compiles_once(make):
     graphs = []
 
