@@ -48,8 +48,12 @@ def joined(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def views_like(vector: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-    """The reverse: the parts of `vector`, in the shapes of `tensors`."""
-    if len(tensors) > 1 and hasattr(torch._C._nn, "unflatten_dense_tensors"):
+    """The reverse: the parts of `vector`, in the shapes of `tensors`.
+
+    torch 2.6 gives the part for an empty tensor another shape.
+    """
+    is_usual = len(tensors) > 1 and all(map(Tensor.numel, tensors))
+    if is_usual and hasattr(torch._C._nn, "unflatten_dense_tensors"):
         return torch._C._nn.unflatten_dense_tensors(vector, list(tensors))
     pieces = vector.split([tensor.numel() for tensor in tensors]) if tensors[1:] else [vector]
     return [p if t.dim() == 1 else p.view_as(t) for p, t in zip(pieces, tensors, strict=True)]
