@@ -86,7 +86,7 @@ def test_other_exceptions_propagate_and_change_nothing(make, error, call):
     assert optimizer.report.evaluations == closure.calls
 
 
-@every(ENDS)
+@every(LOSS, ENDS)
 def test_an_interrupt_inside_the_optimizer_leaves_it_usable(make, monkeypatch):
     x = leaf(START)
     optimizer = make([x], tol=TOL)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import F32, F64, START, bowl, iterate, leaf
-from tests.registry import ENDS, OWN_OPTIONS, every
+from tests.registry import ENDS, LOSS, OWN_OPTIONS, every
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 
 EIGHT = [*START, 0.1, 1.9, -0.8, 2.2]
@@ -113,7 +113,7 @@ def test_complex_parameters_are_their_real_twins(make):
     assert torch.equal(as_reals(), flat_run(make, EIGHT[:7]))
 
 
-@every(ENDS)
+@every(LOSS, ENDS)
 def test_float32_beside_float64(make):
     a, b = leaf(EIGHT[:3], F32), leaf(EIGHT[3:])
     report = minimize(make([a, b], tol=1e-4), lambda: bowl(torch.cat([a, b])))

@@ -91,7 +91,7 @@ def test_sixteen_bit_parameters(make, dtype):
     assert report.grad_norm == pytest.approx(gradient(f, x).float().norm().item())
 
 
-@every(ENDS, long=True)
+@every(LOSS, ENDS, long=True)
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_kink_is_named_and_never_taken_for_convergence(make, dtype):
     def f(x):
