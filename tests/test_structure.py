@@ -32,7 +32,7 @@ MAY_IMPORT = {
     "paper": ALL_OF_CORE | {"search"},
     "guarded": ALL_OF_CORE | {"search", "geometry", "paper"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
-    "gauss_newton": ALL_OF_CORE | {"search", "geometry", "guarded", "quasi_newton"},
+    "gauss_newton": ALL_OF_CORE | {"geometry", "guarded", "quasi_newton"},
     "error_bars": ALL_OF_CORE | {"search", "gauss_newton"},
     "batched": ALL_OF_CORE | {"gauss_newton", "error_bars"},
     "adapters": ALL_OF_CORE | {"quasi_newton", "batched"},

@@ -7,18 +7,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.formulas import ULPS
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
+from ..error_bars.spacing import TRIES, Spacing, backed_off
 from ..error_bars.spectrum import Spectrum, symmetrised
+from ..gauss_newton.graph import Graph
 from .algebra import diagonal, outer, reciprocal, times
-from .jacobians import for_each_output, has_custom_function
+from .jacobians import for_each_output
 from .problem import RowProblem, pull_back
 from .report import BatchReport, Reason
-
-_TRIES, _NEAR_ENOUGH, _MOST_CHANGE = 8, 10, 1e4
-"""A difference tries at most so many spacings, until one is right to the second factor. Each
-differs from the last by at most the third."""
 
 _STEP, _MISFIT = 0.1, 0.25
 """A Hessian must hold over the first share of an error, to within the second share."""
@@ -83,35 +80,36 @@ def _exact(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor | None:
             slope = pull_back(loss, leaf, torch.ones_like(loss), create_graph=True)
         return for_each_output(slope, leaf, 1)
 
+    if Graph.behind([loss], [leaf]).has_custom_function:
+        return None
     try:
-        return None if has_custom_function(loss, leaf) else problem.derivative(passes)
+        return problem.derivative(passes)
     except (RuntimeError, ValueError):
         return None
 
 
 def _differences(problem: RowProblem, index: Tensor, x: Tensor, f: Tensor) -> Tensor:
-    """Central ones. As in a single fit, a spacing grows from rounding until the loss rises."""
+    """Central ones, along each axis."""
 
     def gradient(at: Tensor) -> Tensor:
         return _gradient(problem, *problem.call(index, at))
 
-    eps, box, columns = problem.eps, problem.box(index), []
+    box, columns = problem.box(index), []
     for axis in torch.eye(x.shape[1], device="cpu").to(x):
         size = (x * axis).abs().sum(1)
-        h = eps**0.75 * size.where(size > 0, 1)
-        for _ in range(_TRIES):
+        spacing = Spacing(problem.eps, size, torch.ones_like(size), f.abs().clamp(min=1))
+        h, most = spacing.first(), torch.full_like(size, math.inf)
+        for _ in range(TRIES):
             step = h[:, None] * axis
             if isinstance(box, Box):
                 step = step.minimum(x - box.lower).minimum(box.upper - x)
             ahead, behind = box.project(x + step), box.project(x - step)
             s, y = (ahead - behind).sum(1), gradient(ahead) - gradient(behind)
-            bend = (s * (y * axis).sum(1)).abs()
-            wanted = eps ** (1 / 3) * (f.abs().clamp(min=1) / bend).sqrt()
-            wanted = wanted.where(bend != 0, size.clamp(min=1) / h).nan_to_num(1 / _MOST_CHANGE)
-            change = wanted.clamp(max=_MOST_CHANGE).maximum(ULPS * eps * size / h)
-            is_near = (change.log().abs() < math.log(_NEAR_ENOUGH)) | ((s < h) & (change > 1))
-            if is_near.all():
+            works = (bend := s * (y * axis).sum(1)).isfinite()
+            # A step that a bound has cut short cannot grow.
+            most = most.minimum(h.where(s < h, math.inf)).where(works, backed_off(h))
+            h, last = spacing.after(h, bend, most).where(works, most), h
+            if h.equal(last):
                 break
-            h = h.where(is_near, h * change)
         columns.append(y * reciprocal(s)[:, None])
     return torch.stack(columns, 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.rounding import EPS32
-from ..gauss_newton.graph import Graph, is_custom
+from ..gauss_newton.graph import Graph
 from ..gauss_newton.passes import warn_if_slow
 from . import algebra
 from .problem import RowProblem, pull_back
@@ -42,7 +42,7 @@ def by_columns(leaf: Tensor, output: Tensor) -> Tensor | None:
         raise
     except (RuntimeError, ValueError):
         return None
-    if not has_custom_function(output, leaf):
+    if not Graph.behind([output], [leaf]).has_custom_function:
         return columns
     error = (algebra.times(columns.mT, u.detach()) - pulled).abs()
     return None if (error > EPS32**0.5 * columns.norm(dim=2)).any() else columns
@@ -53,8 +53,3 @@ def for_each_output(output: Tensor, leaf: Tensor, axis: int) -> Tensor:
     positions = torch.arange(output.shape[1], device="cpu").to(output.device)
     units = ((positions == i).to(output).expand_as(output) for i in range(len(positions)))
     return torch.stack([pull_back(output, leaf, unit, retain_graph=True) for unit in units], axis)
-
-
-def has_custom_function(output: Tensor, leaf: Tensor) -> bool:
-    """torch's own operations have a right second derivative, or else raise an error."""
-    return any(map(is_custom, Graph.behind([output], [leaf]).nodes))

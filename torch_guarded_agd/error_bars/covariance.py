@@ -18,11 +18,11 @@ from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
 from ..gauss_newton.eager import eagerly
-from ..gauss_newton.graph import Graph, is_custom
+from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals, is_scalar
 from ..gauss_newton.robust import Robust
 from ..gauss_newton.uncertainty import Covariance, entry_names
-from .curvature import hessian, linearised
+from .curvature import hessian, kinks, linearised
 from .scatter import scatter
 from .spectrum import Spectrum
 
@@ -86,12 +86,12 @@ def covariance(
             if has_run:
                 return math.inf
             raise
-        has_run = True
+        is_first, has_run = not has_run, True
         first = returned[0] if isinstance(returned, tuple) and len(returned) == 2 else None
         if is_scalar(returned) or (is_scalar(first) and isinstance(returned[1], Mapping)):
             own = returned if first is None else first
-            if isinstance(own, Tensor) and own.requires_grad:
-                has_custom = any(map(is_custom, Graph.behind([own], []).nodes))
+            if is_first and isinstance(own, Tensor) and own.requires_grad:
+                has_custom = Graph.behind([own], []).has_custom_function
             return returned
         if any(tensor.grad is not None for tensor in tensors if tensor.requires_grad):
             raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
@@ -123,15 +123,16 @@ def _measure(
         unit, g = 2 * unit * variance.item(), g / slope
         measured = hessian(run, unit * slope.item() if slope else best.f)
         exact = Spectrum.of(measured.matrix, measured.accuracy, inside, held.lengths * slope.sqrt())
-        kinks = list[int]()  # The errors come from J, which a kink does not make large.
+        kinked = list[int]()  # The errors come from J, which a kink does not make large.
     else:
-        matrix, accuracy, kinks = hessian(run, unit, not has_custom)
+        matrix, accuracy, _ = measured = hessian(run, unit, not has_custom)
         held, free = (Spectrum.of(matrix, accuracy, kept) for kept in (inside, inside | (g != 0)))
-        exact, spare = held, None
+        exact, spare, kinked = held, None, [i for i in kinks(run, measured, unit) if inside[i]]
 
     fall, doubt, flat = free.fall(g).item(), "", run.oracle.flat
-    if names := [entry_names(flat, named)[i] for i in kinks if inside[i]]:
-        doubt = f"the loss has a kink in {', '.join(names[:3])}, and no curvature to give errors"
+    if kinked:
+        names = ", ".join(map(entry_names(flat, named).__getitem__, kinked[:3]))
+        doubt = f"the loss has a kink in {names}, and no curvature to give errors"
     elif exact.is_indefinite:
         doubt = "the loss bends down in some direction"
     elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.formulas import ULPS
 from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
@@ -21,6 +20,7 @@ from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
 from ..search.hessian import Hessian
 from .scatter import informative
+from .spacing import TRIES, Spacing, backed_off
 from .spectrum import symmetrised
 
 _MATRICES = 8
@@ -28,12 +28,6 @@ _MATRICES = 8
 
 _AGREEMENT = 0.01
 """Double backward is wrong if differences disagree with it by more than this share."""
-
-_TRIES, _NEAR_ENOUGH = 16, 10
-"""At most this many spacings are tried for a difference, until one is right to this factor."""
-
-_BACK_OFF, _MOST_GROWTH = 100, 1000
-"""A spacing is divided by the first if the closure fails, and grows by at most the second."""
 
 _WIDE, _SPIKE = 0.5, 2.0
 """A curvature is a kink's if, over this share of the error that it gives, it is this many times
@@ -50,11 +44,11 @@ class Linearised(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """A Hessian, its relative accuracy, and the entries in which it has only met a kink."""
+    """A Hessian, its relative accuracy, and whether it comes from differences."""
 
     matrix: Tensor
     accuracy: Tensor
-    kinks: list[int]
+    by_differences: bool
 
 
 def linearised(run: Run, residuals: Residuals) -> Linearised:
@@ -85,19 +79,25 @@ def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:
     """
     _check_room(run)
     best, eps = run.best, run.rounding.eps
-    axes = torch.eye(len(best.x), dtype=best.x.dtype, device="cpu").to(best.x.device)
+    axes = _axes(best.x)
     products = (Hessian(best).exact(run, axis) for axis in axes if may_be_exact)
     exact: list[Any] = list(takewhile(lambda product: product is not None, products))
-    matrix, kinks = None, []
+    matrix, by_differences = None, False
     if len(exact) == len(axes):
         matrix = torch.stack(exact).cpu().double()
     if matrix is None or not (matrix.isfinite().all() and _is_confirmed(run, matrix, unit)):
         steps = [_difference(run, axis, unit) for axis in axes]
         matrix = torch.stack([y / (s.sum() or 1) for s, y in map(_pair, steps, axes)])
-        eps, curvatures = eps ** (2 / 3), enumerate(matrix.diagonal().tolist())
-        kinks = [i for i, curvature in curvatures if _is_kink(run, axes[i], curvature, unit)]
+        eps, by_differences = eps ** (2 / 3), True
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
-    return Measured(*symmetrised(matrix, x, g, eps), kinks)
+    return Measured(*symmetrised(matrix, x, g, eps), by_differences)
+
+
+def kinks(run: Run, measured: Measured, unit: float) -> list[int]:
+    """The entries in which the differences have only met a kink."""
+    curvatures = measured.matrix.diagonal().tolist() if measured.by_differences else []
+    axes = _axes(run.best.x)
+    return [i for i, curvature in enumerate(curvatures) if _is_kink(run, axes[i], curvature, unit)]
 
 
 def _is_confirmed(run: Run, matrix: Tensor, unit: float) -> bool:
@@ -125,28 +125,20 @@ def _is_kink(run: Run, axis: Tensor, curvature: float, unit: float) -> bool:
 
 
 def _difference(run: Run, direction: Tensor, unit: float) -> Secant | None:
-    """A short secant through the best point, if the closure and the bounds allow one.
-
-    Its spacing starts near rounding and grows until the loss rises a little. So it stays near, and
-    does not depend on the parameters' units.
-    """
-    best, eps, length = run.best, run.rounding.eps, run.space.norm(direction)
+    """A short secant through the best point, if the closure and the bounds allow one."""
+    best, length, found = run.best, run.space.norm(direction), None
     size = (best.x * direction).abs().sum().item() / length / length
-    h, least, most = eps**0.75 * (size or 1 / length), ULPS * eps * size, math.inf
-    found = None
-    for _ in range(_TRIES):
-        if (step := _across(run, direction, h)) is None:
-            h = most = h / _BACK_OFF
+    numbers = [size, 1 / length, max(abs(best.f), unit), math.inf]
+    *sizes, most = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    spacing = Spacing(run.rounding.eps, *sizes)
+    h = spacing.first()
+    for _ in range(TRIES):
+        if (step := _across(run, direction, h.item())) is None:
+            h = most = backed_off(h)
             continue
-        found = step
-        if step.bend:
-            wanted = eps ** (1 / 3) * math.sqrt(max(abs(best.f), unit) / abs(step.bend))
-        else:  # Nothing is felt yet. Beyond the parameters' own size, nothing will be.
-            wanted = max(size, 1 / length) / h
-        change = min(max(min(wanted, _MOST_GROWTH), least / h), most / h)
-        if 1 / _NEAR_ENOUGH < change < _NEAR_ENOUGH:
+        found, h, last = step, spacing.after(h, h.new_tensor(step.bend), most), h
+        if h == last:
             break
-        h *= change
     return found
 
 
@@ -160,6 +152,10 @@ def _pair(step: Secant | None, like: Tensor) -> tuple[Tensor, Tensor]:
     """On the host, the step as it was rounded, and the change of the gradient."""
     s, y = (step.end.x - step.start.x, step.end.g - step.start.g) if step else (0 * like, 0 * like)
     return s.cpu().double(), y.cpu().double()
+
+
+def _axes(x: Tensor) -> Tensor:
+    return torch.eye(len(x), dtype=x.dtype, device="cpu").to(x.device)
 
 
 def _units(matrix: Tensor) -> Tensor:

@@ -106,8 +106,13 @@ class Graph:
         A custom function or a fused layer may hide its products.
         """
         matrices = [i for i in self.reached if params[i].dim() > 1 and i not in self.gathered]
-        has_products = any(_MIXES.search(kind(node)) or is_custom(node) for node in self.nodes)
-        return len(matrices) > 1 and has_products
+        has_products = any(_MIXES.search(kind(node)) for node in self.nodes)
+        return len(matrices) > 1 and (has_products or self.has_custom_function)
+
+    @property
+    def has_custom_function(self) -> bool:
+        """torch's own nodes have a right second derivative, or raise. A user's may do neither."""
+        return any(isinstance(node, torch.autograd.function.FunctionCtx) for node in self.nodes)
 
     @property
     def uses_cudnn(self) -> bool:
@@ -124,11 +129,6 @@ def kind(node: Node) -> str:
     """Such as "Addmm" for AddmmBackward0."""
     name = type(node).__name__
     return name.rpartition("Backward")[0] or name
-
-
-def is_custom(node: Node) -> bool:
-    """Whether its backward pass is the user's Python code."""
-    return isinstance(node, torch.autograd.function.FunctionCtx)
 
 
 def _leaf(node: Node) -> tuple[Tensor | None, bool]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
-from .graph import Graph, is_custom, kind
+from .graph import Graph, kind
 from .workspace import Workspace
 
 _SLOW = 20
@@ -112,7 +112,7 @@ class GraphPasses:
         except RuntimeError:
             return None
         is_right = (terms.sum() - truth).abs() <= self.tolerance * terms.norm()
-        if any(map(is_custom, self.graph.nodes)) and not is_right:
+        if self.graph.has_custom_function and not is_right:
             return None
         return lambda: self._stacked(columns, len(pulled), len(u)).T
 
