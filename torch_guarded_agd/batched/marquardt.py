@@ -13,7 +13,7 @@ from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
 from ..error_bars import scatter
 from ..gauss_newton.finish import rounding_of_a_fit
-from ..gauss_newton.model import outgrows
+from ..gauss_newton.model import WARY_STEPS, outgrows, wary_damping
 from ..gauss_newton.robust import Robust
 from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick, reciprocal
@@ -38,13 +38,6 @@ its first 8 calls, a step of 10 times an entry's size costs as much as the whole
 is at most 10⁴ times JᵀJ's diagonal, for a start near 0. Of 1,800 poor starts, about 1,650 then find
 the fit, and 1,450 without."""
 
-_WARY_STEPS = 12
-"""After a step would have met a bound, this many have Coleman and Li's damping, which keeps them
-inside. Early steps that land on a bound often stay there: arms reach a sixth fewer poses."""
-
-_NEAR = 0.05
-"""An entry that has only this share of its way to a bound left may land on it at once."""
-
 _RUN_OFF = 1e3
 """An entry has run off if it has grown by this factor, and its error is this much larger still."""
 
@@ -66,7 +59,7 @@ class Fits(Rows):
         D: For each entry, about the length of its column of J.
         mu, growth: The damping, and its factor if the step fails.
         v: The step to try next.
-        wary: The steps since one would have met a bound, as far as `_WARY_STEPS` counts them.
+        wary: The steps since one would have met a bound, as far as `WARY_STEPS` counts them.
         bends, promised: How often it has been bent after a failure, and what it first promised.
         lost: Whether the steps have become too short to gain anything.
     """
@@ -125,7 +118,7 @@ class RowMarquardt(Solver[Fits]):
         found["highest"] = highest.fmax(found["f"])
         mu, reason = self.fitting.mu[index], torch.zeros_like(calls, dtype=torch.int8)
         found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
-        found["wary"] = (calls > _WARY_STEPS) * (_WARY_STEPS + 1)
+        found["wary"] = (calls > WARY_STEPS) * (WARY_STEPS + 1)
         found |= {"bends": 0 * calls, "promised": 0 * mu}
         rows = Fits(index, calls=calls, reason=reason, first_f=found["f"], **found)
         rows = rows.ended(self.is_spoiled(rows.f, rows.grad_norm), SPOILED)
@@ -277,11 +270,10 @@ class RowMarquardt(Solver[Fits]):
         early = (rows.f[:, None] / (_STRIDE * rows.reach).square()).nan_to_num_(0.0, 0.0)
         early = early.minimum(_MOST_HELD * D * D)
         extra = early * ((early > D * D).any(1) & (rows.calls <= _EARLY))[:, None]
-        is_wary = (rows.wary > 0) & (rows.wary <= _WARY_STEPS)
+        is_wary = (rows.wary > 0) & (rows.wary <= WARY_STEPS)
         if isinstance(box, Box):
-            ahead = box.upper.where(rows.g < 0, box.lower)
-            room, whole = (ahead - rows.x).abs(), (ahead - self.problem.start[rows.index]).abs()
-            extra += (rows.g.abs() / room).where(is_wary[:, None] & (room > _NEAR * whole), 0)
+            start = self.problem.start[rows.index]
+            extra += wary_damping(box, start, rows.x, rows.g).where(is_wary[:, None], 0)
         D = (D * D + extra / rows.mu[:, None]).sqrt_()
         v, fall = self._solution(rows, masked(reciprocal(D), self._free(rows)), rows.mu)
         if isinstance(box, Box):  # The first step that would meet a bound goes half way.

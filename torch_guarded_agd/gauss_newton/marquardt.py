@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..core.record import Record
 from ..core.run import Run
+from ..core.vectors.box import Box
 from ..core.vectors.point import Secant
 from ..geometry.layers import is_network, layer_spans
 from .bending import Bending
-from .model import Model, outgrows
+from .model import WARY_STEPS, Model, outgrows, wary_damping
 from .systems import System
 
 _RETRIES = 8
@@ -42,6 +43,8 @@ class Marquardt(Record):
         mu: The damping of the last step.
         retries, calls: The radii and the trials that this step has finished with.
         is_network: Whether the parameters are layers. None, in an old state, goes by their shapes.
+        wary_from: Where a fit's step would first have met a bound.
+        wary_steps: The steps since then.
     """
 
     D: Tensor | None = None
@@ -51,20 +54,26 @@ class Marquardt(Record):
     retries: int = 0
     calls: int = 0
     is_network: bool | None = None
+    wary_from: Tensor | None = None
+    wary_steps: int = 0
 
     def resumed(self) -> Marquardt:
         """With no step under way."""
-        return Marquardt(self.D, self.radius, self.mu, is_network=self.is_network)
+        return replace(self, bending=None, retries=0, calls=0)
 
     def step(self, run: Run, system: System, price: float) -> Secant | None:
         """The step taken, if any. A Jacobian is worth `price` calls."""
         if self.is_network is None:
             self.is_network = is_network(run.space.shapes)
         D = self._scales(run, system)
-        model = Model(run, system, system.workspace.take(D), self.mu)
+        model = Model(run, system, system.workspace.take(D), self.mu, self._wary(run))
         if not self.radius:
             self.radius = max(model.length(run.best.x), math.sqrt(run.best.f))
             self.radius *= _NETWORK_RADIUS if self.is_network else 1.0
+        may_turn_wary = self.wary_from is None and run.bounds.count and not self.is_network
+        if may_turn_wary and not (self.bending or self.calls) and model.meets_a_bound(self.radius):
+            self.wary_from = run.best.x
+            return self.step(run, system, price)
         while self.retries < _RETRIES and 0 < self.radius < math.inf:
             bending = self.bending = self.bending or Bending.start(run, model, self.radius)
             step = bending.search(run, model, price + self.calls)
@@ -75,10 +84,17 @@ class Marquardt(Record):
             self._resize(bending, -step.rise if step else -math.inf)
             if step and run.offer(step):
                 self.D, self.mu = D, bending.mu
+                self.wary_steps += self.wary_from is not None
                 return step
             self.retries = _RETRIES if 0 <= bending.promised <= model.noise else self.retries + 1
         self.D, self.radius = None, 0.0
         return None
+
+    def _wary(self, run: Run) -> Tensor | None:
+        box, best = run.bounds, run.best
+        if self.wary_from is None or self.wary_steps >= WARY_STEPS or not isinstance(box, Box):
+            return None
+        return wary_damping(box, self.wary_from, best.x, best.g)
 
     def _resize(self, bending: Bending, fall: float) -> None:
         """A step that took several corrections was near the right length, so it changes less."""

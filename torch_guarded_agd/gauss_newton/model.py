@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.formulas import VANISHED, leads
 from ..core.run import Run
+from ..core.vectors.box import Box
 from ..core.vectors.point import Secant
 from .passes import GraphPasses
 from .residuals import Residuals
@@ -26,6 +27,20 @@ _ROUNDS = 3
 _LEAP = 100
 """An entry has leapt if its step, by its new column, would change the loss this many times over."""
 
+WARY_STEPS = 12
+"""After a step would have met a bound, this many have Coleman and Li's damping, which keeps them
+inside. Early steps that land on a bound often stay there: arms reach a sixth fewer poses."""
+
+_NEAR = 0.05
+"""An entry that has only this share of its way to a bound left may land on it at once."""
+
+
+def wary_damping(box: Box, start: Tensor, x: Tensor, g: Tensor) -> Tensor:
+    """Coleman and Li's addition to the diagonal of JᵀJ, on the way from `start`."""
+    ahead = box.upper.where(g < 0, box.lower)
+    room, whole = (ahead - x).abs(), (ahead - start).abs()
+    return (g.abs() / room).where(room > _NEAR * whole, 0)
+
 
 def outgrows(eps: float, lengths: Tensor, D: Tensor, step: Tensor, f: Tensor | float) -> Tensor:
     """The entries that have leapt, because their columns were only rounding noise before the step.
@@ -40,21 +55,25 @@ class Model:
 
     The system has one factor t for all of its damping. That is exact for the `centre` μ, and for
     any μ if D and the weight decay are in proportion. Otherwise it damps a little more or less.
+    `wary` is a `wary_damping`, which shortens the steps but is no part of their promised fall.
     """
 
-    def __init__(self, run: Run, system: System, D: Tensor, centre: float) -> None:
+    def __init__(
+        self, run: Run, system: System, D: Tensor, centre: float, wary: Tensor | None = None
+    ) -> None:
         self._run, self._system, self._D = run, system, D
         take, best = system.workspace.take, run.best
         self._x, self._decay, self._push = take(best.x), torch.zeros_like(D), torch.zeros_like(D)
         for penalty in run.oracle.penalties:  # Its Hessian is taken to be diagonal.
             self._decay += take(penalty.times(torch.ones_like(best.x))) / 2
             self._push += take(penalty.at(best.x)[1]) / 2
-        # Entries with no weight decay must not swamp those that have one.
-        decayed = (self._decay / (self._decay + D * D)).nan_to_num_(0.0).max().item()
+        # Entries with no fixed damping must not swamp those that have one.
+        fixed = self._decay if wary is None else self._decay + take(wary)
+        decayed = (fixed / (fixed + D * D)).nan_to_num_(0.0).max().item()
         self._centre = centre = max(centre, decayed * system.LEAST**0.5)
-        scale = (self._decay + centre * D * D).rsqrt().nan_to_num_(0.0, 0.0, 0.0)
+        scale = (fixed + centre * D * D).rsqrt().nan_to_num_(0.0, 0.0, 0.0)
         self._scale = scale if best.free is None else scale * take(best.free)
-        self._share = (self._decay * self._scale.square()).max().item()
+        self._share = (fixed * self._scale.square()).max().item()
         self._stopped, self._mu = torch.zeros_like(D), math.nan
         system.rescale(self._scale)
         self.has_stepped = False
@@ -106,6 +125,13 @@ class Model:
             if mu == last[0]:
                 break
         return mu if high == math.inf else high
+
+    def meets_a_bound(self, radius: float) -> bool:
+        """Whether the straight step of this length would take an entry from inside to a bound."""
+        x = self._run.best.x
+        ahead = x + self._solve(self.damping_for(radius)).to(x)
+        inside = self._run.bounds.project(ahead)
+        return bool(((inside != ahead) & (inside != x)).any())
 
     def step(self, mu: float) -> Tensor:
         """The step for this μ."""

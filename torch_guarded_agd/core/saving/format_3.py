@@ -29,6 +29,6 @@ CHANGES: list[Change] = [
     add("Monitor", check=None, diagnosis=None, inward=None),  # What was under way begins again.
     add("Tally", needs_strong_zeros=False),
     add("Turns", left=math.inf, evidence=""),
-    add("Marquardt", is_network=None),
+    add("Marquardt", is_network=None, wary_from=None, wary_steps=0),
     add("Ray", heeds_tol=True),
 ]
