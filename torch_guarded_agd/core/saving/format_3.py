@@ -26,7 +26,8 @@ def _monitor(monitor: Saved) -> Saved:
 CHANGES: list[Change] = [
     ("Run", _run),
     ("Monitor", _monitor),
-    add("Monitor", check=None, diagnosis=None, inward=None),  # What was under way begins again.
+    # What was under way begins again.
+    add("Monitor", check=None, diagnosis=None, inward=None, series=None),
     add("Tally", needs_strong_zeros=False),
     add("Turns", left=math.inf, evidence=""),
     add("Marquardt", is_network=None, wary_from=None, wary_steps=0),

@@ -59,12 +59,12 @@ class Parabola(Record):
     changes: list[Tensor] = field(default_factory=list)
     bends: list[float] = field(default_factory=list)
 
-    def extend(self, run: Run, s: Tensor, y: Tensor, bend: float, like: Fall) -> None:
-        """Add a direction, and the fall along it."""
+    def extend(self, run: Run, s: Tensor, y: Tensor, bend: float) -> float:
+        """Add a direction, and return the fall along it."""
         self.steps, self.changes = [*self.steps, s], [*self.changes, y]
         self.bends, share = [*self.bends, bend], -run.space.dot(self.residual, s) / bend
         self.newton, self.residual = self.newton + s * share, self.residual + y * share
-        self.falls.append(Fall(share * bend * share / 2, like.stiffness, like.parameter))
+        return share * bend * share / 2
 
 
 @dataclass(eq=False)
@@ -247,7 +247,8 @@ class Check(Record):
         curvature, fall = step.bend / probe.t / probe.t, self._fall(run, probe, 0.0)
         fall.stiffness *= fall.stiffness / curvature
         self.stiffest = max(self.stiffest, curvature)
-        self.model.extend(run, s, y, step.bend, fall)
+        fall.amount = self.model.extend(run, s, y, step.bend)
+        self.model.falls.append(fall)
 
     def _left(self, run: Run) -> float:
         """The parabola's fall, over what even the gradients cannot show."""

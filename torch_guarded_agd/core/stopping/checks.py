@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -87,8 +87,8 @@ class AxisCheck(Check):
     def _renew(self, run: Run) -> bool:
         old = self.model
         self.model = Parabola(old.newton * 0, self._within(run.best.projected))
-        for pair in zip(old.steps, old.changes, old.bends, old.falls, strict=True):
-            self.model.extend(run, *pair)
+        for s, y, bend, fall in zip(old.steps, old.changes, old.bends, old.falls, strict=True):
+            self.model.falls.append(replace(fall, amount=self.model.extend(run, s, y, bend)))
         return True
 
 

@@ -17,6 +17,7 @@ from .endings import Ending
 from .progress import Progress
 from .repeatability import Repeatability
 from .runaway import Retreat, Trend
+from .saddles import Series
 
 _LOOKS = 5
 """After so many checks with no progress of the method's own, the run ends."""
@@ -46,7 +47,7 @@ class Case(NamedTuple):
 
 @dataclass(eq=False)
 class Monitor(Record):
-    """`check`, `diagnosis` and `inward` are under way. `leaves_bounds` sets `looked_inward`."""
+    """A `check`, `diagnosis`, `inward` or `series` is under way. `leaves_bounds` runs only once."""
 
     progress: Progress
     trend: Trend
@@ -55,6 +56,7 @@ class Monitor(Record):
     diagnosis: Diagnosis | None = None
     looked_inward: bool = False
     inward: Ray | None = None
+    series: list[Series] | None = None
 
     @classmethod
     def start(cls, run: Run) -> Monitor:
@@ -85,13 +87,14 @@ class Monitor(Record):
             or self._is_plain(case, "down")
             or self._is_stationary(run, check)
             or self._has_way_down(case, check)
+            or self._is_on_a_saddle(case, check)
             or self._has_converged(case, check)
             or self._is_unsteady(case)
             or self._may_go_on(case, check)
             or self._is_obstructed(run, check)
             or self._diagnose(case, check)
         )
-        self.check = None
+        self.check = self.series = None
         progress.note_check(run)
         return ruling
 
@@ -168,6 +171,18 @@ class Monitor(Record):
         if not wants_help or progress.looks >= _LOOKS or progress.is_misled(run):
             return None
         return self._moved_to(case, check.way_down)
+
+    def _is_on_a_saddle(self, case: Case, check: Check) -> Ruling | None:
+        """A run that is about to end looks further than the checks before."""
+        run = case.run
+        if self.series is None:
+            is_last = check.has_converged(run) or not self._may_go_on(case, check)
+            self.series = Series.after(run, check) if is_last and case.method.takes_help else []
+        while self.series:
+            if ruling := self._moved_to(case, self.series[0].lower_point(run)):
+                return ruling
+            self.series = self.series[1:]
+        return None
 
     def _has_converged(self, case: Case, check: Check) -> Ruling | None:
         """A kink can pass for a very stiff parabola, but its gradient stays large.
