@@ -161,3 +161,29 @@ def test_the_problems_of_more_garbow_and_hillstrom(name, solver):
     ending = more.solve(name, solver)
     assert ending.is_solved
     assert ending.calls < (80 if name == "watson" else 600)
+
+
+@pytest.mark.slow
+def test_early_steps_do_not_stick_on_the_bounds():
+    """A planar arm with seven joints, whose hand and one elbow have to reach given places."""
+
+    def places(angles):
+        return torch.polar(torch.ones_like(angles), angles.cumsum(0)).cumsum(0)[[2, 6]]
+
+    def reaches(target):
+        optimizer = GuardedGaussNewton([x := leaf([0.0] * 7)], lower=-2, upper=2)
+        return minimize(optimizer, lambda: places(x) - target, max_evals=120).loss < 1e-10
+
+    targets = map(places, 4 * torch.rand(100, 7, dtype=F64) - 2)
+    assert sum(map(reaches, targets)) >= 83  # Plain projection reaches 80.
+
+
+def test_a_step_that_would_meet_a_bound_stays_inside_and_the_fit_still_lands_there():
+    x, seen = leaf([0.5, 0.5]), []
+    optimizer = GuardedGaussNewton([x], lower=0)
+    report = minimize(
+        optimizer,
+        lambda: x - x.new_tensor([-0.1, 0.6]),
+        callback=lambda _: seen.append(x[0].item()),
+    )
+    assert seen[0] > 0 and report.converged and x.tolist() == pytest.approx([0, 0.6], abs=1e-12)

@@ -11,9 +11,9 @@ from torch import nn
 
 from tests.core.stopping.random_problems import Case, solve
 from tests.core.stopping.test_endings import normal
-from tests.helpers import F32, F64, START, bowl, leaf, quadratic
+from tests.helpers import F32, F64, START, bowl, leaf, quadratic, through_file
 from tests.registry import GUARDED, over
-from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
 
 FINISHED = (Status.CONVERGED, Status.PRECISION_LIMIT)
 
@@ -291,6 +291,40 @@ def test_a_curved_valley_that_still_falls_is_not_called_converged(far):
 
     first, report = loss().item(), minimize(GuardedQuasiNewton([p]), loss)
     assert report.status is not Status.CONVERGED or report.loss < first / 2
+
+
+def shallow_saddle(seed):
+    """In float32. It bends down along one mix of 30 entries, and the start is 0.1 along that."""
+    H, centre = quadratic([-1e-4, *torch.logspace(-2, 0, 29).tolist()], seed)
+    soft, away = torch.linalg.eigh(H)[1][:, 0], centre.flip(0)
+    x = leaf(centre + away + (0.1 - away @ soft) * soft, F32)
+    H, soft, centre = H.float(), soft.float(), centre.float()
+    return x, lambda: 1 + (x - centre) @ H @ (x - centre) / 2 + ((x - centre) @ soft) ** 4 / 1e6
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 6])
+def test_a_shallow_saddle_is_left(seed):
+    x, loss = shallow_saddle(seed)
+    report = minimize(GuardedAGD([x]), loss, max_evals=2000, callback=lambda r: r.loss < 1 - 1e-5)
+    assert report.status is Status.STOPPED
+
+
+def test_the_last_look_for_a_saddle_resumes_exactly():
+    def run(calls):
+        H, centre = quadratic(torch.logspace(-2, 0, 30), dtype=F32)
+        optimizer = GuardedAGD([x := leaf(0 * centre, F32)])
+
+        def loss():
+            return 1 + (x - centre) @ H @ (x - centre)
+
+        has_looked = False
+        while (report := minimize(optimizer, loss, max_evals=calls)).status is Status.BUDGET:
+            state = through_file(optimizer.state_dict())
+            has_looked |= "'Series'" in str(state)
+            optimizer.load_state_dict(state)
+        return has_looked, report.status, report.iterations, x.tolist()
+
+    assert run(7) == (True, *run(1000)[1:])
 
 
 def test_a_saddle_that_a_symmetric_start_keeps_to_is_left():

@@ -17,44 +17,49 @@ from ..vectors.point import Point
 from .check import Check, Parabola
 from .checks import GradientCheck
 
-_SHARE, _LEAST = 0.1, 5
-"""A series has at most this share of the run's iterations as directions. With fewer than the second
-number, it would see no more than the check."""
+_SHARE, _ROUNDS = 0.1, 4
+"""A series has as many directions as this share of the run's iterations, and at most so many for
+each parameter. Rounding makes one for each too few."""
+
+_LEAST = 5
+"""A series with fewer directions would see no more than the check."""
 
 
 @dataclass(eq=False, kw_only=True)
 class Series(GradientCheck):
-    """`depth` conjugate gradients, in which each entry has its own `unit`."""
+    """`depth` conjugate gradients, in which each entry has its own `unit`, or else in the geometry."""
 
-    unit: Tensor
+    unit: Tensor | None
     depth: int
 
     @classmethod
     def after(cls, run: Run, check: Check) -> list[Series]:
-        """In two sets of units. Each finds ways that the other, and the method's own, miss."""
-        depth, g = min(run.space.dimension, int(_SHARE * run.iterations)), run.best.projected
+        """In three sets of units. Each finds ways that the other two miss."""
+        depth = min(int(_SHARE * run.iterations), _ROUNDS * run.space.dimension)
         if not isinstance(check, GradientCheck) or depth < _LEAST or run.rounding.eps < EPS32:
             return []
-        g = g if check.movable is None else g * check.movable
+        g = run.best.projected * (1 if check.movable is None else check.movable)
         known = partial(cls, check.size, check.swing, check.t, stiffest=check.stiffest, depth=depth)
         return [
             known(Parabola(0 * g, g), movable=check.movable, unit=unit)
-            for unit in (1 / check.swing, check.size)
+            for unit in (None, 1 / check.swing, check.size)
         ]
 
     def lower_point(self, run: Run) -> Point | None:
-        """Newton's step. Its parts are too near the noise to be trusted, so values must show it."""
+        """From a probe or from Newton's step. The values must show it, since slopes are noisy."""
         best, model = run.best, self.model
+        least = run.rounding.allowance(best) + run.rounding.floor(best)
         while self.directions < self.depth:
             self.probe = probe = self.probe or self._next_probe(run)
             step = probe and probe.bracket(run, self._noise(run))
             self.probe, self.directions = None, self.directions + 1 if step else self.depth
+            if probe and probe.lowest and probe.lowest.f < best.f - self._noise(run) - least:
+                return probe.lowest
             if probe and step:
                 model.steps, model.changes, model.bends, self.t = [], [], [], probe.t
                 model.extend(run, step.end.x - best.x, self._within(step.end.g - best.g), step.bend)
             elif probe:  # No parabola fits, as where the loss bends down.
                 model.newton = model.newton + probe.direction * probe.good
-        least = run.rounding.allowance(best) + run.rounding.floor(best)
         while -run.space.dot(best.g, model.newton) / 2 > least:
             step = run.oracle.probe(best.x + model.newton, best)
             if max(step.end.f - best.f, step.rise) < -least:
@@ -63,4 +68,6 @@ class Series(GradientCheck):
         return None
 
     def _source(self, run: Run) -> Tensor:
+        if self.unit is None:
+            return run.geometry.apply(run.space, self.model.residual / run.best.grad_norm)
         return (self.model.residual * self.unit * self.unit).nan_to_num_(0.0, 0.0, 0.0)
