@@ -119,7 +119,11 @@ def _ours(make: Any, race: Race) -> None:
     closure = race.entry.residuals if make is GuardedGaussNewton else race.entry.problem.loss
     assert closure is not None
     optimizer = make(race.entry.problem.params, tol=0)
-    minimize(optimizer, partial(race.counted, closure), max_evals=FOREVER, progress=False)
+    try:
+        minimize(optimizer, partial(race.counted, closure), max_evals=FOREVER, progress=False)
+    finally:
+        report = optimizer.report
+        assert not report.jacobians or report.jacobian_way == "graph", report.jacobian_note
 
 
 def _torch(race: Race) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -128,6 +129,20 @@ def test_at_most_two_reads_a_call(make, offset):
     for _ in range(5):
         optimizer.step(lambda: problem.loss() + offset)
     assert 0 < len(simulator.reads) <= 2 * optimizer.report.evaluations
+
+
+@counted
+def test_a_call_takes_fewer_reads_than_in_torchs_lbfgs():
+    def reads(make):
+        problem = small_network(F32, DEVICE)
+        optimizer, closure = make(problem.params), Counted(problem.closure)
+        simulator.reads.clear()
+        while closure.calls < 60:
+            optimizer.step(closure)
+        return len(simulator.reads) / closure.calls
+
+    theirs = reads(lambda params: torch.optim.LBFGS(params, line_search_fn="strong_wolfe"))
+    assert 1 <= reads(GuardedAGD) <= 2 < theirs and 1 <= reads(GuardedQuasiNewton) <= 2
 
 
 def layers(count, differ=False):
@@ -272,6 +287,22 @@ def test_gauss_newton(count, has_float64, monkeypatch):
     dtype, digits = (F64, 1e-9) if has_float64 else (F32, 1e-4)
     monkeypatch.setitem(simulator.rules, "float64", has_float64)
     torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=digits, atol=digits)
+
+
+@pytest.mark.parametrize("count", [20, 120], ids=["wide", "tall"])
+def test_gauss_newton_on_a_network_with_bounds_and_weight_decay(count):
+    """With no quasi-Newton steps first, so that rounding has no time to grow."""
+
+    def run(device):
+        params, closure = fits.pinn(count, 9, F64, device)
+        limit = max(param.abs().max().item() for param in params)
+        optimizer = GuardedGaussNewton(params, upper=limit, robust="soft_l1", weight_decay=1e-9)
+        report = minimize(optimizer, closure, callback=lambda report: report.jacobians == 3)
+        assert (report.jacobian_way, report.iterations) == ("graph", 3)
+        return fits.flat(params)
+
+    with mock.patch("torch_guarded_agd.gauss_newton.turns.is_network", return_value=False):
+        torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=1e-4, atol=1e-4)
 
 
 @counted

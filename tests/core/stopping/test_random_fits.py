@@ -48,8 +48,8 @@ def test_converged_means_the_answer(make, seed, d, link, noise, start, dtype):
     report = minimize(make([p]), lambda: (LINKS[link][0](columns @ p) - y).square().sum())
     assert report.status is Status.CONVERGED
     assert (p / units - answer).abs().max() < (1e-3 if dtype == F32 else 1e-7)
-    if start == "answer" and d < 20:
-        assert report.evaluations <= 60
+    if start == "answer":
+        assert report.evaluations <= (60 if make.name == "GuardedAGD" else 20)
 
 
 @over(GUARDED)
