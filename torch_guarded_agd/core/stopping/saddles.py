@@ -27,7 +27,7 @@ _LEAST = 5
 
 @dataclass(eq=False, kw_only=True)
 class Series(GradientCheck):
-    """`depth` conjugate gradients, in which each entry has its own `unit`, or else in the geometry."""
+    """`depth` conjugate gradients, with a `unit` for each entry. None uses the run's geometry."""
 
     unit: Tensor | None
     depth: int
