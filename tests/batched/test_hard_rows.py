@@ -138,11 +138,14 @@ def test_too_many_unknowns_are_refused_before_any_call(solver):
 
 
 def test_max_time_cuts_a_check_short(monkeypatch):
+    def loss(x):
+        calls.append(1)
+        # Rounding keeps this gradient from being exactly 0, which would need no check.
+        return 1 + (3 * x - torch.linspace(0, 1, 300)).square().sum(1)
+
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: len(calls))
-    report = minimize_batch(
-        lambda x: calls.append(1) or 1 + x.square().sum(1), torch.ones(1, 300), max_time=30
-    )
+    report = minimize_batch(loss, torch.ones(1, 300), max_time=30)
     assert report.status == [Status.BUDGET]
     assert len(calls) < 35
 
