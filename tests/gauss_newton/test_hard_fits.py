@@ -186,4 +186,5 @@ def test_a_step_that_would_meet_a_bound_stays_inside_and_the_fit_still_lands_the
         lambda: x - x.new_tensor([-0.1, 0.6]),
         callback=lambda _: seen.append(x[0].item()),
     )
-    assert seen[0] > 0 and report.converged and x.tolist() == pytest.approx([0, 0.6], abs=1e-12)
+    assert seen[0] > 0 and report.status is Status.CONVERGED
+    assert x.tolist() == pytest.approx([0, 0.6], abs=1e-12)

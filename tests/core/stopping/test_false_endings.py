@@ -320,7 +320,7 @@ def test_the_last_look_for_a_saddle_resumes_exactly():
         has_looked = False
         while (report := minimize(optimizer, loss, max_evals=calls)).status is Status.BUDGET:
             state = through_file(optimizer.state_dict())
-            has_looked |= "'Series'" in str(state)
+            has_looked |= '"Series"' in str(state)
             optimizer.load_state_dict(state)
         return has_looked, report.status, report.iterations, x.tolist()
 
