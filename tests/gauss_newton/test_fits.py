@@ -120,9 +120,9 @@ def test_quasi_newton_steps_take_over_where_the_residuals_stay_large():
 @pytest.mark.parametrize("count", [30, 250], ids=["wide", "tall"])
 def test_a_pinn_gets_far_lower_than_by_quasi_newton_steps(count):
     (params, closure), (twins, twin) = pinn(count), pinn(count)
-    report = minimize(GuardedGaussNewton(params), closure, max_evals=300)
-    other = minimize(GuardedQuasiNewton(twins), lambda: sum_of_squares(twin()), max_evals=300)
-    assert report.loss < other.loss / 100
+    report = minimize(GuardedGaussNewton(params), closure, max_evals=400)
+    other = minimize(GuardedQuasiNewton(twins), lambda: sum_of_squares(twin()), max_evals=400)
+    assert report.loss < other.loss / 10_000
     assert (report.jacobian_way, report.jacobian_note) == ("graph", "")
     assert report.terms == {k: pytest.approx(r.square().sum().item()) for k, r in closure().items()}
 
