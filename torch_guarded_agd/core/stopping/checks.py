@@ -12,7 +12,7 @@ from ..formulas import MARGIN
 from ..run import Run
 from ..vectors.point import Secant
 from .blame import blamed
-from .check import Check, Parabola
+from .check import FAR_MORE, Check, Parabola
 from .probe import Probe
 
 _SMALL = 12
@@ -127,9 +127,10 @@ class GradientCheck(Check):
         self.model.steps, self.model.changes, self.model.bends, self.t = [], [], [], probe.t
         self._learn(run, probe, step)
         if self.directions == 0:
-            effect = self.swing * run.best.x.abs()
+            effect = self.swing * self.size
             unfelt = effect < run.rounding.resolution(run.best, 0.0)
-            flat = unfelt & (run.best.x.abs() == self.size) & (probe.direction != 0)
+            # The size of an entry near 0 is a guess. On a plateau, long steps inflate all sizes.
+            flat = unfelt & (FAR_MORE * run.best.x.abs() > self.size) & (probe.direction != 0)
             self.flat = [blamed(run, flat.to(effect), partly=True)] if run.space.any(flat) else []
 
     def _has_more(self, run: Run) -> bool:
