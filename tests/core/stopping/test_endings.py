@@ -187,6 +187,25 @@ def test_cancellation_is_not_followed_below_the_infimum(make, seed):
     assert optimizer.done
 
 
+@over(GUARDED)
+@pytest.mark.parametrize("calls", [1000, 2])
+def test_a_drop_into_noise_is_undone_though_tiny_steps_show_no_error(make, calls):
+    """Beyond 20, the loss is a staircase of errors. Its gradient does not show them."""
+    x = leaf([0.0])
+
+    def loss():
+        errors = (x.detach() > 20) * ((1e4 * x.detach()).floor().square().sin() - 1.5) / 4
+        return (1 + (-x).exp() + errors).sum()
+
+    optimizer = make([x])
+    for _ in range(1000 // calls):
+        if (report := minimize(optimizer, loss, max_evals=calls)).status is not Status.BUDGET:
+            break
+    assert report.status is Status.PRECISION_LIMIT
+    assert "cancellation" in report.message
+    assert report.loss == pytest.approx(1, abs=1e-4)
+
+
 def adaptive_solution(rate, times, rtol):
     """y′ = −rate·y + sin(t) by Heun's method, with steps that the gradient does not see."""
     y, t, h, ys = torch.ones((), dtype=F64), 0.0, 0.1, []

@@ -139,7 +139,7 @@ class Monitor(Record):
             self.progress.mark, self.progress.mark_iteration = run.best.f, run.iterations
             ending = endings.retreated(run, self._cause(run, 0.0)[0]) if calm.times > 1 else None
             return Ruling(ending, "back")
-        if calm is None or run.best.grad_norm < calm.grad_norm:
+        if calm is None or run.best.grad_norm < calm.grad_norm or calm.has_dropped(run):
             self.retreat = Retreat.at_best(run, calm.times if calm else 0)
         return None
 

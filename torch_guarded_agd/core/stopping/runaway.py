@@ -35,6 +35,9 @@ _FAR_OUT = 64
 _FAR_FROM_CALM = 0.1
 """A run has gone far from its calm point after this share of `Rounding.reach`."""
 
+_WAY_BACK = (1e-3, 3e-3, 1e-2)
+"""The shares of the way at which a drop is tested. Much shorter steps often round alike."""
+
 
 @dataclass(eq=False)
 class Trend(Record):
@@ -118,13 +121,22 @@ class Retreat(Record):
         run.oracle.forget_errors()
         return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)
 
+    def has_dropped(self, run: Run) -> bool:
+        """Whether the loss has fallen further since the calm point than a convex loss could."""
+        explained = 2 * self.grad_norm * run.rounding.reach(run.best)
+        return self.loss - run.best.f > explained + FAR_MORE * self.allowance
+
     def is_due(self, run: Run) -> bool:
         """Whether the values' error explains all of the change since the calm point.
 
-        The gradient must have grown too, or else the run must have gone far: noise can fake a
-        small gradient.
+        After a drop, short steps back along the way measure that error. Otherwise the gradient
+        must have grown too, or else the run must have gone far: noise can fake a small gradient.
         """
         best, error, least = run.best, run.rounding.short_error, FAR_MORE * self.allowance
+        for t in _WAY_BACK if self.has_dropped(run) else ():
+            step = run.oracle.probe(best.x.lerp(self.x, t), best)
+            if step.end.ok and self.loss - best.f < MARGIN * step.mismatch:
+                return True
         if not (error > least and least < abs(self.loss - best.f) < MARGIN * error):
             return False
         is_rough = best.grad_norm > FAR_MORE * self.grad_norm
