@@ -45,6 +45,10 @@ def test_a_run_ends_only_when_the_values_show_no_way_down():
     assert_true_endings(solve(Case.draw(seed), 3000) for seed in seeds)
 
 
+def test_a_sharp_bend_in_an_entry_with_a_tiny_unit_is_not_taken_for_noise():
+    assert_true_endings([solve(Case.draw(670562912).as_residuals(), 3000)])
+
+
 @pytest.mark.parametrize("seeds", seed_groups(80, quick=8), ids=str)
 def test_the_endings_of_gauss_newton_too(seeds):
     assert_true_endings(solve(Case.draw(seed).as_residuals()) for seed in seeds)

@@ -166,9 +166,11 @@ class Rounding(Record):
         start, error = secant.start, secant.mismatch
         if secant.length <= self.eps ** (1 / 3) * max(start.extent, self.start_extent):
             self.short_error = max(self.short_error, error)
+            # A step that is long for one entry's unit may bend both ways. That is no noise.
+            is_bend = self.worst_value_noise(start.f) < error < MARGIN * abs(secant.bend)
             if self.contradicts(secant):
                 self.contradictions += 1
-            elif error > self.allowance(start):
+            elif error > self.allowance(start) and not is_bend:
                 self.value_noise, self.noisy_loss = 2 * error, abs(start.f)
         if secant.end.f != start.f:
             self.constant = False
