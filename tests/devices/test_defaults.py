@@ -78,7 +78,8 @@ def test_a_gpus_prices_make_a_large_jacobian_cheap(monkeypatch):
         ).jacobians
 
     assert prices.prices_on(torch.device("cuda")) is prices.GPU
-    on_a_cpu = jacobians()
+    with pytest.warns(UserWarning, match="A Jacobian would take as long as"):
+        on_a_cpu = jacobians()
     monkeypatch.setattr(prices, "CPU", prices.GPU)
     assert jacobians() > on_a_cpu
 

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from benchmarks import more
+from tests.gauss_newton.test_jacobian import ThroughNumpy
 from tests.helpers import F64, leaf, through_file
 from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, Status, minimize
 
@@ -128,12 +129,13 @@ def test_a_compiled_model_that_has_run_backward():
 
 
 def test_a_run_with_no_jacobian_says_why_and_what_to_do():
-    a, b, x = leaf(torch.randn(30, 30)), leaf(torch.randn(30, 30)), torch.randn(200, 60, dtype=F64)
+    a, b, x = leaf(torch.randn(5, 5)), leaf(torch.randn(5, 5)), torch.randn(4000, 10, dtype=F64)
     optimizer = GuardedGaussNewton([("a", a), ("b", b)])
     with pytest.warns(UserWarning, match="A Jacobian would take as long as"):
-        report = minimize(optimizer, lambda: (x @ torch.cat([a, b])).tanh() - 0.5, max_evals=5)
+        report = minimize(optimizer, lambda: ThroughNumpy.apply(x @ torch.cat([a, b])), max_evals=5)
     assert (report.jacobians, report.jacobian_way) == (0, None)
-    assert "'a', of shape (30, 30), is used by Cat. Passes are slow" in report.jacobian_note
+    assert "'a', of shape (5, 5), is used by Cat." in report.jacobian_note
+    assert "Passes are slow" in report.jacobian_note
 
 
 def test_a_redundant_linear_fit_ends_at_once_and_says_so():
