@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import F32, F64, leaf
 from tests.registry import GUARDED, over
-from torch_guarded_agd import Status, minimize
+from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 
 LINKS = {
     "linear": (lambda z: z, torch.ones_like),
@@ -65,3 +65,15 @@ def test_a_fit_that_starts_at_its_answer_mostly_ends_at_once(make, dtype, d):
         return report.evaluations
 
     assert sorted(map(calls, range(15)))[7] <= (40 if make.name == "GuardedAGD" else 20)
+
+
+@pytest.mark.slow
+def test_a_value_that_rounding_has_made_low_does_not_hold_a_float32_fit():
+    """About one in twelve of these comes to such a value shortly before its answer."""
+
+    def status(seed):
+        A, y, _, units, starts = random_fit(seed, 20, "linear", 1e-3)
+        p, columns, y = leaf(starts["warm"] * units, F32), (A / units).float(), y.float()
+        return minimize(GuardedQuasiNewton([p]), lambda: (columns @ p - y).square().sum()).status
+
+    assert [*map(status, range(100))].count(Status.CONVERGED) >= 99

@@ -227,6 +227,11 @@ class Oracle:
         """See `Rounding.forget`."""
         self.rounding.forget(noise)
 
+    def excuse(self, secant: Secant) -> Secant:
+        """`secant` again, once its values' disagreement with its slopes counts as their noise."""
+        self.rounding.observe_noise(secant)
+        return self._observed(secant)
+
     def secant(self, start: Point, end: Point, gauges: Gauges = NO_GAUGES) -> Secant:
         """The secant between two known points, in one read."""
         own = PendingSecant(self.space, self.bounds, start, end, gauges)

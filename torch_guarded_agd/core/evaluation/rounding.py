@@ -171,11 +171,16 @@ class Rounding(Record):
             if self.contradicts(secant):
                 self.contradictions += 1
             elif error > self.allowance(start) and not is_bend:
-                self.value_noise, self.noisy_loss = 2 * error, abs(start.f)
+                self.observe_noise(secant)
         if secant.end.f != start.f:
             self.constant = False
         elif self.constant is None and secant.grad_change == 0 and self.contradicts(secant):
             self.constant = True
+
+    def observe_noise(self, secant: Secant) -> None:
+        """Take the gap between the values and the gradients along `secant` as noise."""
+        gap = abs(secant.end.f - secant.start.f - secant.trapezoid)
+        self.value_noise, self.noisy_loss = 2 * gap, abs(secant.start.f)
 
     def observe_repeat(self, again: Secant) -> None:
         """Learn from two calls at one point that differ only by rounding."""

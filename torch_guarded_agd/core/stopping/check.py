@@ -262,7 +262,10 @@ class Check(Record):
         if not self._left(run) > (0.0 if run.tol else 1 / MARGIN):
             return False
         step = run.oracle.probe(best.x + self.model.newton, best)
-        signal = step.rise < 0 and abs(step.end_slope) < -_SIGNAL * step.start_slope
+        is_level = abs(step.end_slope) < -_SIGNAL * step.start_slope
+        if is_level and 0 <= step.rise <= self._noise(run) and not self.is_negligible(run):
+            step = run.oracle.excuse(step)  # The best value is one that rounding has made low.
+        signal = step.rise < 0 and is_level
         self.newton_steps += 1
         more = self._has_more(run)
         if best.f - step.end.f > self._noise(run) or (signal and more and goes_on):
