@@ -169,6 +169,15 @@ def test_a_product_may_be_determined_where_its_factors_are_not():
     assert errors == pytest.approx([data.std().item() / 20**0.5, math.inf, math.nan], nan_ok=True)
 
 
+def test_a_normed_weight_has_the_errors_of_a_plain_one():
+    x, y = torch.randn(400, 30, dtype=F64), torch.randn(400, 12, dtype=F64)
+    plain = leaf(torch.linalg.lstsq(x, y).solution)
+    g, v = leaf(plain.detach().norm(dim=0)), leaf(plain.detach() / 3)
+    result = covariance([g, v], lambda: x @ (g * v / v.norm(dim=0)) - y)
+    expected = covariance(plain, lambda: x @ plain - y).stderr[0]
+    torch.testing.assert_close(result.propagate(lambda: g * v / v.norm(dim=0))[1], expected)
+
+
 def test_propagate_refuses_what_it_would_get_wrong():
     p, closure = fitted()
     result = covariance(p, closure)

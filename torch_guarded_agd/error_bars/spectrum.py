@@ -58,7 +58,8 @@ class Spectrum:
         """Of rootᵀ·root, which keeps twice the digits."""
         alone = torch.cat([root * kept[..., None, :], (~kept).diag_embed()], -2)
         lengths, _, values, vectors = scaled_svd(alone)
-        errors = (accuracy, torch.finfo(root.dtype).eps)
+        own = torch.finfo(root.dtype).eps * root.shape[-1] ** 0.5  # That of the SVD.
+        errors = (max(accuracy, own), own)
         least, floor = ((MARGIN * error * _largest(values)).square() for error in errors)
         return cls(kept, lengths * kept, values.square(), vectors.mT, least, floor)
 
