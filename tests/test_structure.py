@@ -88,7 +88,9 @@ def modules_with(pattern):
 
 
 def test_only_the_oracle_calls_the_evaluator():
-    assert modules_with(r"evaluator\.(call|keep_graph|refill)\b") == {"core.evaluation.oracle"}
+    assert modules_with(r"evaluator\.(call|glance|keep_graph|refill)\b") == {
+        "core.evaluation.oracle"
+    }
 
 
 def test_only_the_oracle_changes_the_rounding_model():

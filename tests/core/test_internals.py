@@ -61,11 +61,18 @@ def test_a_node_tells_its_leaf():
     assert internals.leaf_of(x.sin().grad_fn.next_functions[0][0]) is x
 
 
+def test_a_node_tells_the_shape_and_dtype_of_what_it_made():
+    _, second = leaf(torch.ones(5, 2)).split([2, 3])
+    like = internals.made_by(second.grad_fn, 1)
+    assert (like.shape, like.dtype) == ((3, 2), F64)
+    assert internals.made_by(SimpleNamespace(), 0) is None
+
+
 def test_nodes_keep_their_operands_under_the_expected_names():
     A, v = leaf(torch.eye(2)), leaf([1.0, 2.0])
     for result in (A @ A, A @ v, torch.addmm(v, A, A), torch.addmv(v, A, v)):
         node = result.grad_fn
-        assert internals.saved_by(node, graph._PRODUCTS[graph.kind(node)])
+        assert internals.saved_by(node, graph.PRODUCTS[graph.kind(node)])
     image = torch.conv2d(A[None, None], A[None, None])
     assert internals.saved_by(image.grad_fn, graph._CONVOLUTION)("groups") == 1
     assert internals.saved_by(image.grad_fn, ["mat2"]) is None

@@ -26,8 +26,12 @@ from torch_guarded_agd.core.vectors.flat import FlatView
 from torch_guarded_agd.core.vectors.ranks import Ranks
 from torch_guarded_agd.gauss_newton import prices
 from torch_guarded_agd.gauss_newton.jacobian import Jacobian
+from torch_guarded_agd.gauss_newton.passes import GraphPasses
 from torch_guarded_agd.gauss_newton.residuals import Residuals
 from torch_guarded_agd.gauss_newton.robust import Robust
+from torch_guarded_agd.gauss_newton.sketching.crossing import Crossing
+from torch_guarded_agd.gauss_newton.sketching.grids import GridSketch
+from torch_guarded_agd.gauss_newton.sketching.sketch import Sketch
 from torch_guarded_agd.gauss_newton.workspace import Workspace
 from torch_guarded_agd.guarded import agd_until_guilty
 
@@ -139,14 +143,16 @@ def jacobian(name, device):
     return f"By {way}."
 
 
-def gauss_newton_step(rows, device):
+def gauss_newton_step(rows, max_memory, device):
     """One weight matrix is no network, so the first step is a Gauss-Newton one."""
 
     def step(device):
         torch.manual_seed(0)
         x, y, w = (torch.randn(s, dtype=F64).to(device) for s in ((rows, 40), (rows, 4), (40, 4)))
         w = (w / 20).requires_grad_()
-        optimizer = GuardedGaussNewton([w], robust="soft_l1", weight_decay=1e-2, max_iter=1)
+        optimizer = GuardedGaussNewton(
+            [w], robust="soft_l1", weight_decay=1e-2, max_iter=1, max_memory=max_memory
+        )
         optimizer.step(lambda: (x @ w).tanh() - y / 4)
         return optimizer.report, w
 
@@ -169,10 +175,47 @@ def _cpus_prices():
 
 for make in GUARDED:
     check(f"{make.__name__}: a minimum, also with bounds", make)(minimum)
-for rows, kind in ((20, "wide"), (200, "tall")):
-    check(f"Gauss-Newton: one {kind} step", rows)(gauss_newton_step)
+for kind, sizes in {"wide": (20, None), "tall": (200, None), "sketched": (200, 700_000)}.items():
+    check(f"Gauss-Newton: one {kind} step", *sizes)(gauss_newton_step)
 for name in MODELS:
     check(f"Gauss-Newton: the Jacobian, {name}", name)(jacobian)
+
+
+@check("Gauss-Newton: the Jacobian and a sketch, computed weights")
+def computed_weights(device):
+    def formed(device):
+        torch.manual_seed(0)
+        shapes = (90, 12), (12, 1), (12, 12), (12,)
+        x, *params = (torch.randn(shape, dtype=F64).to(device) / 3 for shape in shapes)
+        s, V, w = (param.requires_grad_() for param in params)
+        flat, residuals = FlatView(params), Residuals.of((x @ (s.exp() * V).T).tanh() @ w, Robust())
+        with torch.no_grad():
+            workspace = Workspace.near(flat.device, None, Ranks(False))
+            whole = Jacobian(residuals, flat, workspace)
+            (sketch := Sketch(whole, 20, 0)).form()
+            assert whole.way == "graph", whole.note
+            return torch.cat([whole.dense(), *(tile for _, tile in sketch.tiles())])
+
+    close(formed(device), formed("cpu"), 1e-10)
+
+
+@check("Gauss-Newton: a sketch of an operator network")
+def operator_network(device):
+    def formed(device):
+        torch.manual_seed(0)
+        shapes = (30, 5), (20, 2), (5, 8), (2, 8)
+        a, y, *params = (torch.randn(shape, dtype=F64).to(device) for shape in shapes)
+        B, T = ((x @ w.requires_grad_()).tanh() for x, w in zip((a, y), params, strict=True))
+        flat, residuals = FlatView(params), Residuals.of(B @ T.T, Robust())
+        with torch.no_grad():
+            workspace = Workspace.near(flat.device, None, Ranks(False))
+            passes = GraphPasses(residuals.parts, params, workspace)
+            whole = Jacobian(residuals, flat, workspace, passes, Crossing.find(passes))
+            assert whole.way == "graph", whole.note
+            (sketch := GridSketch(whole, 20, 0)).form()
+            return torch.cat([tile for _, tile in sketch.tiles()])
+
+    close(formed(device), formed("cpu"), 1e-10)
 
 
 @check("Gauss-Newton: a network in float32")

@@ -42,8 +42,8 @@ METHODS = {
 }
 FSDP_RUNS = hasattr(torch.cpu.Stream, "record_event")
 """Older versions of torch cannot run FSDP2 on a CPU."""
-RESIDUAL_FITS = [(2, 30), (9, 40), (9, 150)]
-"""Widths and rows that are solved by QR, by JJᵀ and by JᵀJ."""
+RESIDUAL_FITS = [(2, 30, None), (9, 40, None), (9, 150, None), (12, 400, 600_000)]
+"""Widths, rows and `max_memory` that are solved by QR, by JJᵀ, by JᵀJ and by a sketch."""
 ITERATIONS = {"newton": 2, "newton-cg": 4}
 _generator = torch.Generator().manual_seed(1)
 INPUTS = torch.randn(22, 2, generator=_generator, dtype=F64)
@@ -315,13 +315,13 @@ def validated(wrapper):
     return result | {"validated": report, "timed": timed}
 
 
-def residual_fit(width, count, share=slice(None), wrap=lambda model: model):
+def residual_fit(width, count, max_memory, share=slice(None), wrap=lambda model: model):
     """With three Jacobians. On two ranks the loss is half that of all rows, so it is doubled."""
     torch.manual_seed(0)
     layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
     model, x = wrap(nn.Sequential(*layers).double()), torch.randn(count, 2, dtype=F64)[share]
     scale = 1 if len(x) == count else 2**0.5
-    optimizer = GuardedGaussNewton(model.parameters(), weight_decay=1e-3)
+    optimizer = GuardedGaussNewton(model.parameters(), weight_decay=1e-3, max_memory=max_memory)
 
     def closure():
         return scale * (model(x)[:, 0] - x.prod(1).sin())
@@ -333,9 +333,36 @@ def residual_fit(width, count, share=slice(None), wrap=lambda model: model):
     return outcome(model, optimizer)
 
 
-def gauss_newton(width, count):
+def gauss_newton(width, count, max_memory):
     share = [slice(count // 3), slice(count // 3, None)][dist.get_rank()]
-    return residual_fit(width, count, share, DistributedDataParallel)
+    return residual_fit(width, count, max_memory, share, DistributedDataParallel)
+
+
+class Operator(nn.ModuleList):
+    def __init__(self):
+        super().__init__(nn.Sequential(nn.Linear(9, 9), nn.Tanh(), nn.Linear(9, 6)) for _ in "bt")
+
+    def forward(self, a, y):
+        return self[0](a) @ self[1](y).T
+
+
+def operator_fit(share=slice(None), wrap=lambda model: model):
+    """One sketched step for a branch and a trunk, whose functions the ranks share out."""
+    torch.manual_seed(0)
+    model, a, y = wrap(Operator().double()), torch.randn(90, 9, dtype=F64), torch.randn(40, 9)
+    scale = 1 if len(a[share]) == len(a) else 2**0.5
+    optimizer = GuardedGaussNewton(model.parameters(), max_memory=600_000)
+
+    def closure():
+        return scale * (model(a[share], y.double()) - (a[share] @ y.double().T).tanh())
+
+    report = minimize(optimizer, closure, callback=lambda report: report.jacobians == 1)
+    assert report.jacobian_way == "graph"
+    return outcome(model, optimizer)
+
+
+def shared_operator():
+    return operator_fit([slice(30), slice(30, None)][dist.get_rank()], DistributedDataParallel)
 
 
 def line_errors(share=slice(None), wrap=lambda model: model):
@@ -444,7 +471,7 @@ def main(rank, folder):
         scenarios += [(one_shard,), (bfloat16_compute,), (sharded_gauss_newton,)]
     scenarios += [(gauss_newton, *size) for size in RESIDUAL_FITS] + [(shared_covariance,)]
     scenarios += [(lbfgs_together, "by hand"), (lbfgs_on_rank_0,), (unequal_memory,)]
-    scenarios += [(many_parameters,), (infinity_in_float32,)]
+    scenarios += [(many_parameters,), (infinity_in_float32,), (shared_operator,)]
     scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:

@@ -22,6 +22,7 @@ from tests.devices.on_ranks import (
     line_errors,
     loss_on,
     network,
+    operator_fit,
     outcome,
     residual_fit,
 )
@@ -206,6 +207,10 @@ def test_only_rank_0_draws_progress(job):
 @pytest.mark.parametrize("size", RESIDUAL_FITS)
 def test_gauss_newton_on_unequal_shares_is_one_process(job, size):
     assert_matches(agreed(job, "gauss_newton", *size), residual_fit(*size))
+
+
+def test_an_operators_sketch_on_unequal_shares_is_that_of_one_process(job):
+    assert_matches(agreed(job, "shared_operator"), operator_fit())
 
 
 def test_the_ranks_data_are_one_set_for_the_covariance(job):

@@ -138,6 +138,19 @@ def test_a_run_with_no_jacobian_says_why_and_what_to_do():
     assert "Passes are slow" in report.jacobian_note
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_edges_do_not_end_a_float32_network_untrained(seed):
+    torch.manual_seed(seed)
+    x, edges = torch.linspace(0, 1, 500)[:, None], torch.tensor([[0.0], [1.0]])
+    net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    def closure():
+        return net(x) - (3 * torch.pi * x).sin() - 1, 1e4 * (net(edges) - 1)
+
+    assert minimize(GuardedGaussNewton(net.parameters()), closure, max_evals=1500).loss < 0.1
+
+
 def test_a_redundant_linear_fit_ends_at_once_and_says_so():
     A, p = torch.randn(30, 2, dtype=F64), leaf([1, 1, 1])
     report = minimize(GuardedGaussNewton([("p", p)]), lambda: A @ (p[:2] + p[2]) - 1)

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, parametrize
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import F32, F64
@@ -10,6 +11,8 @@ from torch_guarded_agd.core.vectors.flat import FlatView
 from torch_guarded_agd.core.vectors.ranks import Ranks
 from torch_guarded_agd.gauss_newton import graph
 from torch_guarded_agd.gauss_newton.jacobian import Jacobian
+from torch_guarded_agd.gauss_newton.passes import GraphPasses
+from torch_guarded_agd.gauss_newton.reading import Reading
 from torch_guarded_agd.gauss_newton.residuals import Residuals
 from torch_guarded_agd.gauss_newton.robust import Robust
 from torch_guarded_agd.gauss_newton.systems import Orthogonal, Tall, Wide
@@ -109,6 +112,72 @@ def checkpointed():
     return net, checkpoint(net, points(), use_reentrant=False)
 
 
+def wide(change):
+    """Its weights have enough entries to be read where they are computed."""
+    layers = nn.Linear(2, 12), nn.Linear(12, 10), nn.Linear(10, 1)
+    first, second, last = map(change, layers)
+    net, x = nn.Sequential(first, nn.Tanh(), second, nn.Tanh(), last), points()
+    return net, {"pde": slopes(slopes(net(x), x)[:, 0], x)[:, 0], "edge": net(points(9))}
+
+
+def parametrised(function):
+    own = type("Own", (nn.Module,), {"forward": lambda _, weight: function(weight)})
+    return lambda layer: parametrize.register_parametrization(layer, "weight", own())
+
+
+@case("graph")
+def normed_weights():
+    return wide(parametrizations.weight_norm)
+
+
+@case("graph")
+def weights_through_numpy():
+    return wide(parametrised(ThroughNumpy.apply))
+
+
+@case("graph and passes")
+def weights_that_are_products():
+    return wide(parametrised(lambda weight: weight @ torch.ones(2 * weight.shape[1:]).tril()))
+
+
+@case("graph")
+def slices_of_one_vector():
+    vector, x = torch.randn(156, requires_grad=True), points()
+    W, b, V = vector[:24].view(2, 12), vector[24:36], vector[36:].view(10, 12)
+    return [vector], slopes(((x @ W + b).tanh() @ V.T).tanh().sum(1), x)[:, 0]
+
+
+@case("graph and passes")
+def a_weight_that_is_used_both_plain_and_computed():
+    W, s = torch.randn(11, 11, requires_grad=True), torch.randn(11, 1, requires_grad=True)
+    return [s, W], ((torch.randn(30, 11) @ W / 9).tanh() @ (s.exp() * W).T).sum(1)
+
+
+@case("graph")
+def a_normed_convolution():
+    net = parametrizations.weight_norm(nn.Conv1d(6, 7, 3))
+    return net, net(torch.randn(20, 6, 5)).tanh().sum((1, 2))
+
+
+@case("graph and passes")
+def a_computed_weight_that_is_also_a_residual():
+    first, W = nn.Linear(2, 12), torch.randn(10, 12, requires_grad=True)
+    own = W.sin()
+    return [*first.parameters(), W], [(first(points()).tanh() @ own.T).sum(1), 1e-6 * own[0]]
+
+
+@case("graph and passes")
+def a_table_of_codes():
+    table, net = nn.Embedding(70, 2), perceptron()
+    return [table.weight, *net.parameters()], net(table(torch.arange(30) % 20))
+
+
+@case("graph")
+def shuffled_points():
+    net = perceptron()
+    return net, net(points())[torch.randperm(30)]
+
+
 @case("graph and passes")
 def a_coefficient():
     net, x, k = perceptron(), points(), torch.tensor(0.3, requires_grad=True)
@@ -177,10 +246,11 @@ def a_custom_function():
     return [p], ThroughNumpy.apply(p[0] * t) + p[1] * p[0] * t
 
 
-def built(name, dtype=F64, budget=2**30, robust=None):
+def unformed(build, dtype=F64, budget=2**30, robust=None, read=Reading.of):
+    """The Jacobian, the true one in the order of its rows, and the residuals."""
     torch.set_default_dtype(dtype)
     try:
-        model, returned = CASES[name][0]()
+        model, returned = build()
     finally:
         torch.set_default_dtype(F32)
     flat = FlatView(model.parameters() if isinstance(model, nn.Module) else model)
@@ -189,10 +259,17 @@ def built(name, dtype=F64, budget=2**30, robust=None):
     entries = torch.cat([part.flatten() for part in residuals.parts])
     grads = [torch.autograd.grad(r, flat.params, None, True, allow_unused=True) for r in entries]
     with torch.no_grad():
-        jacobian = Jacobian(residuals, flat, workspace)
-        jacobian.form()
+        passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+        jacobian = Jacobian(residuals, flat, workspace, passes, read(passes))
         expected = jacobian._ordered(torch.stack([flat.gather(row) for row in grads]))
-    return jacobian, expected * (jacobian._weights[:, None] if robust else 1)
+    return jacobian, expected * (jacobian.weights[:, None] if robust else 1), residuals
+
+
+def built(name, *arguments, **options):
+    jacobian, expected, _ = unformed(CASES[name][0], *arguments, **options)
+    with torch.no_grad():
+        jacobian.form()
+    return jacobian, expected
 
 
 def assert_right(jacobian, expected, tolerance=1e-12):
@@ -209,7 +286,9 @@ def test_each_row_is_right_and_the_way_is_named(name, dtype, tolerance):
     assert bool(jacobian.note) == ("passes" in jacobian.way)
 
 
-@pytest.mark.parametrize("name", ["laplace", "joined_equations", "a_coefficient", "a_curve"])
+@pytest.mark.parametrize(
+    "name", ["laplace", "joined_equations", "a_coefficient", "a_curve", "normed_weights"]
+)
 def test_in_small_tiles_with_robust_weights(name):
     jacobian, expected = built(name, budget=5000, robust="cauchy")
     assert len([*jacobian.tiles()]) > 2

@@ -76,6 +76,15 @@ def saved_by(node: Any, names: Sequence[str | None]) -> Callable[[str], Any] | N
     return lambda name: getattr(node, f"_saved_{name}")
 
 
+def made_by(node: Any, position: int) -> Tensor | None:
+    """A tensor with no data, like that output of an autograd node. None if torch does not tell."""
+    try:
+        output = node._input_metadata[position]
+        return torch.empty(output.shape, dtype=output.dtype, device="meta")
+    except (AttributeError, RuntimeError):
+        return None
+
+
 def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
     """Inside this, `handler(operation, *args, **kwargs)` runs in place of each of torch's kernels.
 

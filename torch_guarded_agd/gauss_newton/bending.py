@@ -8,11 +8,12 @@ long as a call earns more that way than it would with a new Jacobian.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from ..core.evaluation.returned import Traced
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point, Secant
@@ -27,6 +28,9 @@ _MOST = 20
 
 _MEMORY = 6
 """The trials that are extrapolated from. With 1, PINNs end with nearly three times the error."""
+
+GLANCE = 0.5
+"""What a trial with no backward pass costs, in closure calls."""
 
 _HOPE = 0.3
 """The next trial is expected to earn this share of what is left to earn."""
@@ -64,28 +68,47 @@ class Bending(Record):
         reach = model.length(v)
         return cls(mu, v, reach) if 0 < reach < math.inf else cls(mu, None, radius, reach)
 
-    def search(self, run: Run, model: Model, spent: float) -> Secant | None:
-        """The lowest trial. `spent` is what the step has cost before, in calls."""
-        best = run.best
+    def search(self, run: Run, model: Model, spent: float, glances: bool) -> Secant | None:
+        """The lowest trial. `spent` is what the step has cost before, in calls.
+
+        With `glances` the trials have no backward pass, and the lowest is called again with one.
+        """
+        best, spent = run.best, (spent + 1) / GLANCE if glances else spent
         if not model.has_stepped:  # After an interruption it is a new one.
             model.step(self.mu)
         while self.trial is not None:
-            step = run.oracle.probe(best.x + self.trial, best)
-            residuals = run.oracle.traced(step.end) if step.end.ok else None
+            end, residuals = (self._glance if glances else self._probe)(run, model, self.trial)
             self.trial, self.calls = None, self.calls + 1
-            if self.calls == 1:
-                self.promised = model.fall(step)
-            if not isinstance(residuals, Residuals) or model.is_stranded(step, residuals):
+            if not isinstance(residuals, Residuals):
                 break
-            before, now = self.lowest.f if self.lowest else math.inf, step.end.f
+            before, now = self.lowest.f if self.lowest else math.inf, end.f
             if now < before:
-                self.lowest = step.end
+                self.lowest = end
                 hoped = max(best.f - self.promised, now * (now / before) ** _SLOWING)
                 earns = _HOPE * _earned(now, hoped) * (spent + self.calls) > _earned(best.f, now)
                 if earns and now - hoped > model.noise and self.calls < _MOST:
-                    self._bend(model, step.end.x - best.x, residuals)
+                    self._bend(model, end.x - best.x, residuals)
             del residuals  # Its graph must not outlive the next call.
-        return run.oracle.secant(best, self.lowest) if self.lowest else None
+        if not (glances and self.lowest):
+            return run.oracle.secant(best, self.lowest) if self.lowest else None
+        if self.lowest.f > best.f + model.noise:
+            return None
+        step, residuals = _probed(run, model, self.lowest.x)
+        return step if residuals else None
+
+    def _probe(self, run: Run, model: Model, trial: Tensor) -> tuple[Point, Traced | None]:
+        step, residuals = _probed(run, model, run.best.x + trial)
+        if not self.calls:
+            self.promised = model.fall(step.end.x - run.best.x, step.start_slope)
+        return step.end, residuals
+
+    def _glance(self, run: Run, model: Model, trial: Tensor) -> tuple[Point, Traced | None]:
+        """Only the position and the loss of this point are its own."""
+        best = run.best
+        x, f, residuals = run.oracle.glance(best.x + trial)
+        if not self.calls:
+            self.promised = model.fall(x - best.x, *run.space.dots((best.g, x - best.x)))
+        return replace(best.alias(), x=x, f=f), residuals
 
     def _bend(self, model: Model, at: Tensor, residuals: Residuals) -> None:
         solved = model.corrected(at, residuals).to(at)
@@ -98,6 +121,15 @@ class Bending(Record):
             mix = torch.linalg.lstsq((gaps[-1] - gaps[:-1]).T, gaps[-1, :, None], driver="gelsd")
             shares = mix.solution.to(at.dtype).to(at.device)
             self.trial = solved - (shares * (solved - steps[:-1])).sum(0)
+
+
+def _probed(run: Run, model: Model, x: Tensor) -> tuple[Secant, Residuals | None]:
+    """The step to `x`, and the residuals there unless the run must not go there."""
+    step = run.oracle.probe(x, run.best)
+    residuals = run.oracle.traced(step.end) if step.end.ok else None
+    if isinstance(residuals, Residuals) and not model.is_stranded(step, residuals):
+        return step, residuals
+    return step, None
 
 
 def _earned(before: float, after: float) -> float:

@@ -8,20 +8,22 @@ so a change in torch can cost time, but cannot give a wrong Jacobian.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.evaluation.outsiders import sources
 from ..core.internals import leaf_of, saved_by
 
 Node = Any
+Edge = tuple[Node, int]
+"""A node, and which of its outputs is meant."""
+
 Saved = Callable[[str], Any]
 
-_PRODUCTS = {
+PRODUCTS = {
     "Mm": ("self", "mat2"),
     "Mv": ("self", "vec"),
     "Addmm": (None, "mat1", "mat2"),
@@ -78,16 +80,18 @@ class Graph:
     gathered: set[int] = field(default_factory=set)
 
     @classmethod
-    def behind(cls, outputs: Sequence[Tensor], params: Sequence[Tensor]) -> Graph:
-        """Walk from `outputs` to `params`."""
+    def behind(
+        cls, outputs: Sequence[Tensor], params: Sequence[Tensor], ends: Mapping[Edge, int] = {}
+    ) -> Graph:
+        """Walk from `outputs` to `params`. Those that are no leaves have their edges in `ends`."""
         graph, index_of = cls(), {id(param): index for index, param in enumerate(params)}
-        edges: list[tuple[Node, int, Node]]
-        edges = [(None, 0, torch.autograd.graph.get_gradient_edge(o).node) for o in outputs]
+        edges: list[tuple[Node, int, Edge]]
+        edges = [(None, 0, torch.autograd.graph.get_gradient_edge(o)[:2]) for o in outputs]
         seen: set[Node] = set()
         while edges:
-            user, position, node = edges.pop()
-            leaf, transposed = _leaf(node)
-            if (index := index_of.get(id(leaf))) is not None:
+            user, position, edge = edges.pop()
+            node, (start, transposed) = edge[0], origin(edge)
+            if (index := index_of.get(id(leaf_of(start[0])), ends.get(start))) is not None:
                 use = user and _use(user, position, params[index], transposed)
                 if use:
                     graph.uses.setdefault(index, []).append(use)
@@ -97,7 +101,7 @@ class Graph:
             elif node not in seen:
                 seen.add(node)
                 graph.nodes.append(node)
-                edges += [(node, *edge) for edge in sources(node)]
+                edges += [(node, i, e) for i, e in enumerate(node.next_functions) if e[0]]
         return graph
 
     def has_layers(self, params: Sequence[Tensor]) -> bool:
@@ -106,7 +110,7 @@ class Graph:
         A custom function or a fused layer may hide its products.
         """
         matrices = [i for i in self.reached if params[i].dim() > 1 and i not in self.gathered]
-        has_products = any(_MIXES.search(kind(node)) for node in self.nodes)
+        has_products = any(map(is_product, self.nodes))
         return len(matrices) > 1 and (has_products or self.has_custom_function)
 
     @property
@@ -131,13 +135,18 @@ def kind(node: Node) -> str:
     return name.rpartition("Backward")[0] or name
 
 
-def _leaf(node: Node) -> tuple[Tensor | None, bool]:
-    """The leaf tensor that `node` only passes on, if any, and whether it is transposed."""
+def is_product(node: Node) -> bool:
+    """Whether it multiplies by a matrix."""
+    return bool(_MIXES.search(kind(node)))
+
+
+def origin(edge: Edge) -> tuple[Edge, bool]:
+    """Where the tensor that `edge` only passes on was made, and whether it is transposed."""
     transposed = False
-    while (name := kind(node)) in SAME_ORDER or name in COPIES or name in ("T", "Permute"):
+    while (name := kind(edge[0])) in SAME_ORDER or name in COPIES or name in ("T", "Permute"):
         transposed ^= name in ("T", "Permute")
-        node = node.next_functions[0][0]
-    return leaf_of(node), transposed
+        edge = edge[0].next_functions[0]
+    return edge, transposed
 
 
 def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | None:
@@ -146,7 +155,7 @@ def _use(node: Node, position: int, param: Tensor, transposed: bool) -> Use | No
         return None
     if name in _FUSED:
         return _fused_use(node, position, transposed)
-    operands = _PRODUCTS.get(name, (None, None) if name == "Add" else ())
+    operands = PRODUCTS.get(name, (None, None) if name == "Add" else ())
     saved = saved_by(node, _CONVOLUTION if name == "Convolution" else operands)
     if saved and name == "Convolution" and not saved("transposed") and saved("groups") == 1:
         inputs = {1: lambda: _patches(saved), 2: None}

@@ -28,7 +28,7 @@ def groupings(parts: Sequence[Tensor], most: int) -> Iterator[list[ResidualGroup
 
     The first two undo any `cat` or `flatten` at the closure's end. The last takes each column.
     """
-    plain, undone = _plain(parts), _terms(parts)
+    plain, undone = _plain(parts), terms(parts)
     width: Callable[[Tensor], int]
     tried = []
     for pieces, width in ((undone, lambda _: 1), (undone, _columns), (plain, _columns)):
@@ -46,7 +46,7 @@ def term_numbers(parts: Sequence[Tensor]) -> Tensor:
     """On the host, for each residual, the number of the tensor that it was joined from."""
     starts = [0, *accumulate(part.numel() for part in parts)]
     numbers = torch.zeros(starts[-1], dtype=torch.long, device="cpu")
-    for number, (i, piece) in enumerate(_terms(parts)):
+    for number, (i, piece) in enumerate(terms(parts)):
         numbers[piece.flatten() + starts[i]] = number
     return numbers
 
@@ -56,7 +56,8 @@ def _plain(parts: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
     return [(i, whole) for i, whole in enumerate(indices) if whole.numel()]
 
 
-def _terms(parts: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+def terms(parts: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+    """The tensors that the parts were joined from: each one's part, and its indices there."""
     return [(i, piece) for i, whole in _plain(parts) for piece in _pieces(parts[i].grad_fn, whole)]
 
 

@@ -1,7 +1,9 @@
-"""What a Gauss-Newton step needs to know of J. `Jacobian` is the dense kind."""
+"""What a Gauss-Newton step needs to know of J."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from .residuals import Residuals
@@ -13,10 +15,12 @@ class Linearisation(Protocol):
 
     Attributes:
         residuals: Those of this rank at that point, one for each row.
+        is_exact: Whether Jᵀr is the loss's own gradient, as it is not for a sketch.
     """
 
     workspace: Workspace
     residuals: Tensor
+    is_exact: bool = True
 
     def arrange(self, residuals: Residuals) -> Tensor:
         """Any call's residuals as a vector, ordered and weighted as the rows are."""
@@ -29,3 +33,41 @@ class Linearisation(Protocol):
 
     def column_squares(self) -> Tensor:
         """The diagonal of JᵀJ, likewise."""
+
+
+class Tiled(Linearisation):
+    """The kinds that can give their rows: a `Jacobian`, and a `Sketch` of one."""
+
+    rows: int
+    columns: int
+
+    def tiles(self, stop: int | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """Some rows at a time, up to row `stop`. Do not change them."""
+        return (
+            (rows, self._tile(rows)) for rows in self._cuts(self.rows if stop is None else stop)
+        )
+
+    def times(self, vector: Tensor) -> Tensor:
+        return torch.cat([tile @ vector for _, tile in self.tiles()])
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        total = self.workspace.empty(self.columns).zero_()
+        for rows, tile in self.tiles():
+            total.addmv_(tile.T, vector[rows])
+        return self.workspace.mean(total)
+
+    def column_squares(self) -> Tensor:
+        squares = [tile.square().sum(0) for _, tile in self.tiles()]
+        return self.workspace.mean(torch.stack(squares).sum(0))
+
+    def _cuts(self, stop: int, scratch: float = 0) -> list[slice]:
+        """Each row may need this many numbers of `scratch` space."""
+        most, prices = (
+            self.workspace.budget / 8 / 16 / (self.columns + scratch),
+            self.workspace.prices,
+        )
+        height = max(int(min(max(prices.panel, prices.tile / self.columns), most)), 1)
+        return [slice(start, min(start + height, stop)) for start in range(0, stop, height)]
+
+    def _tile(self, rows: slice) -> Tensor:
+        raise NotImplementedError

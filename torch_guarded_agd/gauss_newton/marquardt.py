@@ -13,7 +13,7 @@ from ..core.run import Run
 from ..core.vectors.box import Box
 from ..core.vectors.point import Secant
 from ..geometry.layers import is_network, layer_spans
-from .bending import Bending
+from .bending import GLANCE, Bending
 from .model import WARY_STEPS, Model, outgrows, wary_damping
 from .systems import System
 
@@ -41,7 +41,7 @@ class Marquardt(Record):
         D: For each entry, about the length of its column of J.
         radius: The bound on ‖Dv‖ for a step v; 0 before the first.
         mu: The damping of the last step.
-        retries, calls: The radii and the trials that this step has finished with.
+        retries, calls: The radii that this step has finished with, and what their trials cost.
         is_network: Whether the parameters are layers. None, in an old state, goes by their shapes.
         wary_from: Where a fit's step would first have met a bound.
         wary_steps: The steps since then.
@@ -52,7 +52,7 @@ class Marquardt(Record):
     mu: float = 1e-3
     bending: Bending | None = None
     retries: int = 0
-    calls: int = 0
+    calls: float = 0
     is_network: bool | None = None
     wary_from: Tensor | None = None
     wary_steps: int = 0
@@ -76,8 +76,9 @@ class Marquardt(Record):
             return self.step(run, system, price)
         while self.retries < _RETRIES and 0 < self.radius < math.inf:
             bending = self.bending = self.bending or Bending.start(run, model, self.radius)
-            step = bending.search(run, model, price + self.calls)
-            self.bending, self.calls = None, self.calls + bending.calls
+            step = bending.search(run, model, price + self.calls, self.is_network)
+            calls = GLANCE * bending.calls + bool(step) if self.is_network else bending.calls
+            self.bending, self.calls = None, self.calls + calls
             if step and (longer := _lengthened(step, D, run.rounding.fine_eps)) is not None:
                 self.D, self.retries = longer, self.retries + 1
                 return self.step(run, system, price)
@@ -86,7 +87,10 @@ class Marquardt(Record):
                 self.D, self.mu = D, bending.mu
                 self.wary_steps += self.wary_from is not None
                 return step
-            self.retries = _RETRIES if 0 <= bending.promised <= model.noise else self.retries + 1
+            # Where a sketch's step promises a rise, shorter ones do so too.
+            least = 0 if system.jacobian.is_exact else -math.inf
+            is_futile = least <= bending.promised <= model.noise
+            self.retries = _RETRIES if is_futile else self.retries + 1
         self.D, self.radius = None, 0.0
         return None
 
@@ -109,6 +113,8 @@ class Marquardt(Record):
         squares, shapes = system.column_squares(), run.space.shapes
         if self.is_network:
             layers = [squares[start:stop] for start, stop in layer_spans(shapes)]
+            # With no matrix among the parameters, the weights are slices of the longest one.
+            layers = layers or [max(squares.split([*map(math.prod, shapes)]), key=len)]
             mean = torch.cat(layers).mean()
             for layer in layers:
                 layer.copy_(mean)

@@ -93,18 +93,18 @@ class Model:
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
         passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
-        columns = workspace.take(flat.gather(passes.truth))
-        gone = workspace.mean(columns.abs()) < VANISHED * self._D
+        columns = workspace.take(flat.gather(passes.truth[: len(flat.params)]))
+        gone = self._run.space.ranks.total(columns.abs()) < VANISHED * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())
 
     def length(self, v: Tensor) -> float:
         """‖Dv‖."""
         return self.scaled(v).norm().item()
 
-    def fall(self, step: Secant) -> float:
-        """What the model predicts for `step`."""
-        v = self._system.workspace.take(step.end.x - step.start.x)
-        return -step.start_slope - float(self._system.curvature(v)) - float(self._decay @ (v * v))
+    def fall(self, step: Tensor, slope: float) -> float:
+        """What the model predicts for a step, along which the loss has this slope."""
+        v = self._system.workspace.take(step)
+        return -slope - float(self._system.curvature(v)) - float(self._decay @ (v * v))
 
     def damping_for(self, radius: float) -> float:
         """The μ whose step is about as long as `radius`, or the least: by secants of logarithms."""

@@ -44,8 +44,8 @@ class GuardedGaussNewton(GuardedOptimizer):
         robust: "soft_l1", "huber" or "cauchy", as in SciPy's `least_squares`, to resist outliers.
         robust_scale: The size at which a residual begins to count as an outlier.
         max_memory: The bytes for the Jacobian and its matrices. None is 1 GiB on a CPU, and a
-            quarter of a GPU's memory. A model that needs more gets only quasi-Newton steps, and a
-            warning.
+            quarter of a GPU's memory. A large model gets steps for random sums of its residuals.
+            If those do not fit either, it gets only quasi-Newton steps, and a warning.
         precondition, weight_decay, max_step: See `GuardedQuasiNewton`.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 

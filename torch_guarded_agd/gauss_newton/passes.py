@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
+from .computed import computed_weights
 from .graph import Graph, kind
 from .workspace import Workspace
 
@@ -23,8 +26,10 @@ class GraphPasses:
     """The graph of `outputs`, which are seen as one vector. Making this takes one pass.
 
     Attributes:
+        computed: By their indices among the `weights`.
+        weights: The parameters, and then a stand-in for each computed weight.
         w: A random vector, which the Jacobian J is checked with.
-        truth: wᵀJ, for each parameter.
+        truth: wᵀJ, for each weight.
         entries: How many numbers the graph's nodes make.
         work: The operations of a closure call that grow with the data.
     """
@@ -40,17 +45,24 @@ class GraphPasses:
         self.outputs, self.params, self.workspace = outputs, params, workspace
         self.sizes = [output.numel() for output in outputs]
         self._live = [i for i, output in enumerate(outputs) if output.requires_grad]
-        self.graph = Graph.behind([outputs[i] for i in self._live], params)
+        self.graph = Graph.behind(live := [outputs[i] for i in self._live], params)
         if any(kind(node) == "CheckpointFunction" for node in self.graph.nodes):
             raise ValueError(
                 "A Jacobian cannot be taken through reentrant checkpointing, which hides its part "
                 "of the graph. Pass use_reentrant=False to torch.utils.checkpoint."
             )
-        self.w, self.entries, self.work = self._random(sum(self.sizes)), 0, 0.0
+        self.computed = dict(enumerate(computed_weights(self.graph, params), len(params)))
+        self.weights = [*params, *(own.like for own in self.computed.values())]
+        if ends := {own.edge: i for i, own in self.computed.items()}:
+            self.graph = replace(Graph.behind(live, self.weights, ends), nodes=self.graph.nodes)
+        self.w, self.entries, self.work = self.random(sum(self.sizes)), 0, 0.0
         prices = workspace.prices
         self._exact = exact_convolutions if self.graph.uses_cudnn else nullcontext
         products = {
-            use.node: params[i] for i, uses in self.graph.uses.items() for use in uses if use.inputs
+            use.node: self.weights[i]
+            for i, uses in self.graph.uses.items()
+            for use in uses
+            if use.inputs
         }
 
         def count(node: Any, grads: Sequence[Tensor | None]) -> None:
@@ -63,7 +75,7 @@ class GraphPasses:
         with ExitStack() as hooks:
             for node in self.graph.nodes:
                 hooks.enter_context(node.register_prehook(lambda g, node=node: count(node, g)))
-            self.truth = self.backward(self.w, params)
+            self.truth = self.backward(self.w, range(len(self.weights)))
 
     @property
     def overhead(self) -> float:
@@ -84,12 +96,17 @@ class GraphPasses:
 
     def by_rows(self, indices: Sequence[int]) -> Tensor:
         """The columns of J for these parameters, at one pass a residual. This always works."""
-        params = [self.params[i] for i in indices]
+        return self.by_sums(indices, len(self.w), lambda units: units)
+
+    def by_sums(
+        self, indices: Sequence[int], count: int, spread: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Those columns of SJ, at a pass for each of the `count` rows of S. `spread` is v ↦ vS."""
 
         def rows(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
-            return self.backward(seeds, params, batched=batched)
+            return self.backward(spread(seeds), indices, batched=batched)
 
-        return self._stacked(rows, len(self.w), sum(map(_real_size, params)))
+        return self._stacked(rows, count, sum(_real_size(self.params[i]) for i in indices))
 
     def by_columns(self, indices: Sequence[int]) -> Callable[[], Tensor] | None:
         """The same at one pass a column, to be run later; None if the graph does not allow it.
@@ -97,17 +114,17 @@ class GraphPasses:
         uᵀJ is linear in u, so its derivative by u along v is Jv. A custom function that can be
         differentiated only once may be skipped without an error, so a graph with one is checked.
         """
-        params, u = [self.params[i] for i in indices], self.w.clone().requires_grad_()
+        u = self.w.clone().requires_grad_()
 
         def columns(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
             return self.grad(pulled, u, seeds.to(pulled), is_grads_batched=batched)
 
         try:
             with torch.enable_grad():
-                grads = self.backward(u, params, create_graph=True)
+                grads = self.backward(u, indices, create_graph=True)
                 pulled = torch.cat([_real(grad).flatten().to(u) for grad in grads])
             # Each entry gets about the same share of wᵀJv, whatever its unit.
-            v = (self._random(len(pulled)) / pulled).nan_to_num_(0.0, 0.0, 0.0)
+            v = (self.random(len(pulled)) / pulled).nan_to_num_(0.0, 0.0, 0.0)
             terms, truth = columns(v, False)[0] * self.w, (pulled * v).nansum()
         except RuntimeError:
             return None
@@ -116,26 +133,61 @@ class GraphPasses:
             return None
         return lambda: self._stacked(columns, len(pulled), len(u)).T
 
+    def by_chain_rule(self, shares: Mapping[int, Tensor], indices: Sequence[int]) -> Tensor:
+        """Some rows of J for these parameters, from the same rows for the computed weights."""
+        params, weights = [self.params[i] for i in indices], [self.weights[i] for i in shares]
+        edges, device = [GradientEdge(*self.computed[i].edge) for i in shares], params[0].device
+        seeds = [
+            share.to(like.dtype).to(device).view(-1, *like.shape)
+            for share, like in zip(shares.values(), weights, strict=True)
+        ]
+
+        def pulled(own: Sequence[Tensor], batched: bool) -> Tensor:
+            grads = self.grad(edges, params, own, allow_unused=True, is_grads_batched=batched)
+            filled = self._filled(grads, indices, batch := own[0].shape[:batched])
+            return torch.cat([_real(grad).reshape(*batch, -1) for grad in filled], -1)
+
+        try:
+            rows = pulled(seeds, True)
+        except RuntimeError:  # Some operation cannot be batched.
+            rows = torch.stack([pulled(own, False) for own in zip(*seeds, strict=True)])
+        return self.workspace.take(rows)
+
     def grad(self, outputs: Any, inputs: Any, seeds: Any, **options: Any) -> Sequence[Tensor]:
         """`torch.autograd.grad`, which keeps the graph."""
         with self._mode(), self._exact():
             return torch.autograd.grad(outputs, inputs, seeds, retain_graph=True, **options)
 
     def backward(
-        self, seeds: Tensor, params: Sequence[Tensor], batched: bool = False, **options: bool
+        self, seeds: Tensor, indices: Sequence[int], batched: bool = False, **options: bool
     ) -> Sequence[Tensor]:
-        """seedsᵀJ, for each of these parameters."""
+        """seedsᵀJ, for each of these weights."""
         pieces, outputs = seeds.split(self.sizes, -1), [self.outputs[i] for i in self._live]
         shaped = [
             pieces[i].reshape((*seeds.shape[:-1], *output.shape)).to(output)
             for i, output in zip(self._live, outputs, strict=True)
         ]
+        inputs = [
+            GradientEdge(*self.computed[i].edge) if i in self.computed else self.params[i]
+            for i in indices
+        ]
         grads = self.grad(
-            outputs, params, shaped, allow_unused=True, is_grads_batched=batched, **options
+            outputs, inputs, shaped, allow_unused=True, is_grads_batched=batched, **options
         )
+        return self._filled(grads, indices, seeds.shape[:-1])
+
+    def _filled(
+        self, grads: Sequence[Tensor | None], indices: Sequence[int], batch: Sequence[int]
+    ) -> list[Tensor]:
+        """Dense gradients, with zeros for the weights that a pass has not reached."""
+
+        def zeros(index: int) -> Tensor:
+            like = self.weights[index]
+            device = self.w.device if index in self.computed else like.device
+            return like.new_zeros((*batch, *like.shape), device=device)
+
         return [
-            param.new_zeros((*seeds.shape[:-1], *param.shape)) if grad is None else grad.to_dense()
-            for grad, param in zip(grads, params, strict=True)
+            zeros(i) if g is None else g.to_dense() for g, i in zip(grads, indices, strict=True)
         ]
 
     def _stacked(
@@ -158,7 +210,8 @@ class GraphPasses:
             start += len(seeds)
         return result
 
-    def _random(self, size: int) -> Tensor:
+    def random(self, size: int) -> Tensor:
+        """Normal numbers to seed a pass with. They are the same each time."""
         wide = any(output.dtype == torch.float64 for output in self.outputs)
         values = torch.randn(
             size, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32

@@ -6,8 +6,14 @@ import math
 
 from ..core.vectors.flat import FlatView
 from .jacobian import Jacobian
+from .passes import GraphPasses
+from .reading import Reading
 from .residuals import Residuals
-from .systems import System
+from .sketching.crossing import Crossing
+from .sketching.grids import GridSketch
+from .sketching.sizing import Sizing
+from .sketching.sketch import Sketch
+from .systems import Orthogonal, System
 from .workspace import Workspace
 
 
@@ -16,53 +22,79 @@ class Quote:
 
     Attributes:
         price: In closure calls; infinite if the matrices do not fit.
-        way, note, grouping: Those of the `Jacobian`. Without one, the note says why.
+        way, note: Those of the `Jacobian`. Without one, the note says why.
+        grouping: That of its `Reading`.
+        rows: Those of the matrix: all ranks' residuals, or the sums of a sketch.
     """
 
     def __init__(
-        self, residuals: Residuals, flat: FlatView, workspace: Workspace, grouping: int
+        self,
+        residuals: Residuals,
+        flat: FlatView,
+        workspace: Workspace,
+        grouping: int,
+        sizing: Sizing,
+        is_network: bool,
     ) -> None:
         rows, columns = sum(workspace.counts(sum(residuals.sizes))), flat.dimension
-        self.price, self.grouping = math.inf, grouping
+        self.price, self.grouping, self.rows = math.inf, grouping, rows
         self.way: str | None = None
         self.note = (
             f"With {rows:,} residuals and {columns:,} parameters, the matrices do not fit into "
             f"max_memory={workspace.budget:,} bytes. So the run takes only quasi-Newton steps. "
             "Raise max_memory, or use fewer of either."
         )
-        if (kind := System.choose(rows, columns, workspace)) is None:
-            return
-        self._kind, self._jacobian = kind, Jacobian(residuals, flat, workspace, grouping)
-        jacobian, passes = self._jacobian, self._jacobian.passes
-        if workspace.ranks.any(not jacobian.fits, workspace.device):
-            self.note = f"The passes need the whole Jacobian. {jacobian.note} {self.note}"
-            return
 
         def total(growing: float, fixed: float) -> int:
             return sum(workspace.counts(growing)) + max(workspace.counts(fixed))
 
-        own = workspace.prices.own
-        step = total(*jacobian.work) + System.work(rows, columns) + 2 * own
-        self.price = float(math.ceil(step / (total(passes.work, passes.overhead) + own)))
-        self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.grouping
+        def sums(whole_fits: bool) -> int:
+            """A fit needs a few exact steps. With sketches it takes up to 25 times the calls."""
+            if kind is Orthogonal or (whole_fits and not is_network):
+                return 0
+            return sizing.sums(rows, columns, call, workspace, whole_fits)
+
+        own, kind = workspace.prices.own, System.choose(rows, columns, workspace)
+        if not (kind or sizing.sums(rows, columns, own, workspace, whole_fits=False)):
+            return
+        passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+        call = total(passes.work, passes.overhead) + own
+        count = sums(whole_fits=kind is not None)
+        jacobian = Jacobian(residuals, flat, workspace, passes, Reading.of(passes, grouping, count))
+        self._matrix: Jacobian | Sketch = jacobian
+        if not count and workspace.ranks.any(not jacobian.fits, workspace.device):
+            kind, count = None, sums(whole_fits=False)
+        if count:
+            if crossing := Crossing.better_than(jacobian.reading, passes):
+                jacobian = Jacobian(residuals, flat, workspace, passes, crossing)
+            sketch = GridSketch if crossing else Sketch
+            self._matrix, self.rows = sketch(jacobian, count, sizing.seed), count
+            kind = System.choose(count, columns, self._matrix.workspace)
+        if kind is None:
+            self.note = f"The passes need the whole Jacobian. {jacobian.note} {self.note}"
+            return
+        step = total(*self._matrix.work) + System.work(self.rows, columns) + 2 * own
+        self._kind, self.price = kind, float(math.ceil(step / call))
+        self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.reading.grouping
 
     @property
     def excuse(self) -> str:
         """Why the run does without a Jacobian, and the remedy."""
         if self.price == math.inf:
             return self.note
-        remedy = self.note and " Passes are slow: give each weight straight to a matrix product."
+        slow = f"{self.note} Passes are slow: give each weight straight to a matrix product. "
         return (
             f"A Jacobian would take as long as {self.price:,.0f} closure calls, so the run takes "
-            f"that many quasi-Newton steps first. {self.note}{remedy} Fewer residuals or "
+            f"that many quasi-Newton steps first. {self.note and slow}Fewer residuals or "
             "parameters make it cheaper."
         )
 
     def warn_if_slow(self) -> None:
         """See `Jacobian.warn_if_slow`."""
-        self._jacobian.warn_if_slow()
+        if isinstance(self._matrix, Jacobian):
+            self._matrix.warn_if_slow()
 
     def system(self) -> System:
         """Do the work."""
-        self._jacobian.form()
-        return self._kind(self._jacobian)
+        self._matrix.form()
+        return self._kind(self._matrix)

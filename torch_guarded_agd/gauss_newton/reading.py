@@ -3,7 +3,8 @@
 A weight's gradient is Σ δaᵀ, over the rows of the products that use it. If each row feeds just one
 residual, then a residual's gradient is the same sum over its own rows. One pass, seeded with ones,
 gives δ for all of them. Another, seeded with the residuals' numbers, multiplies each row by the
-number of its owner.
+number of its owner. That pass is not needed if the rows are in the residuals' order, as they
+mostly are, so that is tried first.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -32,21 +34,24 @@ class Block:
     """One use's share of the gradients of one group's residuals.
 
     Attributes:
-        slots: For each residual, the rows of `inputs` that feed it.
+        slots: For each residual, the rows of `inputs` that feed it. None if they are in order.
         deltas: δ of those rows, and 0 in the slots that are not needed.
     """
 
     inputs: Tensor | None
-    slots: Tensor
+    slots: Tensor | None
     deltas: Tensor
     transposed: bool
 
-    def factors(self, rows: slice) -> tuple[Tensor, Tensor]:
+    def factors(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
         """L and R for these residuals. The share of residual i is L[i]ᵀR[i]."""
         deltas = self.deltas[rows]
         if self.inputs is None:
             return deltas, torch.ones_like(deltas[..., :1])
-        inputs = self.inputs[self.slots[rows]]
+        if self.slots is None:
+            inputs = self.inputs.unflatten(0, self.deltas.shape[:2])[rows]
+        else:
+            inputs = self.inputs[self.slots[rows]]
         return (inputs, deltas) if self.transposed else (deltas, inputs)
 
 
@@ -55,9 +60,9 @@ class Reading:
     """The columns of J for some parameters, in a form that is no larger than the graph.
 
     Attributes:
-        grouping: Which of the `groupings` the groups are.
-        blocks: For each parameter that has passed the check, a list for each group.
-        doubts: For each of the others, why not.
+        grouping: Which way of grouping and placing the rows this is.
+        blocks: For each weight that has passed the check, a list for each group.
+        doubts: For each parameter that is not read, why not.
         passes: How many backward passes this took.
     """
 
@@ -68,39 +73,58 @@ class Reading:
     passes: int = 0
 
     @classmethod
-    def of(cls, passes: GraphPasses, first: int) -> Reading:
-        """Try the groupings from the `first` on, until one serves all parameters. Keep the best."""
+    def of(cls, passes: GraphPasses, first: int = 0, sums: int = 0) -> Reading:
+        """Try the groupings from the `first` on, until one serves all parameters. Keep the best.
+
+        For a sketch with some `sums`, the check takes no further pass, and so may miss a fault in
+        a faint term. That is enough: the loss judges its step, and no ending rests on it.
+        """
         graph = passes.graph
         uses = {i: own for i, own in graph.uses.items() if i not in graph.unknown}
-        size = sum(passes.params[i].numel() for i in uses)
+        size = sum(passes.weights[i].numel() for i in uses)
         best = cls(doubts=dict.fromkeys(uses, "is cheaper to do that way"))
         spent = 0
-        found = (
-            [*enumerate(groupings(passes.outputs, min(size, len(passes.w)) // 4))] if uses else []
-        )
-        for grouping, groups in found[first:] + found[:first]:
+        most = min(size // 4, len(passes.w) // 4, math.isqrt(sums) or size)
+        ways = groupings(passes.outputs, most) if uses else ()
+        found = [*enumerate(product(ways, (True, False)))]
+        for grouping, (groups, in_order) in found[first:] + found[:first]:
             reading = cls(groups, grouping)
             try:
-                reading._read(passes, uses)
+                reading._read(passes, uses, in_order, by_terms=not sums)
             except Exception as error:  # Whatever is wrong, the passes can still do the work.
                 reading.blocks, reading.doubts = {}, dict.fromkeys(uses, f"is not read: {error}")
             spent += reading.passes
-            if not best.groups or reading._size(passes) > best._size(passes):
+            if in_order and reading.doubts:
+                continue
+            if not best.groups or reading.size(passes) > best.size(passes):
                 best = reading
             if not best.doubts:
                 break
-        best.doubts |= {i: f"is used by {name}" for i, name in graph.unknown.items()}
         best.passes = spent
+        best.settle(passes)
         return best
 
     def order(self, sizes: Sequence[int]) -> Tensor:
         """The residuals' indices, group by group."""
         return torch.cat([entries + sum(sizes[:part]) for part, entries in self.groups])
 
-    def _size(self, passes: GraphPasses) -> int:
-        return sum(passes.params[i].numel() for i in self.blocks)
+    def settle(self, passes: GraphPasses) -> None:
+        """A parameter is read only if all its uses are, and all the weights that it makes."""
+        self.doubts |= {i: f"is used by {name}" for i, name in passes.graph.unknown.items()}
+        for i, computed in passes.computed.items():
+            if doubt := self.doubts.pop(i, ""):
+                self.doubts |= dict.fromkeys(computed.params, f"makes a weight that {doubt}")
+        for i in [*self.blocks]:
+            if self.doubts.keys() >= (passes.computed[i].params if i in passes.computed else {i}):
+                del self.blocks[i]
 
-    def _read(self, passes: GraphPasses, uses: dict[int, list[Use]]) -> None:
+    def size(self, passes: GraphPasses) -> int:
+        """How many weights have been read."""
+        return sum(passes.weights[i].numel() for i in self.blocks)
+
+    def _read(
+        self, passes: GraphPasses, uses: dict[int, list[Use]], in_order: bool, by_terms: bool
+    ) -> None:
         nodes = list(dict.fromkeys(use.node for own in uses.values() for use in own))
         inputs = {use: use.inputs() for own in uses.values() for use in own if use.inputs}
         written = {param.untyped_storage() for param in passes.params}
@@ -109,24 +133,37 @@ class Reading:
         room = max(2 * passes.entries, passes.workspace.budget / 8 / passes.w.element_size())
         self.blocks = {i: [] for i in uses}
         for group in self.groups:
-            ones, digits, base = self._seeded(passes, group, nodes)
+            ones, digits, base = self._seeded(passes, group, nodes, in_order)
             for i, own in uses.items():
                 blocks = []
                 for use in (use for use in own if use.node in ones):
                     deltas = use.rows(ones[use.node])
-                    owners = _owners(deltas, [use.rows(d[use.node]) for d in digits], base)
-                    if placed := _placed(deltas, owners, len(group.entries)):
-                        blocks.append(Block(inputs.get(use), *placed, use.transposed))
-                        room -= placed[1].numel()
+                    placed: tuple[Tensor | None, Tensor] | None
+                    if in_order:
+                        placed = _in_order(deltas, len(group.entries))
+                    else:
+                        owners = _owners(deltas, [use.rows(d[use.node]) for d in digits], base)
+                        placed = _placed(deltas, owners, len(group.entries))
+                    if placed:
+                        slots, deltas = placed
+                        blocks.append(Block(inputs.get(use), slots, deltas, use.transposed))
+                        room -= deltas.numel()
                 self.blocks[i].append(blocks)
             if room < 0:
                 raise MemoryError("the residuals have too many columns")
-        for i in self._failures(passes):
+        for i in self._failures(passes, by_terms):
             self.doubts[i] = "feeds several residuals from one row, as through BatchNorm"
             del self.blocks[i]
 
-    def _failures(self, passes: GraphPasses) -> set[int]:
+    def _failures(self, passes: GraphPasses, by_terms: bool) -> set[int]:
         """Each term of each group is checked by itself: a faint one is lost beside the others."""
+        if not by_terms:
+            ws = [passes.w.split(passes.sizes)[part][entries] for part, entries in self.groups]
+            return {
+                i
+                for i, blocks in self.blocks.items()
+                if not _agrees(blocks, ws, passes.truth[i], passes.tolerance)
+            }
         terms, checks = term_numbers(passes.outputs) % _MOST_TERMS, []
         for index, group in enumerate(self.groups):
             own = group.entries + sum(passes.sizes[: group.part])
@@ -137,15 +174,14 @@ class Reading:
             w = passes.w[own] * is_in.to(own.device)
             if len(checks) > 1:
                 seeds = torch.zeros_like(passes.w).index_copy_(0, own, w)
-                params = [passes.params[i] for i in self.blocks]
-                truths, self.passes = [*passes.backward(seeds, params)], self.passes + 1
+                truths, self.passes = [*passes.backward(seeds, [*self.blocks])], self.passes + 1
             for (i, blocks), truth in zip(self.blocks.items(), truths, strict=True):
-                if not _agrees(blocks[index], w, truth, passes.tolerance):
+                if not _agrees([blocks[index]], [w], truth, passes.tolerance):
                     failed.add(i)
         return failed
 
     def _seeded(
-        self, passes: GraphPasses, group: ResidualGroup, nodes: list[Node]
+        self, passes: GraphPasses, group: ResidualGroup, nodes: list[Node], in_order: bool
     ) -> tuple[dict[Node, Tensor], list[dict[Node, Tensor]], int]:
         """δ for seeds of 1, and for seeds of 1 plus each digit of the residuals' numbers."""
         output, count = passes.outputs[group.part], len(group.entries)
@@ -162,8 +198,13 @@ class Reading:
             grads = passes.grad(output, edges, seeds, allow_unused=True)
             return {node: g for node, g in zip(nodes, grads, strict=True) if g is not None}
 
-        places = range(math.ceil(math.log(count, base)))
+        places = range(0 if in_order else math.ceil(math.log(count, base)))
         return deltas(0 * numbers), [deltas(numbers // base**k % base) for k in places], base
+
+
+def _in_order(deltas: Tensor, count: int) -> tuple[None, Tensor]:
+    """`Block.slots` and `Block.deltas`. It raises unless each residual can have as many rows."""
+    return None, deltas.unflatten(0, (count, -1))
 
 
 def _owners(deltas: Tensor, digits: list[Tensor], base: int) -> Tensor:
@@ -191,12 +232,13 @@ def _placed(deltas: Tensor, owners: Tensor, count: int) -> tuple[Tensor, Tensor]
     return slots, deltas[slots].mul_((slots >= 0)[..., None])
 
 
-def _agrees(blocks: list[Block], w: Tensor, truth: Tensor, tol: float) -> bool:
-    """Whether one group's blocks give wᵀJ, to within `tol` of the size of its terms."""
+def _agrees(groups: list[list[Block]], ws: Sequence[Tensor], truth: Tensor, tol: float) -> bool:
+    """Whether some groups' blocks give wᵀJ, to within `tol` of the size of its terms."""
     error, size = truth.flatten().clone(), truth.norm()
-    for block in blocks:
-        left, right = block.factors(slice(None))
-        left, right = (left * w.to(left)[:, None, None]).flatten(0, 1), right.flatten(0, 1)
-        error -= (left.T @ right.to(left)).flatten()
-        size = size + (left.norm(dim=1) * right.norm(dim=1)).norm()
+    for blocks, w in zip(groups, ws, strict=True):
+        for block in blocks:
+            left, right = block.factors(slice(None))
+            left, right = (left * w.to(left)[:, None, None]).flatten(0, 1), right.flatten(0, 1)
+            error -= (left.T @ right.to(left)).flatten()
+            size = size + (left.norm(dim=1) * right.norm(dim=1)).norm()
     return bool(error.norm() <= tol * size)

@@ -15,13 +15,15 @@ from torch import Tensor
 
 from ..core.formulas import MARGIN
 from ..core.vectors.kernels import anywhere
-from .jacobian import Jacobian
-from .linearisation import Linearisation
+from .linearisation import Linearisation, Tiled
 from .prices import prices_on
 from .workspace import Workspace
 
 _FEW = 100
 """Up to this many parameters, QR costs little beside the passes."""
+
+_PROBES = 8
+"""Random vectors that estimate a trace."""
 
 _EPS = torch.finfo(torch.float64).eps
 
@@ -74,8 +76,16 @@ class System:
         """The step."""
         raise NotImplementedError
 
+    def directions(self) -> float:
+        """About how many the last damping has left to be fitted: Σ λ/(λ + t), over JᵀJ."""
+        size, generator = len(self._root), torch.Generator().manual_seed(0)
+        signs = 2 * torch.randint(2, (size, _PROBES), generator=generator, device="cpu") - 1
+        half = torch.linalg.solve_triangular(self._root, self.workspace.take(signs), upper=False)
+        return size - self._t * half.square().sum().item() / _PROBES
+
     def _factor(self, matrix: Tensor, t: float) -> bool:
         """The Cholesky factor of `matrix` + t, in place."""
+        self._t = t
         matrix.diagonal().add_(t)
         info = torch.empty((), dtype=torch.int32, device=matrix.device)
         self._root, _ = torch.linalg.cholesky_ex(matrix.T, out=(matrix.T, info))
@@ -93,11 +103,11 @@ class Orthogonal(System):
         reduced: A row for each direction that J determines. Its square is JᵀJ.
     """
 
-    jacobian: Jacobian
+    jacobian: Tiled
 
     LEAST = (1e3 * _EPS) ** 2  # With less, a step drifts along redundant directions.
 
-    def __init__(self, jacobian: Jacobian) -> None:
+    def __init__(self, jacobian: Tiled) -> None:
         super().__init__(jacobian)
         self._lengths, _, values, vectors = scaled_svd(triangular_factor(jacobian))
         seen = values > values[0] * _EPS * MARGIN * jacobian.columns  # The others are noise.
@@ -129,7 +139,7 @@ class Orthogonal(System):
 class Tall(System):
     """For more residuals than parameters: JᵀJ, summed over the tiles."""
 
-    def __init__(self, jacobian: Jacobian) -> None:
+    def __init__(self, jacobian: Tiled) -> None:
         super().__init__(jacobian)
         gram = self.workspace.empty(jacobian.columns, jacobian.columns).zero_()
         for _, tile in jacobian.tiles():
@@ -155,7 +165,7 @@ class Tall(System):
 class Wide(System):
     """For more parameters than residuals: JJᵀ, by Woodbury's identity."""
 
-    jacobian: Jacobian
+    jacobian: Tiled
 
     def rescale(self, scale: Tensor) -> None:
         self.scale, jacobian = scale, self.jacobian
@@ -170,7 +180,6 @@ class Wide(System):
         _mirrored(self._gram)
 
     def damp(self, t: float) -> bool:
-        self._t = t
         return self._factor(self._scratch.copy_(self._gram), t)
 
     def solve(self, r: Tensor, at: Tensor, push: Tensor) -> Tensor:
@@ -202,7 +211,7 @@ class Wide(System):
         return torch.empty_like(self._gram)
 
 
-def triangular_factor(jacobian: Jacobian, weights: Tensor | None = None) -> Tensor:
+def triangular_factor(jacobian: Tiled, weights: Tensor | None = None) -> Tensor:
     """On the host, an R with RᵀR = JᵀJ: by QR, a tile at a time. `weights` scale the rows."""
     R = torch.zeros(jacobian.columns, jacobian.columns, dtype=torch.float64, device="cpu")
     for rows, tile in jacobian.tiles():

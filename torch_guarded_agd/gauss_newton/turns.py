@@ -7,6 +7,7 @@ earns more. Each time that it does not, the leader's turns double in length.
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from dataclasses import dataclass, field
 
@@ -16,11 +17,14 @@ from ..core.vectors.point import Secant
 from ..geometry.layers import is_network
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
+from .computed import computed_weights
 from .finish import Finish
 from .graph import Graph
 from .marquardt import Marquardt
 from .quote import Quote
 from .residuals import Residuals
+from .sketching.sizing import Sizing
+from .systems import Orthogonal
 from .workspace import Workspace
 
 _FIRST_TURN = 100
@@ -46,7 +50,7 @@ _CLOSING = 0.5
 left. Near a minimum above 0 such steps earn almost nothing, and yet are about to end the run."""
 
 _FAR_OFF = 300
-"""A run is warned if slow passes put its first Jacobian off for more calls than this."""
+"""A run is warned if its first Jacobian is put off for more calls than this."""
 
 
 @dataclass(eq=False)
@@ -61,7 +65,7 @@ class Turns(CheapSteps):
         spent, length: The cost of this turn so far, and that at which it ends; 0 for a short one.
         lead: How many short turns a long one is worth.
         rates: What quasi-Newton and Gauss-Newton steps have lately earned for each call.
-        grouping: `Jacobian.grouping`.
+        grouping: `Reading.grouping`.
         plain_step: `step_size`, if the last step was a Gauss-Newton one.
         left: `Finish.left` before the last step, if J was regular.
         evidence: The last message, once the Jacobian has shown that the run is at its answer.
@@ -82,6 +86,7 @@ class Turns(CheapSteps):
     plain_step: float = 0.0
     left: float = math.inf
     evidence: str = ""
+    sizing: Sizing = field(default_factory=Sizing)
 
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int | None) -> Turns:
@@ -89,9 +94,10 @@ class Turns(CheapSteps):
         layered, residuals = is_network(run.space.shapes), run.oracle.traced(run.best)
         if isinstance(residuals, Residuals):
             residuals.warn_of_underflow(run.best.f)
-        if layered and isinstance(residuals, Residuals):
             params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
-            layered = Graph.behind(live, params).has_layers(params)
+            graph = Graph.behind(live, params)
+            matrices = sum(not weight.is_bias for weight in computed_weights(graph, params))
+            layered = (layered and graph.has_layers(params)) or matrices > 1
         if layered:
             note = f"A network begins with {_FIRST_TURN} quasi-Newton steps."
             run.findings.setdefault("jacobian_note", note)
@@ -119,6 +125,27 @@ class Turns(CheapSteps):
             return "The sum of squares is exactly 0."
         return self.evidence if run.tol is None else ""
 
+    @property
+    def escapes(self) -> bool:
+        return bool(self.marquardt.is_network) and self.price < math.inf and not self.evidence
+
+    def escape(self, run: Run) -> bool:
+        """A network gets one more Gauss-Newton step before it ends.
+
+        Heavy terms hide the soft directions from quasi-Newton steps and a check, but not from J.
+        """
+        best = run.best
+        if not (self.escapes and best.f and best.grad_norm) or run.meets_tol(best):
+            return False
+        self.failed = True
+        if not self.uses_jacobian:
+            self._hand_over(run, 0.0)
+        self.step(run)
+        if run.best.f < best.f - run.rounding.allowance(best) - run.rounding.floor(best):
+            return True
+        run.accept(best)  # The ending speaks of this point.
+        return False
+
     def step(self, run: Run) -> Secant | None:
         before, left_before = run.best.f, self.left
         if self.uses_jacobian and (prepared := self._prepared(run)):
@@ -135,6 +162,9 @@ class Turns(CheapSteps):
             cost, self.marquardt = self.price + self.marquardt.calls, self.marquardt.resumed()
             if step and step.bend > 0:
                 self.plain_step = step.bend / step.grad_change / step.grad_change
+            if not isinstance(system, Orthogonal):
+                directions = system.directions() if step else 0.0
+                self.sizing.enter(prepared.rows, directions, _earned(run, before, step))
             run.note("gauss_newton")
         else:
             try:
@@ -147,9 +177,9 @@ class Turns(CheapSteps):
         if step is None and self.left <= 1:  # The next iteration ends the run.
             return None
         self.failed = step is None
-        share = min(-step.rise / before, 1 - run.rounding.eps) if step and before else 0.0
-        halves = share > _CLOSING or self.left < _CLOSING * left_before
-        self._enter(run, -math.log1p(-share), cost, halves and self.left < math.inf)
+        earned = _earned(run, before, step)
+        halves = earned > -math.log(_CLOSING) or self.left < _CLOSING * left_before
+        self._enter(run, earned, cost, halves and self.left < math.inf)
         return step
 
     def _enter(self, run: Run, earned: float, cost: float, is_closing_in: bool) -> None:
@@ -173,15 +203,20 @@ class Turns(CheapSteps):
             self.spent, self.lead, self.length = 0.0, _LEAD[0], _LEAD[0] * short
 
     def _hand_over(self, run: Run, length: float) -> None:
+        """Quasi-Newton steps that still work are left as they are, in case the turn comes back."""
+        if self.uses_jacobian or self.failed:
+            self.resumed(run)
         self.uses_jacobian, self.spent, self.length = not self.uses_jacobian, 0.0, length
-        self.resumed(run)
 
     def _prepared(self, run: Run) -> Quote | None:
         """The Jacobian at the best point, or None after giving the turn away."""
         residuals, space, last_price = run.oracle.traced(run.best), run.space, self.price
         if isinstance(residuals, Residuals):
             workspace = Workspace.near(space.device, self.budget, space.ranks)
-            quote = Quote(residuals, run.oracle.flat, workspace, self.grouping)
+            if self.failed:  # The run may end after this step, so it is the best that fits.
+                self.sizing.wanted = sys.maxsize
+            flat, is_network = run.oracle.flat, bool(self.marquardt.is_network)
+            quote = Quote(residuals, flat, workspace, self.grouping, self.sizing, is_network)
             self.price, self.grouping = quote.price, quote.grouping
             # A run whose other steps have failed would end for want of a Jacobian.
             if self.price <= self.saved or (self.failed and self.price < math.inf):
@@ -191,8 +226,14 @@ class Turns(CheapSteps):
                     quote.warn_if_slow()
                 return quote
             run.findings["jacobian_note"] = quote.excuse
-            if quote.note and self.price > _FAR_OFF >= last_price:
+            if self.price > _FAR_OFF >= last_price and not run.findings.get("jacobians"):
                 warnings.warn(quote.excuse, UserWarning, stacklevel=2)
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved
         return None
+
+
+def _earned(run: Run, before: float, step: Secant | None) -> float:
+    """The fall of the loss's logarithm."""
+    share = min(-step.rise / before, 1 - run.rounding.eps) if step and before else 0.0
+    return -math.log1p(-share)

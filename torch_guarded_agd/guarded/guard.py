@@ -60,6 +60,15 @@ class CheapSteps(Record):
         """See `Method.conclusion`."""
         return ""
 
+    @property
+    def escapes(self) -> bool:
+        """See `Method.escapes`."""
+        return False
+
+    def escape(self, run: Run) -> bool:
+        """See `Method.escape`."""
+        return False
+
 
 @dataclass(eq=False)
 class Guard(Method):
@@ -95,6 +104,13 @@ class Guard(Method):
 
     def conclusion(self, run: Run) -> str:
         return self.cheap.conclusion(run)
+
+    @property
+    def escapes(self) -> bool:
+        return self.cheap.escapes
+
+    def escape(self, run: Run) -> bool | None:
+        return self.cheap.escape(run)
 
     def promise(self, run: Run) -> float:
         if self.cheap.has_failed:

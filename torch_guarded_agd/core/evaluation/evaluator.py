@@ -110,6 +110,14 @@ class Evaluator:
         """For a backward pass through the latest call."""
         return self.strong_zeros.passes() if self.strong_zeros else nullcontext()
 
+    def glance(self) -> Traced | None:
+        """Run the closure with no backward pass. None if it fails, or returns a plain loss."""
+        try:
+            returned = self._forward()
+        except self._retry_on:
+            return None
+        return returned if isinstance(returned, Traced) else None
+
     def keep_graph(self) -> None:
         """Run the closure to set `slope`. That stays None if it cannot be differentiated twice."""
         try:

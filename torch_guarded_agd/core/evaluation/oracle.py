@@ -183,6 +183,18 @@ class Oracle:
         """
         return self._trial(x, (base,), gauges)[1][0]
 
+    def glance(self, x: Tensor) -> tuple[Tensor, float, Traced | None]:
+        """`x` as it was tried, the loss there, and the closure's result. It has no gradient."""
+        if self.space.ranks.size > 1:  # The ranks agree on a failure in the backward pass.
+            point = self.evaluate(x)
+            return point.x, point.f, self.traced(point) if point.ok else None
+        self._spend()
+        x, self._called_at = self.flat.write(self.allowed(x)), None
+        if (traced := self.outside(self._evaluator.glance)) is None:
+            return x, math.inf, None
+        f = float(sum((p.at(x)[0] for p in self.penalties), self.signed(traced.loss.detach())))
+        return (x, f, traced) if math.isfinite(f) else (x, math.inf, None)
+
     def survey(self, x: Tensor, *bases: Point) -> list[Secant]:
         """`probe` from several bases at once."""
         return self._trial(x, bases)[1]

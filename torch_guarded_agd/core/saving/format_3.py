@@ -29,7 +29,7 @@ CHANGES: list[Change] = [
     # What was under way begins again.
     add("Monitor", check=None, diagnosis=None, inward=None, series=None),
     add("Tally", needs_strong_zeros=False),
-    add("Turns", left=math.inf, evidence=""),
+    add("Turns", left=math.inf, evidence="", sizing=record("Sizing", wanted=0, seed=0)),
     add("Marquardt", is_network=None, wary_from=None, wary_steps=0),
     add("Ray", heeds_tol=True),
 ]

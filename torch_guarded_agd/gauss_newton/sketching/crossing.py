@@ -1,0 +1,117 @@
+"""Reading a term with many rows and many columns, such as an operator network's.
+
+There a row of the branch feeds a whole row of residuals, and a row of the trunk a whole column.
+This finds which side each use of a weight follows. `grids` makes a sketch from that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ..graph import Use
+from ..grouping import ResidualGroup, terms
+from ..passes import GraphPasses
+from ..reading import Reading
+
+Uses = list[tuple[int, Use]]
+"""Each with the index of its weight."""
+
+
+class Sheet(NamedTuple):
+    """A term, seen as a matrix. `uses` has those whose rows follow its rows, then its columns."""
+
+    group: ResidualGroup
+    shape: tuple[int, int]
+    uses: tuple[Uses, Uses]
+
+    def deltas(self, passes: GraphPasses, seeds: Tensor, uses: Uses) -> list[Tensor | None]:
+        """δ for each use, from one pass."""
+        output = passes.outputs[self.group.part]
+        if not (uses and output.requires_grad):
+            return [None] * len(uses)
+        whole = output.new_zeros(output.numel())
+        whole[self.group.entries.to(whole.device)] = seeds.flatten().to(whole.dtype).to(whole)
+        edges = [GradientEdge(use.node, 0) for _, use in uses]
+        grads = passes.grad(output, edges, whole.view(output.shape), allow_unused=True)
+        pairs = zip(uses, grads, strict=True)
+        return [None if grad is None else use.rows(grad) for (_, use), grad in pairs]
+
+
+@dataclass
+class Crossing(Reading):
+    """It holds no δ, since those depend on the sketch. Each of its `groups` is a sheet's."""
+
+    sheets: list[Sheet] = field(default_factory=list)
+
+    @classmethod
+    def better_than(cls, reading: Reading, passes: GraphPasses) -> Crossing | None:
+        """One that reads more weights, if there is one. All ranks must ask."""
+        workspace, graph = passes.workspace, passes.graph
+        is_left = reading.doubts.keys() - graph.unknown.keys()
+        if not workspace.ranks.any(bool(is_left), workspace.device):
+            return None
+        self = cls.find(passes)
+        self.grouping, self.passes = reading.grouping, self.passes + reading.passes
+        is_better = self.size(passes) > reading.size(passes)
+        counts = workspace.counts(len(self.sheets) * is_better)
+        return self if min(counts) == max(counts) > 0 else None
+
+    @classmethod
+    def find(cls, passes: GraphPasses) -> Crossing:
+        """At three passes for each term."""
+        graph, self = passes.graph, cls()
+        uses = [(i, use) for i, own in graph.uses.items() if i not in graph.unknown for use in own]
+        for part, entries in terms(passes.outputs):
+            sheets, failed = self._sorted(passes, part, [entries], uses)
+            if failed and entries.dim() > 2:  # The last axis may be the model's outputs.
+                other = self._sorted(passes, part, [*entries.unbind(-1)], uses)
+                sheets, failed = min((sheets, failed), other, key=lambda found: len(found[1]))
+            self.sheets += sheets
+            self.doubts |= dict.fromkeys(failed, "feeds several residuals from one row")
+        self.groups = [sheet.group for sheet in self.sheets]
+        self.blocks = {i: [] for i, _ in uses if i not in self.doubts}
+        self.settle(passes)
+        for own in (own for sheet in self.sheets for own in sheet.uses):
+            own[:] = [(i, use) for i, use in own if i in self.blocks]
+        return self
+
+    def _sorted(
+        self, passes: GraphPasses, part: int, pieces: list[Tensor], uses: Uses
+    ) -> tuple[list[Sheet], set[int]]:
+        """The sheets, and the weights that follow neither side of one.
+
+        A use follows the rows if a factor for each row of the seeds is one for its δ too.
+        """
+        sheets, failed = [], set()
+        for entries in pieces:
+            n, m = torch.atleast_1d(entries).unsqueeze(-1).flatten(1).shape
+            sheet = Sheet(ResidualGroup(part, entries.flatten()), (n, m), ([], []))
+            u, v = passes.random(n + m).split([n, m])
+            both, *alone = (
+                sheet.deltas(passes, seeds.expand(n, m), uses)
+                for seeds in (u.outer(v), v, u[:, None])
+            )
+            for use, whole, by_rows, by_columns in zip(uses, both, *alone, strict=True):
+                if whole is None or not whole.any():
+                    continue
+                if _is_scaled(whole, by_rows, u, passes.tolerance):
+                    sheet.uses[0].append(use)
+                elif _is_scaled(whole, by_columns, v, passes.tolerance):
+                    sheet.uses[1].append(use)
+                else:
+                    failed.add(use[0])
+            sheets.append(sheet)
+            self.passes += 3
+        return sheets, failed
+
+
+def _is_scaled(whole: Tensor, plain: Tensor | None, factors: Tensor, tolerance: float) -> bool:
+    if plain is None or len(plain) % len(factors):
+        return False
+    scaled = plain.reshape(len(factors), -1) * factors.to(plain)[:, None]
+    return bool((scaled.view(whole.shape) - whole).norm() <= tolerance * whole.norm())
