@@ -22,6 +22,7 @@ from . import (
     drop_in,
     easy_fits,
     geometry_cost,
+    large,
     long_run,
     meter,
     methods,
@@ -44,6 +45,9 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
     "untuned": untuned.run,
     "geometry": geometry_cost.run,
     "jacobian": residuals.costs,
+    "computed-weights": large.computed,
+    "more-points": large.more_points,
+    "scarce": large.scarce,
     "more": more.run,
     "batches": batches.run,
     "likelihood": batches.likelihood,
@@ -65,6 +69,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
 _PARTS = (
     "answers",
     "residuals",
+    "large",
     "wide",
     "suite",
     "cutest",
@@ -109,10 +114,10 @@ def main() -> None:
         answers.plot(errors, out / "answers.png")
         publish("answers", answers.summary(errors))
         publish("errors", answers.headline(errors))
-    if "residuals" in args.only:
-        traces = residuals.run(quick, workers)
-        residuals.plot(traces, out / "residuals.png")
-        publish("residuals", residuals.summary(traces))
+    for part, race in (("residuals", residuals.run), ("large", large.run)):
+        if part in args.only:
+            residuals.plot(traces := race(quick, workers), out / f"{part}.png")
+            publish(part, residuals.summary(traces))
     networks, seven, collection = [], [], []
     if "wide" in args.only:
         networks = wide.run(quick, workers)

@@ -18,18 +18,20 @@ if not __package__:  # Started as a script: `python benchmarks/cuda.py`.
 from benchmarks import races
 from benchmarks.supervisor import Task, supervise
 
-_SECONDS = 12.0
-"""The most for one solver in one race. Eight such runs and one batch fit into four minutes."""
+_SECONDS = 10.0
+"""The most for one solver in one race. Ten such runs and one batch fit into four minutes."""
 
 
 def tasks(quick: bool, calls: int | None, target: float) -> list[Task]:
     """The shortest come first. A `quick` run is limited by calls, so that a slow machine passes."""
     limits = races.Limits(calls or (300 if quick else 100_000), 600.0 if quick else _SECONDS)
     small, wide = [(12, 200, 0.3)] * 2 if quick else [(48, 3000, 1e-4), (256, 8000, 1e-3)]
+    sketched = (24, 600, 0.3) if quick else (128, 50_000, 1e-4)
     rows = {
         "MNIST": partial(races.mnist, limits, 600 if quick else 60_000, target),
         "Memory of a round": partial(races.memory, 2000 if quick else 10**7),
         "Gauss-Newton": partial(races.gauss_newton, limits, *small),
+        "Gauss-Newton by sketches": partial(races.gauss_newton, limits, *sketched),
         "Rows": partial(races.rows, limits, 50 if quick else 10**6),
         "A wide PINN": partial(races.wide_pinn, limits, *wide),
     }

@@ -35,7 +35,11 @@ class Pinn:
 def poisson(seed: int, points: int = 800, device: str = "cpu", width: int = 48) -> Pinn:
     """By default 2-48-48-48-1, for the solution sin πx·sin 2πy on [−1, 1]²."""
     draw = Draws(seed, torch.float64, device)
-    model = tanh_network([2, width, width, width, 1], draw)
+    return poisson_for(tanh_network([2, width, width, width, 1], draw), draw, points)
+
+
+def poisson_for(model: nn.Module, draw: Draws, points: int) -> Pinn:
+    """The problem of `poisson`, for any model."""
     inside, edge = 2 * draw.uniform(points, 2) - 1, _edge(draw, 160)
 
     def solution(x: Tensor) -> Tensor:
@@ -43,17 +47,21 @@ def poisson(seed: int, points: int = 800, device: str = "cpu", width: int = 48) 
 
     def residuals() -> dict[str, Tensor]:
         x = inside.detach().requires_grad_()
-        pde = _laplacian(_slopes(model(x), x), x) + 5 * math.pi**2 * solution(inside)
-        return {"pde": _mean(pde), "edge": 10 * _mean(model(edge))}
+        pde = _laplacian(slopes_of(model(x), x), x) + 5 * math.pi**2 * solution(inside)
+        return {"pde": as_mean(pde), "edge": 10 * as_mean(model(edge))}
 
     grid = draw.place(_square())
-    return Pinn([*model.parameters()], residuals, lambda: _error(model(grid)[:, 0], solution(grid)))
+    return Pinn(
+        [*model.parameters()], residuals, lambda: relative_error(model(grid)[:, 0], solution(grid))
+    )
 
 
-def small_burgers(seed: int, points: int = 2000) -> Pinn:
-    """2-20-20-20-1 with viscosity 0.02. The form of u meets the initial and edge values."""
-    draw, viscosity = Draws(seed, torch.float64, "cpu"), 0.02
-    net = tanh_network([2, 20, 20, 20, 1], draw)
+def small_burgers(
+    seed: int, points: int = 2000, hidden: tuple[int, ...] = (20, 20, 20), viscosity: float = 0.02
+) -> Pinn:
+    """By default 2-20-20-20-1. The form of u meets the initial and edge values."""
+    draw = Draws(seed, torch.float64, "cpu")
+    net = tanh_network([2, *hidden, 1], draw)
     inside = torch.stack([2 * draw.uniform(points) - 1, draw.uniform(points)], 1)
 
     def model(p: Tensor) -> Tensor:
@@ -61,12 +69,12 @@ def small_burgers(seed: int, points: int = 2000) -> Pinn:
 
     def residuals() -> dict[str, Tensor]:
         p = inside.detach().requires_grad_()
-        u_x, u_t = _slopes(u := model(p), p).T
-        return {"pde": _mean(u_t + u * u_x - viscosity * _slopes(u_x, p)[:, 0])}
+        u_x, u_t = slopes_of(u := model(p), p).T
+        return {"pde": as_mean(u_t + u * u_x - viscosity * slopes_of(u_x, p)[:, 0])}
 
     grid = torch.cartesian_prod(torch.linspace(-1, 1, 100), torch.linspace(0, 1, 25)).double()
     truth = torch.from_numpy(burgers_solution(grid.numpy(), viscosity))
-    return Pinn([*net.parameters()], residuals, lambda: _error(model(grid), truth))
+    return Pinn([*net.parameters()], residuals, lambda: relative_error(model(grid), truth))
 
 
 def kovasznay(seed: int) -> Pinn:
@@ -84,16 +92,18 @@ def kovasznay(seed: int) -> Pinn:
     def residuals() -> dict[str, Tensor]:
         x = (0.75 * inside).requires_grad_()
         flow = model(x / 0.75)
-        du, dv, dp = (_slopes(flow[:, i], x) for i in range(3))
+        du, dv, dp = (slopes_of(flow[:, i], x) for i in range(3))
         momentum = [
             (flow[:, :2] * d).sum(1) + dp[:, i] - viscosity * _laplacian(d, x)
             for i, d in enumerate((du, dv))
         ]
         equations = torch.stack([*momentum, du[:, 0] + dv[:, 1]], 1)
-        return {"pde": _mean(equations), "edge": _mean(model(edge) - solution(edge))}
+        return {"pde": as_mean(equations), "edge": as_mean(model(edge) - solution(edge))}
 
     grid = _square()
-    return Pinn([*model.parameters()], residuals, lambda: _error(model(grid), solution(grid)))
+    return Pinn(
+        [*model.parameters()], residuals, lambda: relative_error(model(grid), solution(grid))
+    )
 
 
 def inverse_diffusion(seed: int) -> Pinn:
@@ -109,13 +119,13 @@ def inverse_diffusion(seed: int) -> Pinn:
 
     def residuals() -> dict[str, Tensor]:
         p = inside.detach().requires_grad_()
-        u_x, u_t = _slopes(model(p), p).T
-        pde = u_t - log_k.exp() * _slopes(u_x, p)[:, 0]
-        return {"pde": _mean(pde), "data": _mean(model(seen)[:, 0] - solution(seen))}
+        u_x, u_t = slopes_of(model(p), p).T
+        pde = u_t - log_k.exp() * slopes_of(u_x, p)[:, 0]
+        return {"pde": as_mean(pde), "data": as_mean(model(seen)[:, 0] - solution(seen))}
 
     params: list[Tensor] = [*model.parameters(), log_k]
     grid = _square()
-    return Pinn(params, residuals, lambda: _error(model(grid)[:, 0], solution(grid)))
+    return Pinn(params, residuals, lambda: relative_error(model(grid)[:, 0], solution(grid)))
 
 
 def oscillator(seed: int) -> Pinn:
@@ -126,12 +136,14 @@ def oscillator(seed: int) -> Pinn:
 
     def residuals() -> dict[str, Tensor]:
         t = times.detach().requires_grad_()
-        speed = _slopes(u := model(4 * t - 2), t)
-        pde = (_slopes(speed, t) + 2 * speed) / 1600 + u
-        return {"pde": 10 * _mean(pde), "start": torch.cat([u[0] - 1, speed[0] / 40])}
+        speed = slopes_of(u := model(4 * t - 2), t)
+        pde = (slopes_of(speed, t) + 2 * speed) / 1600 + u
+        return {"pde": 10 * as_mean(pde), "start": torch.cat([u[0] - 1, speed[0] / 40])}
 
     truth = (-grid).exp() * ((turn * grid).cos() + (turn * grid).sin() / turn)
-    return Pinn([*model.parameters()], residuals, lambda: _error(model(4 * grid - 2), truth))
+    return Pinn(
+        [*model.parameters()], residuals, lambda: relative_error(model(4 * grid - 2), truth)
+    )
 
 
 def helmholtz(seed: int) -> Pinn:
@@ -149,12 +161,14 @@ def helmholtz(seed: int) -> Pinn:
     def residuals() -> dict[str, Tensor]:
         x = inside.detach().requires_grad_()
         u = model(2 * x)[:, 0]
-        pde = _laplacian(_slopes(u, x), x) + u + (32 * math.pi**2 - 1) * solution(inside)
-        return {"pde": _mean(pde) / 100, "edge": _mean(model(2 * edge))}
+        pde = _laplacian(slopes_of(u, x), x) + u + (32 * math.pi**2 - 1) * solution(inside)
+        return {"pde": as_mean(pde) / 100, "edge": as_mean(model(2 * edge))}
 
     grid = _square()
     return Pinn(
-        [*model.parameters()], residuals, lambda: _error(model(2 * grid)[:, 0], solution(grid))
+        [*model.parameters()],
+        residuals,
+        lambda: relative_error(model(2 * grid)[:, 0], solution(grid)),
     )
 
 
@@ -168,15 +182,16 @@ PINNS: dict[str, Callable[[int], Pinn]] = {
 }
 
 
-def _slopes(values: Tensor, points: Tensor) -> Tensor:
+def slopes_of(values: Tensor, points: Tensor) -> Tensor:
+    """The gradient of each value at its own point, with its graph."""
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
 def _laplacian(slopes: Tensor, points: Tensor) -> Tensor:
-    return _slopes(slopes[:, 0], points)[:, 0] + _slopes(slopes[:, 1], points)[:, 1]
+    return slopes_of(slopes[:, 0], points)[:, 0] + slopes_of(slopes[:, 1], points)[:, 1]
 
 
-def _mean(residuals: Tensor) -> Tensor:
+def as_mean(residuals: Tensor) -> Tensor:
     """Scaled so that their sum of squares is the mean over the points."""
     return residuals / math.sqrt(len(residuals))
 
@@ -191,5 +206,6 @@ def _square() -> Tensor:
     return torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 50, dtype=torch.float64)])
 
 
-def _error(values: Tensor, truth: Tensor) -> Tensor:
+def relative_error(values: Tensor, truth: Tensor) -> Tensor:
+    """In the L2 norm."""
     return (values - truth).norm() / truth.norm()

@@ -6,9 +6,10 @@ import math
 import time
 import warnings
 from bisect import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -79,10 +80,15 @@ class Trace(Answer):
         return self.errors[max(bisect(self.seconds, self.limit) - 1, 0)]
 
 
-def follow(name: str, seed: int, solver: str, limit: float, goal: float = math.inf) -> Trace:
+Problems = Mapping[str, Callable[[int], Pinn]]
+
+
+def follow(
+    build: Callable[[int], Pinn], seed: int, solver: str, limit: float, goal: float
+) -> Trace:
     """One run, for up to twice the `limit` until it is at the `goal`. Judging is not timed."""
     warnings.simplefilter("ignore")
-    pinn, trace, lowest = PINNS[name](seed), Trace(limit=limit), math.inf
+    pinn, trace, lowest = build(seed), Trace(limit=limit), math.inf
     began = time.process_time()
 
     def watched() -> dict[str, Tensor]:
@@ -107,25 +113,43 @@ def follow(name: str, seed: int, solver: str, limit: float, goal: float = math.i
 Traces = dict[tuple[str, str], list[Trace]]
 
 
-def run(quick: bool, workers: int) -> Traces:
-    """By problem and solver, one for each seed. The peers, which are far behind, get one seed."""
-    seeds, limit = (1, _SECONDS / 20) if quick else (3, _SECONDS)
-    others = [(n, s, QUASI_NEWTON, limit, math.inf) for n in PINNS for s in range(seeds)]
-    found = in_fresh_processes(follow, others, workers, "PINNs, goals")
-    rest = [
-        (n, s, GAUSS_NEWTON, limit, t.final) for (n, s, *_), t in zip(others, found, strict=True)
-    ]
-    peers = [(n, solver) for n in PINNS for solver in (BROYDEN, _TORCHZERO)]
-    rest += [(n, 0, solver, limit, math.inf) for n, solver in peers if (n, solver) != _TOO_LARGE]
-    found += in_fresh_processes(follow, rest, workers, "PINNs")
+def race(
+    problems: Problems, seeds: int, limit: float, workers: int, peers: Sequence[str] = ()
+) -> Traces:
+    """By problem and solver, one for each seed. The `peers`, which are far behind, get one seed."""
     traces: Traces = {}
-    for task, trace in zip(others + rest, found, strict=True):
-        traces.setdefault((task[0], task[2]), []).append(trace)
+
+    def enter(runs: list[tuple[str, int, str, float]], title: str) -> None:
+        tasks = [(problems[name], seed, solver, limit, goal) for name, seed, solver, goal in runs]
+        found = in_fresh_processes(follow, tasks, workers, title)
+        for (name, _, solver, _), trace in zip(runs, found, strict=True):
+            traces.setdefault((name, solver), []).append(trace)
+
+    pairs = [*product(problems, range(seeds))]
+    enter([(name, seed, QUASI_NEWTON, math.inf) for name, seed in pairs], "PINNs, goals")
+    ours = [(n, seed, GAUSS_NEWTON, traces[n, QUASI_NEWTON][seed].final) for n, seed in pairs]
+    others = [
+        (n, 0, peer, math.inf) for n, peer in product(problems, peers) if (n, peer) != _TOO_LARGE
+    ]
+    enter(ours + others, "PINNs")
     return traces
+
+
+def run(quick: bool, workers: int) -> Traces:
+    """The six small PINNs."""
+    seeds, limit = (1, _SECONDS / 20) if quick else (3, _SECONDS)
+    return race(PINNS, seeds, limit, workers, (BROYDEN, _TORCHZERO))
+
+
+def _axes(traces: Traces) -> tuple[list[str], list[str]]:
+    """The problems and the solvers."""
+    names = dict.fromkeys(name for name, _ in traces)
+    return [*names], [solver for solver in _SOLVERS if any(solver == own for _, own in traces)]
 
 
 def summary(traces: Traces) -> str:
     """Medians over the seeds."""
+    names, solvers = _axes(traces)
 
     def gains(name: str) -> tuple[float, float]:
         pairs = [*zip(traces[name, GAUSS_NEWTON], traces[name, QUASI_NEWTON], strict=True)]
@@ -138,20 +162,21 @@ def summary(traces: Traces) -> str:
     def error(key: tuple[str, str]) -> str:
         return f"{median(trace.final for trace in traces[key]):.1e}" if key in traces else ""
 
-    rows = [[solver, *(error((name, solver)) for name in PINNS), ""] for solver in _SOLVERS]
+    rows = [[solver, *(error((name, solver)) for name in names), ""] for solver in solvers]
     titles = ["Times less error than quasi-Newton", "Times sooner to its last error"]
-    for title, ratios in zip(titles, zip(*map(gains, PINNS), strict=True), strict=True):
+    for title, ratios in zip(titles, zip(*map(gains, names), strict=True), strict=True):
         every = [*ratios, geometric_mean(ratios) if min(ratios) else 0.0]
         rows.append([title, *(or_miss(ratio or math.inf, ",.1f") for ratio in every)])
-    return table(["True error", *PINNS, "Geometric mean"], rows)
+    return table(["True error", *names, "Geometric mean"], rows)
 
 
 def plot(traces: Traces, path: Path) -> None:
     """The first seed."""
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
-    for axes, name in zip(figure.subplots(2, 3).flat, PINNS, strict=True):
+    figure, (names, solvers) = Figure(figsize=(13, 6.5), layout="constrained"), _axes(traces)
+    for place, name in enumerate(names, 1):
+        axes = figure.add_subplot(2, 3, place)
         end = traces[name, GAUSS_NEWTON][0].limit
-        for solver in (solver for solver in _SOLVERS if (name, solver) in traces):
+        for solver in (solver for solver in solvers if (name, solver) in traces):
             trace = traces[name, solver][0]
             axes.step(
                 [*trace.seconds, 2 * end],

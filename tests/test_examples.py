@@ -113,6 +113,13 @@ def test_pinn_residuals(script, tmp_path):
     assert (tmp_path / "out" / "pinn_residuals.png").exists()
 
 
+@pytest.mark.slow
+def test_allen_cahn(script, tmp_path):
+    output = script("examples/allen_cahn.py", "--seconds", 1, "--points", 100)
+    assert 0 < figure("GuardedGaussNewton: true error", output) < 2
+    assert (tmp_path / "out" / "allen_cahn.png").exists()
+
+
 def test_decay_map(script, tmp_path):
     output = script("examples/decay_map.py", "--size", 24)
     assert "STALLED: The loss or its gradient is not finite" in output
