@@ -8,8 +8,11 @@ from torch.nn.utils import parametrizations
 from tests.gauss_newton.test_jacobian import perceptron, unformed
 from tests.helpers import F64
 from torch_guarded_agd import GuardedGaussNewton, minimize
+from torch_guarded_agd.gauss_newton import graph
+from torch_guarded_agd.gauss_newton.reading import Reading
 from torch_guarded_agd.gauss_newton.sketching.crossing import Crossing
 from torch_guarded_agd.gauss_newton.sketching.grids import GridSketch
+from torch_guarded_agd.gauss_newton.sketching.sketch import Sketch
 
 CASES = {}
 
@@ -80,6 +83,22 @@ def test_a_sketch_is_the_sums_of_the_true_rows(name, count, robust):
     torch.testing.assert_close(torch.cat([tile for _, tile in sketch.tiles()]), S @ J)
     torch.testing.assert_close(sketch.residuals, S @ jacobian.residuals)
     torch.testing.assert_close(sketch.arrange(residuals), sketch.residuals)
+
+
+@pytest.mark.parametrize("misreading", [lambda m: m.flip(0), lambda m: m.missing, lambda m: m.T])
+def test_a_graph_that_is_misread_costs_only_time(misreading, monkeypatch):
+    def read(passes):
+        plain = Reading.of(passes, sums=64)
+        return Crossing.better_than(plain, passes, 64) or plain
+
+    matrix = graph._matrix
+    monkeypatch.setattr(graph, "_matrix", lambda *args: misreading(matrix(*args)))
+    jacobian, J, _ = unformed(CASES["product"][0], read=read)
+    with torch.no_grad():
+        kind = GridSketch if isinstance(jacobian.reading, Crossing) else Sketch
+        (sketch := kind(jacobian, 64, 5)).form()
+    assert "passes" in jacobian.way
+    torch.testing.assert_close(torch.cat([t for _, t in sketch.tiles()]), sketch.sums.times(J))
 
 
 def test_an_operator_network_takes_sketched_steps_that_lower_its_loss():

@@ -65,7 +65,7 @@ class Quote:
         if not count and workspace.ranks.any(not jacobian.fits, workspace.device):
             kind, count = None, sums(whole_fits=False)
         if count:
-            if crossing := Crossing.better_than(jacobian.reading, passes):
+            if crossing := Crossing.better_than(jacobian.reading, passes, count):
                 jacobian = Jacobian(residuals, flat, workspace, passes, crossing)
             sketch = GridSketch if crossing else Sketch
             self._matrix, self.rows = sketch(jacobian, count, sizing.seed), count

@@ -162,7 +162,7 @@ class Reading:
             return {
                 i
                 for i, blocks in self.blocks.items()
-                if not _agrees(blocks, ws, passes.truth[i], passes.tolerance)
+                if not agrees(blocks, ws, passes.truth[i], passes.tolerance)
             }
         terms, checks = term_numbers(passes.outputs) % _MOST_TERMS, []
         for index, group in enumerate(self.groups):
@@ -176,7 +176,7 @@ class Reading:
                 seeds = torch.zeros_like(passes.w).index_copy_(0, own, w)
                 truths, self.passes = [*passes.backward(seeds, [*self.blocks])], self.passes + 1
             for (i, blocks), truth in zip(self.blocks.items(), truths, strict=True):
-                if not _agrees([blocks[index]], [w], truth, passes.tolerance):
+                if not agrees([blocks[index]], [w], truth, passes.tolerance):
                     failed.add(i)
         return failed
 
@@ -232,7 +232,7 @@ def _placed(deltas: Tensor, owners: Tensor, count: int) -> tuple[Tensor, Tensor]
     return slots, deltas[slots].mul_((slots >= 0)[..., None])
 
 
-def _agrees(groups: list[list[Block]], ws: Sequence[Tensor], truth: Tensor, tol: float) -> bool:
+def agrees(groups: list[list[Block]], ws: Sequence[Tensor], truth: Tensor, tol: float) -> bool:
     """Whether some groups' blocks give wᵀJ, to within `tol` of the size of its terms."""
     error, size = truth.flatten().clone(), truth.norm()
     for blocks, w in zip(groups, ws, strict=True):

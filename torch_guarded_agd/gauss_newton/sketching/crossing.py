@@ -6,6 +6,7 @@ This finds which side each use of a weight follows. `grids` makes a sketch from 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from torch.autograd.graph import GradientEdge
 from ..graph import Use
 from ..grouping import ResidualGroup, terms
 from ..passes import GraphPasses
-from ..reading import Reading
+from ..reading import Block, Reading, agrees
 
 Uses = list[tuple[int, Use]]
 """Each with the index of its weight."""
@@ -29,13 +30,18 @@ class Sheet(NamedTuple):
     shape: tuple[int, int]
     uses: tuple[Uses, Uses]
 
+    def spread(self, passes: GraphPasses, seeds: Tensor) -> Tensor:
+        """`seeds` among all residuals, with 0 for those of other terms."""
+        (part, entries), whole = self.group, torch.zeros_like(passes.w)
+        own = seeds.flatten().to(whole.dtype).to(whole.device)
+        return whole.index_copy_(0, entries.to(whole.device) + sum(passes.sizes[:part]), own)
+
     def deltas(self, passes: GraphPasses, seeds: Tensor, uses: Uses) -> list[Tensor | None]:
         """δ for each use, from one pass."""
         output = passes.outputs[self.group.part]
         if not (uses and output.requires_grad):
             return [None] * len(uses)
-        whole = output.new_zeros(output.numel())
-        whole[self.group.entries.to(whole.device)] = seeds.flatten().to(whole.dtype).to(whole)
+        whole = self.spread(passes, seeds).split(passes.sizes)[self.group.part].to(output)
         edges = [GradientEdge(use.node, 0) for _, use in uses]
         grads = passes.grad(output, edges, whole.view(output.shape), allow_unused=True)
         pairs = zip(uses, grads, strict=True)
@@ -49,13 +55,16 @@ class Crossing(Reading):
     sheets: list[Sheet] = field(default_factory=list)
 
     @classmethod
-    def better_than(cls, reading: Reading, passes: GraphPasses) -> Crossing | None:
+    def better_than(cls, reading: Reading, passes: GraphPasses, sums: int) -> Crossing | None:
         """One that reads more weights, if there is one. All ranks must ask."""
         workspace, graph = passes.workspace, passes.graph
         is_left = reading.doubts.keys() - graph.unknown.keys()
         if not workspace.ranks.any(bool(is_left), workspace.device):
             return None
-        self = cls.find(passes)
+        self = cls()
+        if len(terms(passes.outputs)) ** 2 <= sums:  # Else a pass for each sum is about as cheap.
+            with suppress(Exception):  # Whatever is wrong, the passes can still do the work.
+                self = cls.find(passes)
         self.grouping, self.passes = reading.grouping, self.passes + reading.passes
         is_better = self.size(passes) > reading.size(passes)
         counts = workspace.counts(len(self.sheets) * is_better)
@@ -63,7 +72,7 @@ class Crossing(Reading):
 
     @classmethod
     def find(cls, passes: GraphPasses) -> Crossing:
-        """At three passes for each term."""
+        """At four passes for each term."""
         graph, self = passes.graph, cls()
         uses = [(i, use) for i, own in graph.uses.items() if i not in graph.unknown for use in own]
         for part, entries in terms(passes.outputs):
@@ -105,9 +114,24 @@ class Crossing(Reading):
                     sheet.uses[1].append(use)
                 else:
                     failed.add(use[0])
+            failed |= _misread(passes, sheet, u.outer(v), uses, both)
             sheets.append(sheet)
-            self.passes += 3
+            self.passes += 4
         return sheets, failed
+
+
+def _misread(
+    passes: GraphPasses, sheet: Sheet, seeds: Tensor, uses: Uses, deltas: list[Tensor | None]
+) -> set[int]:
+    """The weights for which Σ δaᵀ is not the true gradient."""
+    blocks: dict[int, list[Block]] = {i: [] for i, _ in uses}
+    for (i, use), delta in zip(uses, deltas, strict=True):
+        if delta is not None:
+            inputs = use.inputs() if use.inputs else None
+            blocks[i].append(Block(inputs, None, delta[None], use.transposed))
+    truths, one = passes.backward(sheet.spread(passes, seeds), [*blocks]), passes.w.new_ones(1)
+    pairs = zip(blocks.items(), truths, strict=True)
+    return {i for (i, own), truth in pairs if not agrees([own], [one], truth, passes.tolerance)}
 
 
 def _is_scaled(whole: Tensor, plain: Tensor | None, factors: Tensor, tolerance: float) -> bool:
