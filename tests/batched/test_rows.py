@@ -214,6 +214,10 @@ def test_a_probe_finds_the_unit_of_an_entry_that_has_hardly_moved(seed):
     assert_true_endings([solve_as_row(Case.draw(seed), 2000)])
 
 
+def test_the_errors_of_a_far_higher_loss_are_forgotten():
+    assert_true_endings([solve_as_row(Case.draw(803028715), 2000)])
+
+
 @pytest.mark.parametrize("seed", [717581595, 717581605, 717583555])
 def test_a_warm_row_whose_loss_is_zero_by_cancellation(seed):
     assert_true_endings([solve_as_row(Case.draw(seed), 2000)])

@@ -103,6 +103,8 @@ class BFGS(Solver[Searches]):
         noise = rows.noise.fmax((mismatch - bend.abs() / 2).mul_(is_short & running & f.isfinite()))
         good = running & (slope < 0) & (rise <= _ARMIJO * slope) & (f <= rows.first_f)
         good &= grad_norm.isfinite() & ~self._overshoots(rows, box, x, g, (rise, slope, bend))
+        # As in a single run, errors are taken to shrink as √f, like those of a sum of squares.
+        noise = noise.fmin(noise * (f / rows.f).abs_().sqrt_()).where(good, noise)
 
         shorter = (slope / (2 * (slope - rise))).nan_to_num_(0.0).clamp_(*_SHORTER)
         visible = (rise.abs() > allowance) | ~f.isfinite()
