@@ -87,12 +87,14 @@ def test_a_network_whose_matrix_does_not_fit_gets_far_beyond_quasi_newton(sketch
     assert report.loss < other.loss / 100
 
 
+@pytest.mark.slow
 def test_a_sketch_is_chosen_where_the_whole_matrix_would_fit(sketches):
     params, closure = pinn(1500, 32)
     minimize(GuardedGaussNewton(params), closure, callback=lambda report: report.jacobians == 1)
     assert 0 < sketches[0] < 750
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [2, 5])
 def test_a_run_that_is_saved_at_every_few_calls_is_the_same_run(budget, sketches):
     def begin():
@@ -133,6 +135,7 @@ def test_where_the_residuals_stay_large_the_answer_is_that_of_the_whole_matrix(o
     assert sketches
 
 
+@pytest.mark.slow
 def test_a_fit_whose_matrix_fits_gets_no_sketch(sketches):
     x, y, w = (
         torch.randn(3000, 200, dtype=F64),
@@ -144,6 +147,7 @@ def test_a_fit_whose_matrix_fits_gets_no_sketch(sketches):
     assert report.jacobians > 0
 
 
+@pytest.mark.slow
 def test_a_run_with_no_room_for_a_sketch_takes_the_steps_of_quasi_newton():
     (params, closure), (twins, twin) = pinn(), pinn()
     with warnings.catch_warnings(record=True) as caught:
