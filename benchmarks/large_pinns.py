@@ -60,6 +60,10 @@ def _factorised(network: nn.Module, draw: Draws) -> nn.Module:
     return network
 
 
+def _sliced(network: nn.Module, draw: Draws) -> nn.Module:
+    return _Sliced(network)
+
+
 def _layers(network: nn.Module) -> list[nn.Linear]:
     return [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
 
@@ -160,6 +164,6 @@ COMPUTED: dict[str, Callable[..., Pinn]] = {
     "plain": _poisson,
     "weight_norm": partial(_poisson, change=_normed),
     "factorised": partial(_poisson, change=_factorised),
-    "slices": partial(_poisson, change=lambda network, _: _Sliced(network)),
+    "slices": partial(_poisson, change=_sliced),
 }
 """One network, with its weights held in four ways."""
