@@ -80,7 +80,9 @@ def solution() -> tuple[Tensor, Tensor]:
 def train(by_residuals: bool, args: argparse.Namespace) -> tuple[Tensor, list[tuple[float, float]]]:
     """The model on the grid at the end, and its true error over time."""
     torch.manual_seed(args.seed)
-    model, inside, (grid, truth) = Gated(), torch.rand(args.points, 2).double(), solution()
+    model, (grid, truth) = Gated(), solution()
+    # Random points leave gaps. A network can hide a jump in one, and end at a wrong solution.
+    inside = torch.quasirandom.SobolEngine(2).draw(args.points, dtype=torch.float64)
     inside[:, 0] = 2 * inside[:, 0] - 1
 
     def residuals() -> Tensor:
@@ -107,7 +109,7 @@ def train(by_residuals: bool, args: argparse.Namespace) -> tuple[Tensor, list[tu
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=150, help="for each optimizer")
+    parser.add_argument("--seconds", type=float, default=90, help="for each optimizer")
     parser.add_argument("--points", type=int, default=2048)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out"), help="where to save the plot")
