@@ -134,8 +134,10 @@ def test_a_run_with_no_jacobian_says_why_and_what_to_do():
     with pytest.warns(UserWarning, match="A Jacobian would take as long as"):
         report = minimize(optimizer, lambda: ThroughNumpy.apply(x @ torch.cat([a, b])), max_evals=5)
     assert (report.jacobians, report.jacobian_way) == (0, None)
-    assert "'a', of shape (5, 5), is used by Cat." in report.jacobian_note
-    assert "Passes are slow" in report.jacobian_note
+    assert (
+        "'a', of shape (5, 5), is used by Cat. Some operation has no second derivative, so each "
+        "residual takes one. Passes are slow"
+    ) in report.jacobian_note
 
 
 @pytest.mark.slow
