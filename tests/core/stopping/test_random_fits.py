@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import F32, F64, leaf
 from tests.registry import GUARDED, over
-from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
+from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
 
 LINKS = {
     "linear": (lambda z: z, torch.ones_like),
@@ -77,3 +77,15 @@ def test_a_value_that_rounding_has_made_low_does_not_hold_a_float32_fit():
         return minimize(GuardedQuasiNewton([p]), lambda: (columns @ p - y).square().sum()).status
 
     assert [*map(status, range(100))].count(Status.CONVERGED) >= 99
+
+
+def test_a_check_that_has_moved_the_run_judges_the_new_point():
+    """Judged by the point before Newton's step, a quarter of these end as PRECISION_LIMIT."""
+    for seed in range(15):
+        A, y, _, units, starts = random_fit(seed, 20, "wavy", 1e-3)
+        p, columns, y = leaf(starts["warm"] * units, F32), (A / units).float(), y.float()
+
+        def loss(p=p, columns=columns, y=y):
+            return (LINKS["wavy"][0](columns @ p) - y).square().sum()
+
+        assert minimize(GuardedAGD([p]), loss).status is Status.CONVERGED

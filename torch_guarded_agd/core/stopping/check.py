@@ -104,13 +104,14 @@ class Check(Record):
         if isinstance(run.bounds, Box) and self.movable is None:
             self._land(run, run.bounds, goes_on)
         count = self._count(run)
-        while self.directions < count and not self.finished:
-            self.probe = self.probe or self._next_probe(run)
-            if self.probe:
-                self._measure(run, self.probe, goes_on)
-            self.probe, self.directions = None, self.directions + 1
         while not self.finished:
-            self.finished = not self._try_newton(run, goes_on)
+            if self.directions < count:
+                self.probe = self.probe or self._next_probe(run)
+                if self.probe:
+                    self._measure(run, self.probe, goes_on)
+                self.probe, self.directions = None, self.directions + 1
+            else:
+                self.finished = not self._try_newton(run, goes_on)
 
     def has_converged(self, run: Run) -> bool:
         """Whether all that the loss could still fall is within rounding."""
@@ -159,8 +160,8 @@ class Check(Record):
         raise NotImplementedError
 
     def _renew(self, run: Run) -> bool:
-        """Prepare another Newton step from the new best point, if this kind can."""
-        return False
+        """Bring the falls up to date after a Newton step. Returns whether to try another."""
+        raise NotImplementedError
 
     def _weight(self, run: Run, fall: Fall) -> float:
         """`fall` over what is negligible. A loss that has come to rest at 0 ends there."""

@@ -19,7 +19,7 @@ _SMALL = 12
 """Up to this many parameters, each gets a direction."""
 
 _NEWTON_STEPS = 3
-"""A small model may be finished by this many Newton steps. More work is left to the method."""
+"""A check may finish a run with this many Newton steps. More work is left to the method."""
 
 _IN_GEOMETRY = 4
 """A large model is probed along this many conjugate gradients, preconditioned by the geometry."""
@@ -135,3 +135,11 @@ class GradientCheck(Check):
 
     def _has_more(self, run: Run) -> bool:
         return bool(run.tol) or self._left(run) > MARGIN**2
+
+    def _renew(self, run: Run) -> bool:
+        """A few directions say nothing about the gradient that is left, so all are probed anew."""
+        if self.is_negligible(run) or self.newton_steps > _NEWTON_STEPS:
+            return False
+        g = self._within(run.best.projected)
+        self.model, self.swing, self.directions = Parabola(torch.zeros_like(g), g), g.abs(), 0
+        return True
