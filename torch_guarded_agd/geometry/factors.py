@@ -163,16 +163,16 @@ class Factors(Record):
         steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
         return steps.sum((1, 2)), self.sample(Y * root)
 
-    def learn(self, sample: Sample, damping: float, floor: float, period: int) -> None:
+    def learn(self, sample: Sample, damping: float, floors: Sequence[float], period: int) -> None:
         """Take in a sample. All count the same, so none can dominate."""
         Y = sample.Y / sample.squares.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
         self.rows.learn(sample.YB, Y)
         self.columns.learn(sample.AY.mT, Y.mT)
         self.pairs += 1
         if self.pairs < _EARLY or self.pairs % max(_REFRESH, period) == 0:
-            floor = max(floor, _FIRST_FLOOR / self.pairs**2, _FLOOR)
-            for side, sizes in zip((self.rows, self.columns), self.padding.sides, strict=True):
-                side.refresh(sizes, damping, floor)
+            least, sides = max(_FIRST_FLOOR / self.pairs**2, _FLOOR), (self.rows, self.columns)
+            for side, sizes, floor in zip(sides, self.padding.sides, floors, strict=True):
+                side.refresh(sizes, damping, max(floor, least))
 
     def learn_numbers(self, steps: Tensor, sample: Sample, weight: float) -> None:
         """Take in the result of `measure`, which this overwrites."""

@@ -24,6 +24,12 @@ def is_network(shapes: Shapes) -> bool:
     return len(weights) > 2 or (chained and len(shapes) > 2)
 
 
+def has_inputs_first(shapes: Shapes) -> bool:
+    """Whether the weights chain as in `x @ W`. Those of `nn.Linear` have their outputs first."""
+    pairs = list(pairwise(shape for shape in shapes if len(shape) > 1))
+    return sum(a[1] == b[0] for a, b in pairs) > sum(a[0] == b[1] for a, b in pairs)
+
+
 def layer_spans(shapes: Shapes) -> list[list[int]]:
     """The start and stop of each stretch of weights, biases and gains in a flat vector.
 

@@ -18,7 +18,7 @@ from ..core.vectors.space import Space
 from .blocks import as_matrix, batches
 from .choice import Choice
 from .factors import Factors, Sample
-from .layers import is_network, layer_spans
+from .layers import has_inputs_first, is_network, layer_spans
 from .prior import guess_units
 from .trust import Pace, Trust
 from .units import Units
@@ -100,8 +100,8 @@ class LearnedGeometry(Geometry):
             factors.append(Factors.start(batch, shapes, units(len(shapes))))
         choice = Choice(FACTORS if space.ranks.any(bool(factors), space.device) else UNITS)
         if space.ranks.any(is_network(space.shapes), space.device):
-            choice.kind, trust = choice.richest, Trust(layer_spans(space.shapes), pace)
-            own = units(sum(space.sizes))
+            trust = Trust(layer_spans(space.shapes), pace, has_inputs_first(space.shapes))
+            choice.kind, own = choice.richest, units(sum(space.sizes))
             if start:  # Weights are of size 1 or less. What is far larger is in its own unit.
                 own.p.mul_(start.x.square().clamp_(min=1)).clamp_(max=own.highest)
                 trust.limit(own.p, [each.units.p for each in factors])
@@ -230,7 +230,8 @@ class LearnedGeometry(Geometry):
         return is_settled and (steps + 1) % self.period > 0
 
     def _take(self, factors: Factors, sample: Sample) -> None:
-        factors.learn(sample, self.damping, self.trust.floor if self.trust else 0.0, self.period)
+        floors = self.trust.floors if self.trust else (0.0, 0.0)
+        factors.learn(sample, self.damping, floors, self.period)
 
 
 def _learn_units(

@@ -23,12 +23,23 @@ _HEAD_START = 10
 _BOLDEST = 1e7
 """The limit of boldness. Beyond it, the factors could not be inverted in float32."""
 
-_FIRST_FLOOR = 10.0
+_TIMID_FLOOR = 10.0
 """With this floor a factor is close to the identity."""
+
+_OUTPUT_FLOOR = 3.0
+"""The first floor of a factor for a layer's outputs. With 10, wide networks take 5% more calls."""
+
+_YOUNG_OUTPUTS = 15.0
+"""The most boldness for those factors in a young network; the inputs' factors get none. Factors
+make faint features as easy to use as strong ones. Without these limits, an operator network with
+few data had up to twelve times the error of torch's L-BFGS."""
+
+_AGEING = 3
+"""After a network's youth both limits grow as this power of the steps, which PINNs need."""
 
 _YOUTH = 100
 """A network counts as young for this many steps. Half as many were enough for a PDE's
-coefficient."""
+coefficient, and twice as many gained nothing with few data."""
 
 _SMALL = 1200
 """Momentum steps earn more on a network with fewer parameters than this, and up to twice as much.
@@ -51,7 +62,7 @@ less gain, wide networks are slow."""
 
 def momentum_pace(dimension: int) -> Pace:
     """Momentum steps achieve less than quasi-Newton ones, so they earn less."""
-    return Pace(2 * min(max(_SMALL / dimension, 1.0), 2.0), 5.0)
+    return Pace(min(max(2 * _SMALL / dimension, 3.0), 4.0), 5.0)
 
 
 @dataclass(eq=False)
@@ -60,19 +71,28 @@ class Trust(Record):
 
     Attributes:
         spans: Where the layers start and stop in a flat vector.
+        inputs_first: Whether a weight's rows belong to its inputs, and not its columns.
+        is_timid: Whether the factors are kept close to the identity.
         norm, steps: That of the layers at the last update, and the steps until then.
     """
 
     spans: list[list[int]]
     pace: Pace
+    inputs_first: bool = False
+    is_timid: bool = False
     boldness: float = 1.0
     norm: float = 0.0
     steps: int = 0
 
     @property
-    def floor(self) -> float:
-        """The least share of its mean variance that a factor's covariance must get added."""
-        return _FIRST_FLOOR / self.boldness
+    def floors(self) -> tuple[float, float]:
+        """The least shares of their mean variances that the rows' and columns' covariances get."""
+        if self.is_timid:
+            return _TIMID_FLOOR, _TIMID_FLOOR
+        age = max(self.steps / _YOUTH, 1.0) ** _AGEING
+        inputs = _TIMID_FLOOR / min(self.boldness, age)
+        outputs = _OUTPUT_FLOOR / min(self.boldness, _YOUNG_OUTPUTS * age)
+        return (inputs, outputs) if self.inputs_first else (outputs, inputs)
 
     def square(self, x: Tensor) -> Tensor:
         """The squared norm of this rank's layers, left on the device."""

@@ -31,5 +31,6 @@ CHANGES: list[Change] = [
     add("Tally", needs_strong_zeros=False),
     add("Turns", left=math.inf, evidence="", sizing=record("Sizing", wanted=0, seed=0)),
     add("Marquardt", is_network=None, wary_from=None, wary_steps=0),
+    add("Trust", inputs_first=False, is_timid=False),
     add("Ray", heeds_tol=True),
 ]
