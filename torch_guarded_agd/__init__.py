@@ -4,13 +4,13 @@ from . import adapters, classic, problems
 from .batched.api import least_squares_batch, minimize_batch
 from .batched.report import BatchReport
 from .core.evaluation.full_batch import full_batch
-from .core.optim.minimize import minimize
 from .core.report import Report, Status
 from .error_bars.covariance import covariance
 from .gauss_newton.optimizer import GuardedGaussNewton
 from .guarded.optimizer import GuardedAGD
 from .lbfgs.optimizer import LBFGS
 from .quasi_newton.optimizer import GuardedQuasiNewton
+from .running.minimize import minimize
 from .search.lowest_curvature import lowest_curvature
 
 __all__ = [

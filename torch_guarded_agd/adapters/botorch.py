@@ -14,10 +14,10 @@ from torch import Tensor
 from ..batched.api import minimize_batch
 from ..batched.report import BatchReport
 from ..core.evaluation.oracle import BadStart
-from ..core.optim.minimize import minimize
 from ..core.options import DEFAULT_RETRY_ON
 from ..core.report import Report, Status
 from ..quasi_newton.optimizer import GuardedQuasiNewton
+from ..running.minimize import minimize
 
 _GTOL = 1e-5
 """The default tolerance of L-BFGS-B, which BoTorch uses."""

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ..core import options
 from ..core.optim.bounds import Bound
-from ..core.optim.progress import is_wanted
 from ..core.vectors.capacity import room
 from ..gauss_newton.eager import eagerly
 from ..gauss_newton.robust import Robust
+from ..running.progress import is_wanted
 from .marquardt import Fitting
 from .pilot import Pilot, check_independence, pilot
 from .pool import Limits, rows_in_a_chunk

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..evaluation.penalty import Penalty
-from ..evaluation.returned import as_number, describe
-from ..report import Status
-from ..vectors.point import Point
+from ..core.evaluation.penalty import Penalty
+from ..core.evaluation.returned import as_number, describe
+from ..core.optim.session import Session
+from ..core.report import Status
+from ..core.vectors.point import Point
 from .buffers import Buffers
-from .session import Session
 
 _PATIENCE = 100
 """By default a run waits this many iterations for a lower error, or as long again as it took to

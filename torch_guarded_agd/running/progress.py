@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..run import Run
+from ..core.run import Run
 
 
 def is_wanted(option: bool | None) -> bool:

@@ -13,8 +13,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ..evaluation.penalty import WeightDecay
-from .session import Session
+from ..core.evaluation.penalty import WeightDecay
+from ..core.optim.session import Session
 from .validation import Seen, Validation
 
 _FIRST_WAIT = 20

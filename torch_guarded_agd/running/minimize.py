@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 from torch.optim import Optimizer
 
-from .. import options
-from ..evaluation.evaluator import Closure
-from ..evaluation.oracle import OutOfBudget
-from ..report import Report, Status
+from ..core import options
+from ..core.evaluation.evaluator import Closure
+from ..core.evaluation.oracle import OutOfBudget
+from ..core.optim.owner import RunOwner
+from ..core.report import Report, Status
 from .decay_search import DecaySearch
-from .owner import RunOwner
 from .progress import progress_bar
 from .validation import Validation
 
