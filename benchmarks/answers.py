@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -32,15 +33,25 @@ PROBLEMS: dict[str, Callable[[int], Judged]] = {
 _CALLS = 1000
 
 _PLAIN = (BASELINE, QUASI_NEWTON, AGD, RAW)
-_VALIDATED = {f"{make.__name__}, auto": make for make in (GuardedQuasiNewton, GuardedAGD)}
+_VALIDATED = {
+    f"{make.__name__}, {label}": partial(make, weight_decay=decay)
+    for label, decay in (("validate", 0.0), ("auto", "auto"))
+    for make in (GuardedQuasiNewton, GuardedAGD)
+}
+ENTRANTS = (*_PLAIN, *_VALIDATED)
+_AUTO = [solver for solver in _VALIDATED if solver.endswith("auto")]
 
 
 def measure(name: str, seed: int, solver: str, calls: int) -> Answer:
     """One run."""
-    problem = PROBLEMS[name](seed)
+    return solve(PROBLEMS[name](seed), solver, calls)
+
+
+def solve(problem: Judged, solver: str, calls: int) -> Answer:
+    """A run with validation is judged only where it ends."""
     if solver in _PLAIN:
         return follow(problem, SOLVERS[solver], calls)
-    optimizer, answer = _VALIDATED[solver](problem.params, weight_decay="auto"), Answer()
+    optimizer, answer = _VALIDATED[solver](problem.params), Answer()
     report = minimize(
         optimizer, problem.loss, max_evals=calls, validate=problem.validate, progress=False
     )
@@ -54,7 +65,7 @@ Answers = dict[tuple[str, str], list[Answer]]
 def run(quick: bool, workers: int) -> Answers:
     """By problem and solver, one for each seed."""
     seeds, calls = (1, _CALLS // 25) if quick else (3, _CALLS)
-    keys = [(name, solver) for name in PROBLEMS for solver in (*_PLAIN, *_VALIDATED)]
+    keys = [(name, solver) for name in PROBLEMS for solver in (*_PLAIN, *_AUTO)]
     tasks = [(name, seed, solver, calls) for name, solver in keys for seed in range(seeds)]
     results = iter(in_fresh_processes(measure, tasks, workers, "true errors"))
     return {key: [next(results) for _ in range(seeds)] for key in keys}
@@ -86,7 +97,7 @@ def summary(answers: Answers) -> str:
     header = ["Calls to torch's best error", *_PLAIN, *(f"Times sooner: {s}" for s in plain[:2])]
     return "\n\n".join(
         [
-            ratios("Best error along the run", [*plain, *_VALIDATED], "best"),
+            ratios("Best error along the run", [*plain, *_AUTO], "best"),
             table(header, map(arrivals, PROBLEMS)),
             ratios("Final error", plain, "final"),
             ratios("Weights' norm", plain, "norm"),

@@ -10,13 +10,12 @@ import torch
 
 from torch_guarded_agd import GuardedGaussNewton, Report, minimize
 
-from . import residuals
-from .following import follow
-from .large_pinns import COMPUTED, LARGE, operator
+from . import answers, residuals
+from .large_pinns import COMPUTED, LARGE, validated_operator
 from .meter import in_fresh_processes
 from .networks import Judged
 from .pinns import poisson
-from .solvers import AGD, BASELINE, FOREVER, GAUSS_NEWTON, QUASI_NEWTON, RAW, SOLVERS
+from .solvers import BASELINE, FOREVER, GAUSS_NEWTON
 from .tables import table
 
 _SECONDS, _STEPS, _POINTS = 60.0, 20, 800
@@ -70,17 +69,17 @@ def more_points(quick: bool, workers: int) -> str:
 
 
 def _best_error(seed: int, solver: str, calls: int) -> float:
-    pinn = operator(seed)
-    loss = pinn.sum_of_squares().loss
-    problem = Judged(pinn.params, loss, error=pinn.error, validate=loss)
-    return follow(problem, SOLVERS[solver], calls).best
+    pinn, validate = validated_operator(seed)
+    problem = Judged(pinn.params, pinn.sum_of_squares().loss, error=pinn.error, validate=validate)
+    return answers.solve(problem, solver, calls).best
 
 
 def scarce(quick: bool, workers: int) -> str:
     """The operator network with 100 functions. Medians over the seeds."""
-    seeds, calls = (range(1), 20) if quick else (range(3), 1000)
-    solvers = BASELINE, QUASI_NEWTON, AGD, RAW
+    seeds, calls = (range(1), 20) if quick else (range(5), 1000)
+    solvers = answers.ENTRANTS
     tasks = [(seed, solver, calls) for solver in solvers for seed in seeds]
     found = iter(in_fresh_processes(_best_error, tasks, workers, "scarce data"))
-    errors = [f"{median(next(found) for _ in seeds):.3f}" for _ in solvers]
-    return table(["", *solvers], [["Best error along the run", *errors]])
+    errors = {solver: median(next(found) for _ in seeds) for solver in solvers}
+    rows = [[name, f"{e:.3f}", f"{e / errors[BASELINE]:.2f}"] for name, e in errors.items()]
+    return table(["", "Best error", "Over torch's"], rows)

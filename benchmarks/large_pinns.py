@@ -124,9 +124,15 @@ def allen_cahn(seed: int, points: int = 1024, width: int = 48) -> Pinn:
 
 
 def operator(seed: int, functions: int = 100) -> Pinn:
+    """See `validated_operator`."""
+    return validated_operator(seed, functions)[0]
+
+
+def validated_operator(seed: int, functions: int = 100) -> tuple[Pinn, Callable[[], Tensor]]:
     """A branch and a trunk network learn to integrate, from the equation alone and with no noise.
 
-    The error is that on 200 functions that the run has not seen.
+    The error is that on 200 functions that the run has not seen. The second result is the loss on
+    50 more, for `validate`.
     """
     draw, k = Draws(seed, torch.float64, "cpu"), torch.arange(1, 9).double() * math.pi / 2
     branch, trunk = tanh_network([50, 40, 40, 40], draw), tanh_network([1, 40, 40, 40], draw)
@@ -141,15 +147,19 @@ def operator(seed: int, functions: int = 100) -> Pinn:
 
     given, slopes, _ = sample(functions, y)
     unseen, _, integrals = sample(200, places := draw.uniform(100))
+    held_out = sample(50, y)[:2]
 
-    def residuals() -> dict[str, Tensor]:
+    def residuals(given: Tensor = given, slopes: Tensor = slopes) -> dict[str, Tensor]:
         B, dT = branch(given), torch.func.jvp(trunk, (y[:, None],), (torch.ones(64, 1).to(y),))[1]
         return {"pde": as_mean(B @ dT.T - slopes) / 8, "start": as_mean(B @ trunk(y[:1, None]).T)}
 
     def error() -> Tensor:
         return relative_error(branch(unseen) @ trunk(places[:, None]).T, integrals)
 
-    return Pinn([*branch.parameters(), *trunk.parameters()], residuals, error)
+    def validate() -> Tensor:
+        return torch.cat([r.flatten() for r in residuals(*held_out).values()]).square().sum()
+
+    return Pinn([*branch.parameters(), *trunk.parameters()], residuals, error), validate
 
 
 LARGE: dict[str, Callable[..., Pinn]] = {

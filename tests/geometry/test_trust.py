@@ -8,11 +8,12 @@ from torch import nn
 from torch.nn.functional import pad
 from torch.nn.utils import parameters_to_vector
 
+from benchmarks.large_pinns import operator
 from benchmarks.pinns import inverse_diffusion
 from tests.helpers import F64, iterate, leaf, small_network
 from tests.registry import GUARDED, over
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton, Status, minimize
-from torch_guarded_agd.geometry.layers import is_network, layer_spans
+from torch_guarded_agd.geometry.layers import has_inputs_first, is_network, layer_spans
 from torch_guarded_agd.geometry.trust import Pace, Trust
 from torch_guarded_agd.problems.baseline import torch_lbfgs
 
@@ -96,6 +97,49 @@ def test_the_layers_units_stay_within_the_boldness_and_a_coefficients_do_not(mak
     units = optimizer._keeper.driver.run.geometry.units.p
     assert units[:-1].max() / units[:-1].min() <= 1.001 * boldness(optimizer) ** 2
     assert units[-1] < units[:-1].min() / 100
+
+
+def test_a_young_networks_inputs_stay_timid_however_bold_it_is():
+    trust = Trust([], Pace(3.0, 8.0), boldness=1e6, steps=100)
+    assert trust.floors == pytest.approx((0.2, 10))
+    trust.steps, trust.inputs_first = 1000, True
+    assert trust.floors == pytest.approx((0.01, 2e-4))
+    trust.is_timid = True
+    assert trust.floors == (10, 10)
+
+
+@over(GUARDED)
+def test_weights_that_are_stored_the_other_way_round_take_the_same_steps(make):
+    def trained(turn):
+        torch.manual_seed(0)
+        x, y = torch.randn(50, 5, dtype=F64), torch.randn(50, 2, dtype=F64)
+        weights = [
+            leaf(turn(torch.randn(s) / 3).contiguous()) for s in [(12, 5), (12, 12), (2, 12)]
+        ]
+        assert has_inputs_first([w.shape for w in weights]) == (turn is torch.t)
+
+        def loss():
+            a, b, c = (turn(w).T for w in weights)
+            return (((x @ a).tanh() @ b).tanh() @ c - y).square().mean()
+
+        iterate(make(weights), loss, 10)
+        return loss().item()
+
+    assert trained(torch.t) == pytest.approx(trained(torch.clone), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_operator_with_few_data_is_learned_as_well_as_by_torch():
+    def error(seed, is_ours):
+        pinn = operator(seed)
+        problem = pinn.sum_of_squares()
+        if is_ours:
+            minimize(GuardedQuasiNewton(pinn.params), problem.loss, max_evals=500)
+        else:
+            torch_lbfgs(pinn.params, 500).step(problem.closure)
+        return pinn.error().item()
+
+    assert sorted(error(seed, True) / error(seed, False) for seed in range(3))[1] < 1.2
 
 
 def test_which_entries_belong_to_layers():

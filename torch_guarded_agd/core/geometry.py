@@ -36,6 +36,14 @@ class Geometry(Record):
         """Whether P changes so slowly that a scale which suits one step suits the next."""
         return True
 
+    @property
+    def can_be_timid(self) -> bool:
+        """Whether `set_timid` changes anything."""
+        return False
+
+    def set_timid(self, is_timid: bool) -> None:
+        """Keep P close to a diagonal, or let it be as bold as usual."""
+
     def learned_units(self) -> Tensor | None:
         """For each entry, about how far it moves for a change of 1 in the loss, if known."""
         return None

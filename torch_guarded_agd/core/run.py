@@ -218,6 +218,11 @@ class Method(Record):
         return False
 
     @property
+    def follows_geometry(self) -> bool:
+        """Whether `Run.geometry` shapes its steps."""
+        return False
+
+    @property
     def takes_help(self) -> bool:
         """Whether a check may move the run before `patience` has run out.
 

@@ -85,7 +85,9 @@ class Bending(Record):
             if now < before:
                 self.lowest = end
                 hoped = max(best.f - self.promised, now * (now / before) ** _SLOWING)
-                earns = _HOPE * _earned(now, hoped) * (spent + self.calls) > _earned(best.f, now)
+                earns = _HOPE * _log_ratio(now, hoped) * (spent + self.calls) > _log_ratio(
+                    best.f, now
+                )
                 if earns and now - hoped > model.noise and self.calls < _MOST:
                     self._bend(model, end.x - best.x, residuals)
             del residuals  # Its graph must not outlive the next call.
@@ -132,5 +134,5 @@ def _probed(run: Run, model: Model, x: Tensor) -> tuple[Secant, Residuals | None
     return step, None
 
 
-def _earned(before: float, after: float) -> float:
+def _log_ratio(before: float, after: float) -> float:
     return math.log(max(before, math.ulp(0))) - math.log(max(after, math.ulp(0)))

@@ -15,7 +15,8 @@ from torch.autograd.graph import GradientEdge
 from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
 from .computed import computed_weights
-from .graph import Graph, kind
+from .graph import Graph, Node, kind
+from .grouping import ResidualGroup
 from .workspace import Workspace
 
 _SLOW = 20
@@ -93,6 +94,21 @@ class GraphPasses:
         """The relative error that a Jacobian may show in a check."""
         tensors = (*self.outputs, *self.params)
         return max(torch.finfo(tensor.dtype).eps for tensor in tensors) ** 0.5
+
+    def among_all(self, group: ResidualGroup, seeds: Tensor) -> Tensor:
+        """Seeds for all residuals, from those of one group. The others get 0."""
+        places = group.entries.to(self.w.device) + sum(self.sizes[: group.part])
+        return torch.zeros_like(self.w).index_copy_(0, places, _cast(seeds, self.w))
+
+    def deltas(self, group: ResidualGroup, seeds: Tensor, nodes: list[Node]) -> dict[Node, Tensor]:
+        """δ at those of the `nodes` that a pass from one group reaches."""
+        output = self.outputs[group.part]
+        if not (nodes and output.requires_grad):
+            return {}
+        whole, places = output.new_zeros(output.numel()), group.entries.to(output.device)
+        whole = whole.index_copy_(0, places, _cast(seeds, output)).view(output.shape)
+        grads = self.grad(output, [GradientEdge(n, 0) for n in nodes], whole, allow_unused=True)
+        return {node: g for node, g in zip(nodes, grads, strict=True) if g is not None}
 
     def by_rows(self, indices: Sequence[int]) -> Tensor:
         """The columns of J for these parameters, at one pass a residual. This always works."""
@@ -229,6 +245,11 @@ def warn_if_slow(residuals: int, columns: int) -> None:
             UserWarning,
             stacklevel=2,
         )
+
+
+def _cast(seeds: Tensor, like: Tensor) -> Tensor:
+    """The dtype comes first, since the device may lack that of the seeds."""
+    return seeds.flatten().to(like.dtype).to(like.device)
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -45,36 +45,18 @@ class Quote:
             "Raise max_memory, or use fewer of either."
         )
 
-        def total(growing: float, fixed: float) -> int:
-            return sum(workspace.counts(growing)) + max(workspace.counts(fixed))
-
-        def sums(whole_fits: bool) -> int:
-            """A fit needs a few exact steps. With sketches it takes up to 25 times the calls."""
-            if kind is Orthogonal or (whole_fits and not is_network):
-                return 0
-            return sizing.sums(rows, columns, call, workspace, whole_fits)
-
-        own, kind = workspace.prices.own, System.choose(rows, columns, workspace)
-        if not (kind or sizing.sums(rows, columns, own, workspace, whole_fits=False)):
+        self._workspace, self._sizing, self._is_network = workspace, sizing, is_network
+        self._kind, own = System.choose(rows, columns, workspace), workspace.prices.own
+        if not (self._kind or sizing.sums(rows, columns, own, workspace, whole_fits=False)):
             return
         passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
-        call = total(passes.work, passes.overhead) + own
-        count = sums(whole_fits=kind is not None)
-        jacobian = Jacobian(residuals, flat, workspace, passes, Reading.of(passes, grouping, count))
-        self._matrix: Jacobian | Sketch = jacobian
-        if not count and workspace.ranks.any(not jacobian.fits, workspace.device):
-            kind, count = None, sums(whole_fits=False)
-        if count:
-            if crossing := Crossing.better_than(jacobian.reading, passes, count):
-                jacobian = Jacobian(residuals, flat, workspace, passes, crossing)
-            sketch = GridSketch if crossing else Sketch
-            self._matrix, self.rows = sketch(jacobian, count, sizing.seed), count
-            kind = System.choose(count, columns, self._matrix.workspace)
-        if kind is None:
+        call = self._total(passes.work, passes.overhead) + own
+        jacobian = self._choose(residuals, flat, passes, call)
+        if self._kind is None:
             self.note = f"The passes need the whole Jacobian. {jacobian.note} {self.note}"
             return
-        step = total(*self._matrix.work) + System.work(self.rows, columns) + 2 * own
-        self._kind, self.price = kind, float(math.ceil(step / call))
+        step = self._total(*self._matrix.work) + System.work(self.rows, columns) + 2 * own
+        self.price = float(math.ceil(step / call))
         self.way, self.note, self.grouping = jacobian.way, jacobian.note, jacobian.reading.grouping
 
     @property
@@ -96,5 +78,37 @@ class Quote:
 
     def system(self) -> System:
         """Do the work."""
+        assert self._kind, "the price is infinite"
         self._matrix.form()
         return self._kind(self._matrix)
+
+    def _choose(
+        self, residuals: Residuals, flat: FlatView, passes: GraphPasses, call: float
+    ) -> Jacobian:
+        """Set the matrix, J or a sketch of it, and the kind of system. Returns J."""
+        workspace, columns = self._workspace, flat.dimension
+        count = self._sums(columns, call, whole_fits=self._kind is not None)
+        reading = Reading.of(passes, self.grouping, count)
+        if not count:
+            jacobian = Jacobian(residuals, flat, workspace, passes, reading)
+            self._matrix: Jacobian | Sketch = jacobian
+            if workspace.ranks.any(not jacobian.fits, workspace.device):
+                self._kind = None
+                count = self._sums(columns, call, whole_fits=False)
+        if count:
+            crossing = Crossing.better_than(reading, passes, count)
+            jacobian = Jacobian(residuals, flat, workspace, passes, crossing or reading)
+            sketch = GridSketch if crossing else Sketch
+            self._matrix, self.rows = sketch(jacobian, count, self._sizing.seed), count
+            self._kind = System.choose(count, columns, self._matrix.workspace)
+        return jacobian
+
+    def _sums(self, columns: int, call: float, whole_fits: bool) -> int:
+        """A fit needs a few exact steps. With sketches it takes up to 25 times the calls."""
+        if self._kind is Orthogonal or (whole_fits and not self._is_network):
+            return 0
+        return self._sizing.sums(self.rows, columns, call, self._workspace, whole_fits)
+
+    def _total(self, growing: float, fixed: float) -> int:
+        """The work of all ranks."""
+        return sum(self._workspace.counts(growing)) + max(self._workspace.counts(fixed))

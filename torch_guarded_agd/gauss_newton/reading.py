@@ -16,7 +16,6 @@ from itertools import product
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
 from .graph import Node, Use
 from .grouping import ResidualGroup, groupings, term_numbers
@@ -173,7 +172,7 @@ class Reading:
             own = own.to(passes.w.device)
             w = passes.w[own] * is_in.to(own.device)
             if len(checks) > 1:
-                seeds = torch.zeros_like(passes.w).index_copy_(0, own, w)
+                seeds = passes.among_all(self.groups[index], w)
                 truths, self.passes = [*passes.backward(seeds, [*self.blocks])], self.passes + 1
             for (i, blocks), truth in zip(self.blocks.items(), truths, strict=True):
                 if not agrees([blocks[index]], [w], truth, passes.tolerance):
@@ -184,22 +183,13 @@ class Reading:
         self, passes: GraphPasses, group: ResidualGroup, nodes: list[Node], in_order: bool
     ) -> tuple[dict[Node, Tensor], list[dict[Node, Tensor]], int]:
         """δ for seeds of 1, and for seeds of 1 plus each digit of the residuals' numbers."""
-        output, count = passes.outputs[group.part], len(group.entries)
         base = max(int(0.5 / passes.tolerance), 2)  # So that rounding cannot change a digit.
-        numbers, edges = torch.arange(count, device="cpu"), [GradientEdge(n, 0) for n in nodes]
-
-        def deltas(values: Tensor) -> dict[Node, Tensor]:
-            if not output.requires_grad:
-                return {}
-            self.passes += 1
-            seeds = torch.zeros(output.numel(), dtype=output.dtype, device="cpu")
-            seeds[group.entries] = values.to(seeds) + 1
-            seeds = seeds.view(output.shape).to(output.device)
-            grads = passes.grad(output, edges, seeds, allow_unused=True)
-            return {node: g for node, g in zip(nodes, grads, strict=True) if g is not None}
-
-        places = range(0 if in_order else math.ceil(math.log(count, base)))
-        return deltas(0 * numbers), [deltas(numbers // base**k % base) for k in places], base
+        numbers = torch.arange(len(group.entries), device="cpu")
+        places = range(0 if in_order else math.ceil(math.log(len(numbers), base)))
+        digits = [0 * numbers, *(numbers // base**k % base for k in places)]
+        self.passes += len(digits) * passes.outputs[group.part].requires_grad
+        ones, *others = (passes.deltas(group, digit + 1, nodes) for digit in digits)
+        return ones, others, base
 
 
 def _in_order(deltas: Tensor, count: int) -> tuple[None, Tensor]:

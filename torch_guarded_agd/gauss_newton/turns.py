@@ -137,7 +137,7 @@ class Turns(CheapSteps):
         best = run.best
         if not (self.escapes and best.f and best.grad_norm) or run.meets_tol(best):
             return False
-        self.failed = True
+        self.failed = True  # The other steps have come to their end, so no Jacobian is too dear.
         if not self.uses_jacobian:
             self._hand_over(run, 0.0)
         self.step(run)

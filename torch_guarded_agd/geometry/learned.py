@@ -124,6 +124,14 @@ class LearnedGeometry(Geometry):
     def is_steady(self) -> bool:
         return self.trust is not None or self.kind == PLAIN
 
+    @property
+    def can_be_timid(self) -> bool:
+        return self.trust is not None
+
+    def set_timid(self, is_timid: bool) -> None:
+        if self.trust:
+            self.trust.is_timid = is_timid
+
     def learned_units(self) -> Tensor | None:
         return None if self.kind == PLAIN else self.units.p.sqrt()
 

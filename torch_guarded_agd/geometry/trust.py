@@ -41,10 +41,10 @@ _YOUTH = 100
 """A network counts as young for this many steps. Half as many were enough for a PDE's
 coefficient, and twice as many gained nothing with few data."""
 
-_SMALL = 1200
-"""Momentum steps earn more on a network with fewer parameters than this, and up to twice as much.
-Such networks can fit little noise, and they need large weights, which these steps are slow to
-reach. Quasi-Newton steps get a full matrix there."""
+_SMALL = 800
+"""Momentum steps earn more on a network with fewer parameters than this. Such networks can fit
+little noise, and they need large weights, which these steps are slow to reach. Quasi-Newton steps
+get a full matrix there."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ less gain, wide networks are slow."""
 
 
 def momentum_pace(dimension: int) -> Pace:
-    """Momentum steps achieve less than quasi-Newton ones, so they earn less."""
-    return Pace(min(max(2 * _SMALL / dimension, 3.0), 4.0), 5.0)
+    """Momentum steps have no pairs to make up for a timid geometry, so they pay less for growth."""
+    return Pace(min(3 * max(_SMALL / dimension, 1.0), 4.0), 5.0)
 
 
 @dataclass(eq=False)

@@ -52,6 +52,11 @@ class CheapSteps(Record):
         return False
 
     @property
+    def follows_geometry(self) -> bool:
+        """See `Method.follows_geometry`."""
+        return False
+
+    @property
     def ends_by_itself(self) -> bool:
         """Whether these steps will come to a `conclusion`, so that no check is needed yet."""
         return False
@@ -120,6 +125,10 @@ class Guard(Method):
     @property
     def step_size(self) -> float:
         return self.cheap.step_size
+
+    @property
+    def follows_geometry(self) -> bool:
+        return self.cheap.follows_geometry
 
     @property
     def takes_help(self) -> bool:

@@ -78,6 +78,10 @@ class Momentum(CheapSteps):
     def step_size(self) -> float:
         return self.plain_step
 
+    @property
+    def follows_geometry(self) -> bool:
+        return True
+
     def step(self, run: Run) -> Secant | None:
         if self.ray is not None:
             self._exploit(run, self.ray)

@@ -82,6 +82,10 @@ class QuasiNewton(CheapSteps):
         return self.failed
 
     @property
+    def follows_geometry(self) -> bool:
+        return self.dense is None
+
+    @property
     def _metric(self) -> Pairs | Dense:
         return self.dense or self.pairs
 

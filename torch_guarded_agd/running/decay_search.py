@@ -15,13 +15,7 @@ from dataclasses import replace
 
 from ..core.evaluation.penalty import WeightDecay
 from ..core.optim.session import Session
-from .validation import Seen, Validation
-
-_FIRST_WAIT = 20
-"""The penalty begins when the error has not improved for this many iterations."""
-
-_EARLIEST = 100
-"""The penalty begins no earlier than this, since it could hold a network on its first plateau."""
+from .validation import PLATEAU, Seen, Validation
 
 _STAGE = 40
 """Iterations in a stage. A network needs about so many to follow a change of the penalty."""
@@ -39,8 +33,9 @@ _WEAKER = 8.0
 _TRIES = 4
 """After this many first stages have been undone, the run goes on with no penalty."""
 
-_FIRST_FACTOR = 0.5
-"""The penalty's change from the first stage to the second."""
+_FIRST_FACTOR = 0.25
+"""The penalty's change from the first stage to the second. Halving it is too slow for data with no
+noise, which need almost none."""
 
 _TURN = -0.7
 """The factor is raised to this power after a worse stage."""
@@ -64,11 +59,9 @@ class DecaySearch:
         session, validation = self._session, self._validation
         run, ended = session.run, session.driver.done
         decay = run.findings["weight_decay"]
-        age = run.iterations - validation.first.iteration
-        long = _SHARE * age
+        long = _SHARE * (run.iterations - validation.first.iteration)
         if not decay:
-            waited = run.iterations - validation.lowest.iteration >= max(_FIRST_WAIT, long)
-            if ended or (waited and age >= _EARLIEST):
+            if ended or run.iterations - validation.lowest.iteration >= max(PLATEAU, long):
                 self._origin = validation.latest
                 self._begin_stage(self._first_decay())
             return

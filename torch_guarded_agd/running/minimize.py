@@ -14,6 +14,7 @@ from ..core.optim.owner import RunOwner
 from ..core.report import Report, Status
 from .decay_search import DecaySearch
 from .progress import progress_bar
+from .second_try import SecondTry
 from .validation import Validation
 
 _VALIDATE = options.Rule("a function that returns the error on held-out data", callable).or_none()
@@ -48,8 +49,8 @@ def minimize(
         validate: Returns the error on held-out data. It is called at each new point, and the
             parameters end at its lowest value.
         patience: Stop after this many iterations without a lower validation error. None waits for
-            100, or for as many as it took to reach the lowest. It does not cut short the search
-            of weight_decay="auto".
+            100, or for as many as it took to reach the lowest, and then gives a network a second
+            try with a timid geometry. It does not cut short the search of weight_decay="auto".
         max_time: Stop at the end of the iteration in which this many seconds have passed.
 
     Example:
@@ -75,6 +76,7 @@ def minimize(
         validation = Validation(session, validate, patience) if validate else None
         is_auto = run.findings["weight_decay"] is not None
         search = DecaySearch(session, validation) if validation and is_auto else None
+        second = SecondTry(session, validation) if validation and not (search or patience) else None
 
         def reason_to_stop() -> tuple[Status, str] | None:
             if callback is not None and session.users_turn(_asks_to_stop, callback, owner.report):
@@ -82,10 +84,18 @@ def minimize(
             if search and not search.is_over:
                 search.advance()
             elif validation and (verdict := validation.verdict()):
-                return Status.STOPPED, verdict
+                goes_on = second is not None and second.begin()
+                if not goes_on:
+                    return Status.STOPPED, verdict
             if max_time and run.space.ranks.any(time.monotonic() - began > max_time, device):
                 return Status.BUDGET, driver.monitor.budget_message(run, seconds)
             return None
+
+        def finish(may_call: bool) -> None:
+            if validation:
+                validation.finish(may_call)
+            if second:
+                second.finish()
 
         device, seconds = run.space.device, f"max_time={max_time} seconds"
         with progress_bar(run, spent, max_evals, progress) as draw:
@@ -106,11 +116,9 @@ def minimize(
                 calls = f"max_evals={max_evals} closure calls"
                 driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, calls))
             except BaseException:
-                if validation:
-                    validation.finish(may_call=False)
+                finish(may_call=False)
                 raise
-            if validation:
-                validation.finish(may_call=True)
+            finish(may_call=True)
     return owner.report
 
 

@@ -15,9 +15,9 @@ from ..core.report import Status
 from ..core.vectors.point import Point
 from .buffers import Buffers
 
-_PATIENCE = 100
-"""By default a run waits this many iterations for a lower error, or as long again as it took to
-reach the lowest. Networks cross plateaus of about that length."""
+PLATEAU = 100
+"""A network's error can stay level for about this many iterations, and then fall again. So a run
+waits at least that long before it stops, or sets a penalty."""
 
 
 class Seen(NamedTuple):
@@ -47,7 +47,8 @@ class Validation:
         with self._buffers.finding():
             self.first = self.latest = self._look()
         self.lowest = self.first._replace(buffers=self._buffers.copies())
-        self._waiting_since, self._not_numbers = self.first.iteration, 0
+        self._began = self._record = self.first
+        self._not_numbers = 0
         if math.isnan(self.first.error):
             raise ValueError(
                 "validate returned nan where the parameters stand. Check the held-out data. The "
@@ -62,16 +63,21 @@ class Validation:
             return
         self.latest = self._look()
         self._not_numbers += math.isnan(self.latest.error)
-        if self.latest.error < self.lowest.error:
-            self._waiting_since = run.iterations
+        if self.latest.error < self._record.error:
+            self._record = self.latest
         if self.latest.error <= self.lowest.error:  # Of equals, the one with the lower loss.
             self.lowest = self.latest._replace(buffers=self._buffers.copies())
             run.findings["validation_error"] = self.latest.error
 
+    def wait_anew(self) -> None:
+        """The run is back at its first point. Patience counts from the errors that follow."""
+        now = self._session.run.iterations
+        self.latest = self._began = self._record = self.first._replace(iteration=now)
+
     def verdict(self) -> str:
         """Why to stop, if patience has run out."""
-        waited = self._session.run.iterations - self._waiting_since
-        default = max(_PATIENCE, self._waiting_since - self.first.iteration)
+        waited = self._session.run.iterations - self._record.iteration
+        default = max(PLATEAU, self._record.iteration - self._began.iteration)
         if waited < (self._patience or default):
             return ""
         return f"The validation error has not improved for {waited} iterations."

@@ -160,6 +160,10 @@ class Session:
             self.penalise(penalties)
         self.driver.start_over(point, self.driver.method.resumed)
 
+    def start_again(self, point: Point) -> None:
+        """Make an earlier point of this loss the best, with a new method and a new geometry."""
+        self.driver.start_over(point, self._start)
+
     def users_turn(self, users_code: Callable[..., _Result], *arguments: object) -> _Result:
         """Run the user's code other than the closure. The parameters hold the best point."""
         self.show()

@@ -57,7 +57,10 @@ class Series(GradientCheck):
                 return probe.lowest
             if probe and step:
                 model.steps, model.changes, model.bends, self.t = [], [], [], probe.t
-                model.extend(run, step.end.x - best.x, self._within(step.end.g - best.g), step.bend)
+                s, y = step.end.x - best.x, self._within(step.end.g - best.g)
+                model.extend(run, s, y, step.bend)
+                # An entry's first swing may be tiny by chance. Probes then move it much too far.
+                self.swing = self.swing.maximum(y.abs() / run.space.norm(s / self.size))
             elif probe:  # No parabola fits, as where the loss bends down.
                 model.newton = model.newton + probe.direction * probe.good
         while -run.space.dot(best.g, model.newton) / 2 > least:

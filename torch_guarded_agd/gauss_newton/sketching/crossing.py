@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
 from ..graph import Use
 from ..grouping import ResidualGroup, terms
@@ -30,22 +29,10 @@ class Sheet(NamedTuple):
     shape: tuple[int, int]
     uses: tuple[Uses, Uses]
 
-    def spread(self, passes: GraphPasses, seeds: Tensor) -> Tensor:
-        """`seeds` among all residuals, with 0 for those of other terms."""
-        (part, entries), whole = self.group, torch.zeros_like(passes.w)
-        own = seeds.flatten().to(whole.dtype).to(whole.device)
-        return whole.index_copy_(0, entries.to(whole.device) + sum(passes.sizes[:part]), own)
-
     def deltas(self, passes: GraphPasses, seeds: Tensor, uses: Uses) -> list[Tensor | None]:
         """δ for each use, from one pass."""
-        output = passes.outputs[self.group.part]
-        if not (uses and output.requires_grad):
-            return [None] * len(uses)
-        whole = self.spread(passes, seeds).split(passes.sizes)[self.group.part].to(output)
-        edges = [GradientEdge(use.node, 0) for _, use in uses]
-        grads = passes.grad(output, edges, whole.view(output.shape), allow_unused=True)
-        pairs = zip(uses, grads, strict=True)
-        return [None if grad is None else use.rows(grad) for (_, use), grad in pairs]
+        grads = passes.deltas(self.group, seeds, [use.node for _, use in uses])
+        return [use.rows(grads[use.node]) if use.node in grads else None for _, use in uses]
 
 
 @dataclass
@@ -129,8 +116,8 @@ def _misread(
         if delta is not None:
             inputs = use.inputs() if use.inputs else None
             blocks[i].append(Block(inputs, None, delta[None], use.transposed))
-    truths, one = passes.backward(sheet.spread(passes, seeds), [*blocks]), passes.w.new_ones(1)
-    pairs = zip(blocks.items(), truths, strict=True)
+    truths = passes.backward(passes.among_all(sheet.group, seeds), [*blocks])
+    pairs, one = zip(blocks.items(), truths, strict=True), passes.w.new_ones(1)
     return {i for (i, own), truth in pairs if not agrees([own], [one], truth, passes.tolerance)}
 
 
