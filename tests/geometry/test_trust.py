@@ -129,6 +129,7 @@ def test_weights_that_are_stored_the_other_way_round_take_the_same_steps(make):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_an_operator_with_few_data_is_learned_as_well_as_by_torch():
     def error(seed, is_ours):
         pinn = operator(seed)

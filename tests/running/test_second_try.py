@@ -41,7 +41,7 @@ def test_the_better_try_is_returned_and_its_pace_is_kept(make, dips):
     assert seen[again][0] < seen[10][0] < seen[again + 1][0] <= start
     assert torch.equal(parameters_to_vector(params), seen[best][1])
     assert report.loss == loss().item()
-    assert report.message.endswith("did better." if has_won else "did no better.")
+    assert ("did better" if has_won else "did no better") in report.message
     (twin := make(params)).load_state_dict(through_file(optimizer.state_dict()))
     assert is_timid(twin) == has_won
     assert minimize(twin, loss, max_evals=20).loss < report.loss
@@ -52,12 +52,14 @@ def test_a_budget_that_ends_in_the_second_try_loses_nothing():
     optimizer = GuardedAGD(params)
     report = minimize(optimizer, loss, validate=lowest_at(optimizer, 4), max_evals=190)
     assert (report.status, report.validation_error) == (Status.BUDGET, 0)
-    assert report.message.endswith("did no better.")
+    assert "did no better" in report.message
     assert report.loss == loss().item()
     assert not is_timid(optimizer)
 
 
-@pytest.mark.parametrize("cause", ["patience", "under way", "new loss", "plain", "full matrix"])
+@pytest.mark.parametrize(
+    "cause", ["patience", "under way", "new loss", "max_step", "plain", "full matrix"]
+)
 def test_there_is_no_second_try_where_it_is_unwanted_or_of_no_use(cause):
     params, loss, _ = noisy_fit()
     optimizer = GuardedAGD(params, precondition=cause != "plain")
@@ -66,12 +68,31 @@ def test_there_is_no_second_try_where_it_is_unwanted_or_of_no_use(cause):
         minimize(optimizer, loss, max_evals=4)
     elif cause == "new loss":
         options = {"callback": lambda report: report.iterations == 2 and optimizer.loss_changed()}
+    elif cause == "max_step":
+        optimizer = GuardedAGD(params, max_step=1.0)
     elif cause == "full matrix":
         network = small_network()
         optimizer, loss = GuardedQuasiNewton(network.params), network.loss
     report = minimize(optimizer, loss, validate=lowest_at(optimizer, 4), **options)
     assert report.status is Status.STOPPED
     assert report.iterations < 115
+
+
+def test_a_run_that_converges_past_its_best_model_gets_a_second_try():
+    params, loss, _ = noisy_fit()
+    optimizer = GuardedAGD(params, tol=0.05)
+    report = minimize(optimizer, loss, validate=lowest_at(optimizer, 2))
+    assert int(re.findall(r"iteration (\d+)", report.message)[1]) < 100
+    assert (report.status, report.loss) == (Status.STOPPED, loss().item())
+
+
+def test_a_tie_goes_to_the_first_try():
+    params, loss, _ = noisy_fit()
+    optimizer = GuardedAGD(params)
+    report = minimize(
+        optimizer, loss, validate=lambda: float(10 < optimizer.report.iterations <= 100)
+    )
+    assert "did no better" in report.message
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.oracle import OutOfBudget
 from ..core.optim.owner import RunOwner
 from ..core.report import Report, Status
+from .callback import asks_to_stop
 from .decay_search import DecaySearch
 from .progress import progress_bar
 from .second_try import SecondTry
@@ -79,7 +80,7 @@ def minimize(
         second = SecondTry(session, validation) if validation and not (search or patience) else None
 
         def reason_to_stop() -> tuple[Status, str] | None:
-            if callback is not None and session.users_turn(_asks_to_stop, callback, owner.report):
+            if callback is not None and session.users_turn(asks_to_stop, callback, owner):
                 return Status.STOPPED, "The callback asked to stop."
             if search and not search.is_over:
                 search.advance()
@@ -102,7 +103,7 @@ def minimize(
             try:
                 if search:
                     search.advance()
-                while not driver.done:
+                while not driver.done or (second and second.begin()):
                     session.iterate()
                     if validation:
                         validation.observe()
@@ -120,13 +121,6 @@ def minimize(
                 raise
             finish(may_call=True)
     return owner.report
-
-
-def _asks_to_stop(callback: Callable[[Report], object], report: Report) -> bool:
-    try:
-        return bool(callback(report))
-    except StopIteration:  # SciPy's convention.
-        return True
 
 
 def _unwrap(optimizer: Optimizer) -> RunOwner:

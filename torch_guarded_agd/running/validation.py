@@ -65,7 +65,10 @@ class Validation:
         self._not_numbers += math.isnan(self.latest.error)
         if self.latest.error < self._record.error:
             self._record = self.latest
-        if self.latest.error <= self.lowest.error:  # Of equals, the one with the lower loss.
+        # Of equals, the later has the lower loss, unless the run has started again in between.
+        is_later = self._began is self.first or self.lowest.iteration > self._began.iteration
+        error, lowest = self.latest.error, self.lowest.error
+        if error < lowest or (error == lowest and is_later):
             self.lowest = self.latest._replace(buffers=self._buffers.copies())
             run.findings["validation_error"] = self.latest.error
 
