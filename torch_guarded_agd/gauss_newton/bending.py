@@ -85,9 +85,8 @@ class Bending(Record):
             if now < before:
                 self.lowest = end
                 hoped = max(best.f - self.promised, now * (now / before) ** _SLOWING)
-                earns = _HOPE * _log_ratio(now, hoped) * (spent + self.calls) > _log_ratio(
-                    best.f, now
-                )
+                earned, to_earn = _log_ratio(best.f, now), _log_ratio(now, hoped)
+                earns = _HOPE * to_earn * (spent + self.calls) > earned
                 if earns and now - hoped > model.noise and self.calls < _MOST:
                     self._bend(model, end.x - best.x, residuals)
             del residuals  # Its graph must not outlive the next call.
