@@ -127,13 +127,13 @@ def main() -> None:
         seven = suite.run(quick, workers)
         plots.convergence(seven, out / "convergence.png")
         publish("suite", tables.suite(seven))
+        publish("ratios", ratios.headline(seven))
     if "cutest" in args.only:
         collection = cutest.run(quick, workers)
         if seven:
             plots.profiles(seven, collection, out / "profiles.png")
         publish("cutest", tables.cutest_summary(collection, cutest.ENTRANTS, BASELINE))
     if networks and seven and collection:
-        publish("ratios", ratios.headline(networks + seven))
         parts = {"Wide networks": networks, "Seven problems": seven, "CUTEst": collection}
         publish("audits", ratios.audit_shares(parts))
     for part, fits in (

@@ -6,14 +6,13 @@ import math
 from collections.abc import Mapping
 from statistics import geometric_mean
 
-from . import suite, wide
+from . import suite
 from .solvers import AGD, BASELINE, QUASI_NEWTON, SHORT_BASELINE
 from .suite import Outcome, select, typical
 from .tables import table
 
 _OURS = (QUASI_NEWTON, AGD)
 _GROUPS: dict[str, Mapping[str, object]] = {
-    "Three wide networks": wide.PROBLEMS,
     "Two small networks": suite.NETWORKS,
     "Five classical problems": suite.CLASSICAL,
 }
