@@ -1,5 +1,7 @@
 """Sketches of operator networks, and of other terms with many rows and columns."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch import nn
@@ -13,6 +15,7 @@ from torch_guarded_agd.gauss_newton.reading import Reading
 from torch_guarded_agd.gauss_newton.sketching.crossing import Crossing
 from torch_guarded_agd.gauss_newton.sketching.grids import GridSketch
 from torch_guarded_agd.gauss_newton.sketching.sketch import Sketch
+from torch_guarded_agd.gauss_newton.turns import Turns
 
 CASES = {}
 
@@ -101,16 +104,19 @@ def test_a_graph_that_is_misread_costs_only_time(misreading, monkeypatch):
     torch.testing.assert_close(torch.cat([t for _, t in sketch.tiles()]), sketch.sums.times(J))
 
 
-def test_an_operator_network_takes_sketched_steps_that_lower_its_loss():
+def test_an_operator_network_takes_sketched_steps_that_lower_its_loss(monkeypatch):
+    """They come first here. After a turn of quasi-Newton steps, rounding decides the point."""
+    start = Turns.start
+    monkeypatch.setattr(Turns, "start", lambda *args: replace(start(*args), uses_jacobian=True))
     branch, trunk = perceptron(inputs=3, outputs=9).double(), perceptron(outputs=9).double()
     a, y = torch.randn(200, 3, dtype=F64) / 4, torch.rand(70, 2, dtype=F64)
-    truth, losses = a[:, :2] @ y.T + a[:, 2:], {}
+    truth = a[:, :2] @ y.T + a[:, 2:]
     optimizer = GuardedGaussNewton([*branch.parameters(), *trunk.parameters()], max_memory=10**6)
 
-    def watch(report):
-        losses.setdefault(report.jacobians, []).append(report.loss)
-        return report.jacobians == 3
+    def residuals():
+        return branch(a) @ trunk(y).T - truth
 
-    report = minimize(optimizer, lambda: branch(a) @ trunk(y).T - truth, callback=watch)
-    assert report.jacobian_way == "graph"
-    assert min(losses[k][0] / losses[k - 1][-1] for k in (1, 2, 3)) < 0.9
+    first = residuals().square().sum().item()
+    report = minimize(optimizer, residuals, callback=lambda report: report.iterations == 3)
+    assert (report.jacobians, report.jacobian_way) == (3, "graph")
+    assert report.loss < 0.2 * first
