@@ -107,6 +107,14 @@ def test_a_softmax_is_solved_or_its_plateau_is_named(seed):
     assert "plateau" in report.message
 
 
+@over(GUARDED)
+def test_a_plateau_on_which_the_gradient_underflows_is_named_beside_live_entries(make):
+    centres = leaf([0.5] * 20 + [40.0, -50.0])
+    report = minimize(make([centres]), lambda: 22 - (-centres.square()).exp().sum())
+    assert report.loss == pytest.approx(2)
+    assert "no longer depends on some entries" in report.message
+
+
 def pinn_terms(model):
     t = torch.linspace(0, 2, 20, dtype=model[0].weight.dtype)[:, None].requires_grad_()
     u = model(t)

@@ -94,32 +94,42 @@ class AxisCheck(Check):
 
 @dataclass(eq=False)
 class GradientCheck(Check):
-    """One direction that moves each entry by its size, and then a few conjugate gradients."""
+    """One direction that moves each entry by its size, and then a few conjugate gradients.
+
+    A last one moves the entries whose gradient has been exactly 0 all along, to show a plateau.
+    """
 
     UNSEEN = 1e3
 
     def _count(self, run: Run) -> int:
-        return 1 + _IN_GEOMETRY + _IN_SWINGS
+        return 2 + _IN_GEOMETRY + _IN_SWINGS
+
+    @property
+    def _is_last(self) -> bool:
+        return self.directions > _IN_GEOMETRY + _IN_SWINGS
 
     def _source(self, run: Run) -> Tensor:
         residual = self.model.residual
-        if self.directions == 0:  # With no gradient to follow, any signs will show a plateau.
-            signs = residual if run.best.grad_norm else run.space.gaussian(0, 0, run.reached)
-            return signs.sign() * self.size
+        if self._is_last:
+            return run.space.gaussian(0, 0, run.reached).sign() * self.size * (self.swing == 0)
+        if self.directions == 0 or not run.best.grad_norm:
+            return residual.sign() * self.size
         if self.directions <= _IN_GEOMETRY:
             return run.geometry.apply(run.space, residual / run.best.grad_norm)
         return (residual / self.swing / self.swing).nan_to_num_(0.0, 0.0, 0.0)
 
     def _length(self, run: Run, direction: Tensor) -> float:
-        if not run.best.grad_norm:
-            return float(self.directions == 0 and run.space.any(direction != 0))
+        if self._is_last:
+            return float(run.space.any(direction != 0))
         weights = (direction * self.swing).abs_()
         norm = run.space.norm(weights)
         return norm and norm / (run.space.dot(weights / norm, self.swing * self.size) or math.nan)
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
-        if probe.flat and not run.best.grad_norm:
-            self.flat = [blamed(run, probe.direction.sign(), partly=True)]
+        if self._is_last:  # It has no slope, so it adds no fall.
+            flat = (probe.direction != 0) & (step.end.g == 0 if step else probe.flat)
+            self.flat = self.flat or _named(run, flat)
+            return None
         if not step or probe.flat:
             return self._bound(run, probe)
         if self.directions == 0:
@@ -131,7 +141,7 @@ class GradientCheck(Check):
             unfelt = effect < run.rounding.resolution(run.best, 0.0)
             # The size of an entry near 0 is a guess. On a plateau, long steps inflate all sizes.
             flat = unfelt & (FAR_MORE * run.best.x.abs() > self.size) & (probe.direction != 0)
-            self.flat = [blamed(run, flat.to(effect), partly=True)] if run.space.any(flat) else []
+            self.flat = _named(run, flat)
 
     def _has_more(self, run: Run) -> bool:
         return bool(run.tol) or self._left(run) > MARGIN**2
@@ -143,3 +153,7 @@ class GradientCheck(Check):
         g = self._within(run.best.projected)
         self.model, self.swing, self.directions = Parabola(torch.zeros_like(g), g), g.abs(), 0
         return True
+
+
+def _named(run: Run, entries: Tensor) -> list[str]:
+    return [blamed(run, entries.to(run.best.x), partly=True)] if run.space.any(entries) else []
