@@ -62,11 +62,12 @@ class Probe(Record):
             slope, change = abs(step.start_slope), step.end.f - best.f
             self.tries += 1
             self.flat |= self.t >= _FAR and abs(change) <= noise and not step.clipped
-            falls = change < -noise or (step.rise < 0 and step.end_slope < 0)
+            error, stiffness = abs(step.rise - step.trapezoid), abs(step.bend) / self.t / self.t
+            # A check's first probe is the first to show how stiff, and so how noisy, the loss is.
+            blur = _BLUR * max(noise, run.rounding.resolution(best, stiffness))
+            falls = change < -blur or (step.rise < 0 and step.end_slope < 0)
             if falls and (self.lowest is None or step.end.f <= self.lowest.f + noise):
                 self.lowest = step.end
-            error, stiffness = abs(step.rise - step.trapezoid), abs(step.bend) / self.t / self.t
-            blur = _BLUR * max(noise, run.rounding.resolution(best, stiffness))
             if not step.end.ok or error > _PARABOLA * (abs(step.bend) + slope) + blur:
                 self.too_long, self.failed = self.t, not step.end.ok
                 self.t = self._shorter()
