@@ -60,9 +60,8 @@ class Bending(Record):
     calls: int = 0
 
     @classmethod
-    def start(cls, run: Run, model: Model, radius: float) -> Bending:
-        """From the straight step for this radius, if the arithmetic allows one."""
-        mu = model.damping_for(radius)
+    def start(cls, run: Run, model: Model, mu: float, radius: float) -> Bending:
+        """From the straight step for this damping. If there is none, its reach is `radius`."""
         v = model.step(mu).to(run.best.x)
         v *= min(run.oracle.longest(v), 1.0)
         reach = model.length(v)

@@ -57,6 +57,11 @@ class Marquardt(Record):
     wary_from: Tensor | None = None
     wary_steps: int = 0
 
+    @property
+    def is_closing_in(self) -> bool:
+        """Whether these steps can tell by themselves that they are about to end the run."""
+        return False
+
     def resumed(self) -> Marquardt:
         """With no step under way."""
         return replace(self, bending=None, retries=0, calls=0)
@@ -70,29 +75,43 @@ class Marquardt(Record):
         if not self.radius:
             self.radius = max(model.length(run.best.x), math.sqrt(run.best.f))
             self.radius *= _NETWORK_RADIUS if self.is_network else 1.0
-        may_turn_wary = self.wary_from is None and run.bounds.count and not self.is_network
-        if may_turn_wary and not (self.bending or self.calls) and model.meets_a_bound(self.radius):
+        if self._is_wary(run, model):
             self.wary_from = run.best.x
             return self.step(run, system, price)
         while self.retries < _RETRIES and 0 < self.radius < math.inf:
-            bending = self.bending = self.bending or Bending.start(run, model, self.radius)
+            bending = self.bending = self.bending or self._begin(run, model)
             step = bending.search(run, model, price + self.calls, self.is_network)
             calls = GLANCE * bending.calls + bool(step) if self.is_network else bending.calls
             self.bending, self.calls = None, self.calls + calls
             if step and (longer := _lengthened(step, D, run.rounding.fine_eps)) is not None:
                 self.D, self.retries = longer, self.retries + 1
                 return self.step(run, system, price)
-            self._resize(bending, -step.rise if step else -math.inf)
-            if step and run.offer(step):
-                self.D, self.mu = D, bending.mu
+            is_taken = step is not None and run.offer(step)
+            self._resize(bending, -step.rise if step else -math.inf, is_taken)
+            if is_taken:
+                self.D = D
                 self.wary_steps += self.wary_from is not None
                 return step
             # Where a sketch's step promises a rise, shorter ones do so too.
             least = 0 if system.jacobian.is_exact else -math.inf
             is_futile = least <= bending.promised <= model.noise
             self.retries = _RETRIES if is_futile else self.retries + 1
-        self.D, self.radius = None, 0.0
+        self.forget()
         return None
+
+    def forget(self) -> None:
+        """The next step is like a first one."""
+        self.D, self.radius = None, 0.0
+
+    def _begin(self, run: Run, model: Model) -> Bending:
+        return Bending.start(run, model, model.damping_for(self.radius), self.radius)
+
+    def _is_wary(self, run: Run, model: Model) -> bool:
+        """Whether this is the first step of a fit that would meet a bound."""
+        may_be = self.wary_from is None and run.bounds.count and not self.is_network
+        return (
+            bool(may_be) and not (self.bending or self.calls) and model.meets_a_bound(self.radius)
+        )
 
     def _wary(self, run: Run) -> Tensor | None:
         box, best = run.bounds, run.best
@@ -100,8 +119,9 @@ class Marquardt(Record):
             return None
         return wary_damping(box, self.wary_from, best.x, best.g)
 
-    def _resize(self, bending: Bending, fall: float) -> None:
+    def _resize(self, bending: Bending, fall: float, is_taken: bool) -> None:
         """A step that took several corrections was near the right length, so it changes less."""
+        self.mu = bending.mu if is_taken else self.mu
         power = 0.5 if bending.calls > 2 else 1.0
         if not fall > _POOR * bending.promised > 0:
             self.radius = min(self.radius, bending.reach) * _SHRINK**power

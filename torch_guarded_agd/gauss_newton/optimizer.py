@@ -19,7 +19,7 @@ from ..guarded.ledger import Ledger
 from ..quasi_newton.steps import QuasiNewton
 from .eager import eagerly
 from .residuals import TEMPLATE, SumOfSquares
-from .robust import ROBUST_RULES, Robust
+from .robust import TERM_RULES, TermLosses
 from .turns import Turns
 
 
@@ -32,7 +32,7 @@ class GuardedGaussNewton(GuardedOptimizer):
 
     and take turns with those of `GuardedQuasiNewton`, by what each earns for its cost. Both run
     under the guard of Carmon et al. The Jacobian J is read from the closure's own graph, so the
-    model and its calls of `torch.autograd.grad` need no change.
+    model and its calls of `torch.autograd.grad` need no change. If J is sparse, that is found too.
 
     The closure returns a tensor of any shape, or a tuple, list or dict of them, real or complex.
     A dict's names become `report.terms`. It must not call `backward`. `step` returns the loss.
@@ -42,7 +42,8 @@ class GuardedGaussNewton(GuardedOptimizer):
         lower, upper: Bounds: a number, or a tensor that broadcasts to each parameter of its group.
             They may differ between groups. The closure is never called outside them.
         robust: "soft_l1", "huber" or "cauchy", as in SciPy's `least_squares`, to resist outliers.
-        robust_scale: The size at which a residual begins to count as an outlier.
+        robust_scale: The size at which a residual begins to count as an outlier. Both may be dicts,
+            by the names of the closure's terms. A term that is left out stays quadratic.
         max_memory: The bytes for the Jacobian and its matrices. None is 1 GiB on a CPU, and a
             quarter of a GPU's memory. A large model gets steps for random sums of its residuals.
             If those do not fit either, it gets only quasi-Newton steps, and a warning.
@@ -63,7 +64,7 @@ class GuardedGaussNewton(GuardedOptimizer):
     """
 
     _RULES: ClassVar[Rules] = {
-        **ROBUST_RULES,
+        **TERM_RULES,
         "max_memory": at_least(0).or_none(),
         "precondition": FLAG,
         "max_step": MAX_STEP,
@@ -75,8 +76,8 @@ class GuardedGaussNewton(GuardedOptimizer):
         *,
         lower: Bound = None,
         upper: Bound = None,
-        robust: str | None = None,
-        robust_scale: float = 1.0,
+        robust: str | Mapping[str, str | None] | None = None,
+        robust_scale: float | Mapping[str, float] = 1.0,
         max_memory: int | None = None,
         precondition: bool = True,
         weight_decay: float | str = 0,
@@ -108,7 +109,7 @@ class GuardedGaussNewton(GuardedOptimizer):
             raise TypeError(
                 f"GuardedGaussNewton needs a closure: optimizer.step(closure), with\n{TEMPLATE}"
             )
-        robust = Robust(options["robust"], options["robust_scale"])
+        robust = TermLosses(options["robust"], options["robust_scale"])
         loss = SumOfSquares(
             closure, params, robust, lambda: bool(keeper.driver and keeper.driver.run.is_stale)
         )

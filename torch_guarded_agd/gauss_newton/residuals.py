@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.returned import Traced, as_number, describe
 from ..core.evaluation.strong_zeros import StrongZeros
-from .robust import Robust
+from .robust import Robust, TermLosses
 
 TEMPLATE = """
     def closure():
@@ -29,16 +29,16 @@ class Residuals(Traced):
 
     Attributes:
         parts: The closure's tensors. A complex one has a last axis of two reals.
-        squares: |r|² of each, in a shape that broadcasts to it.
+        squares, robust: |r|² of each, in a shape that broadcasts to it, and its loss.
     """
 
     parts: list[Tensor]
     squares: list[Tensor]
-    robust: Robust
+    robust: list[Robust]
     names: list[str]
 
     @classmethod
-    def of(cls, returned: Any, robust: Robust) -> Residuals:
+    def of(cls, returned: Any, robust: Robust | TermLosses) -> Residuals:
         """From what a closure has returned."""
         named, parts, squares = _named(returned), [], []
         for part in named.values():
@@ -46,11 +46,12 @@ class Residuals(Traced):
             real = real.to(torch.promote_types(real.dtype, torch.float32))
             parts.append(real)
             squares.append((real * real).sum(-1, True) if part.is_complex() else real * real)
-        first, *rest = costs = [robust.costs(square).sum() for square in squares]
+        losses = robust.by_term([*named])
+        first, *rest = costs = [own.costs(s).sum() for own, s in zip(losses, squares, strict=True)]
         terms = dict(zip(named, map(Tensor.detach, costs), strict=True))
         loss = sum((cost.to(first.device) for cost in rest), first)
         terms = terms if isinstance(returned, Mapping) else {}
-        return cls(loss, terms, parts, squares, robust, list(named))
+        return cls(loss, terms, parts, squares, losses, list(named))
 
     @property
     def sizes(self) -> list[int]:
@@ -82,10 +83,10 @@ class Residuals(Traced):
 
     def weights(self) -> Tensor | None:
         """Those of the robust loss, as one vector."""
-        each = [self.robust.weights(square.detach()) for square in self.squares]
-        pairs = zip(each, self.parts, strict=True)
-        expanded = [weight.expand_as(part) for weight, part in pairs if weight is not None]
-        return _joined(expanded) if expanded else None
+        if not any(own.name for own in self.robust):
+            return None
+        each = zip(self.robust, self.squares, self.parts, strict=True)
+        return _joined([own.slopes(s.detach()).sqrt().expand_as(part) for own, s, part in each])
 
     def vector(self) -> Tensor:
         """The residuals as one vector, with no graph."""
@@ -99,7 +100,7 @@ class SumOfSquares:
         self,
         closure: Closure,
         params: Sequence[Tensor],
-        robust: Robust,
+        robust: TermLosses,
         may_change: Callable[[], bool],
     ) -> None:
         self._closure, self._robust, self._may_change = closure, robust, may_change

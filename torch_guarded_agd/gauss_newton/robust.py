@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..core.options import POSITIVE, Rules, one_of
+from ..core.options import POSITIVE, Rule, Rules, one_of
 
 Function = Callable[[Tensor], Tensor]
 
@@ -24,6 +25,18 @@ _LOSSES: dict[str, tuple[Function, Function]] = {
 ROBUST_RULES: Rules = {"robust": one_of(*_LOSSES).or_none(), "robust_scale": POSITIVE}
 
 
+class _ByTerm(Rule):
+    """For one value, or a dict of them. That is copied, so a later edit shows as a change."""
+
+    def check(self, name: str, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return super().check(name, value)
+        return {str(key): Rule.check(self, f"{name}[{key!r}]", own) for key, own in value.items()}
+
+
+TERM_RULES: Rules = {key: _ByTerm(rule.text, rule.holds) for key, rule in ROBUST_RULES.items()}
+
+
 class Robust(NamedTuple):
     """A residual r costs scale²·ρ(|r|²/scale²). With no `name`, ρ(z) = z."""
 
@@ -36,6 +49,10 @@ class Robust(NamedTuple):
         pairs = zip(ROBUST_RULES.items(), (name, scale), strict=True)
         return cls(*(rule.check(key, value) for (key, rule), value in pairs))
 
+    def by_term(self, terms: Sequence[str]) -> list[Robust]:
+        """The same loss for each."""
+        return [self] * len(terms)
+
     def costs(self, squares: Tensor) -> Tensor:
         """Each residual's part of the loss, from its square."""
         if self.name is None:
@@ -43,9 +60,35 @@ class Robust(NamedTuple):
         return _LOSSES[self.name][0](squares / self.scale**2) * self.scale**2
 
     def slopes(self, squares: Tensor) -> Tensor:
-        """ρ′, of a loss that has a `name`."""
-        return _LOSSES[str(self.name)][1](squares / self.scale**2)
+        """ρ′."""
+        if self.name is None:
+            return torch.ones_like(squares)
+        return _LOSSES[self.name][1](squares / self.scale**2)
 
     def weights(self, squares: Tensor) -> Tensor | None:
         """√ρ′. Residuals times these have a sum of squares that touches the loss from above."""
         return self.slopes(squares).sqrt() if self.name else None
+
+
+class TermLosses(NamedTuple):
+    """The user's options, each of which may be a dict by the names of the closure's terms."""
+
+    names: str | Mapping[str, str | None] | None
+    scales: float | Mapping[str, float]
+
+    @classmethod
+    def checked(cls, names: Any, scales: Any) -> TermLosses:
+        """From the user's options."""
+        pairs = zip(TERM_RULES.items(), (names, scales), strict=True)
+        return cls(*(rule.check(key, value) for (key, rule), value in pairs))
+
+    def by_term(self, terms: Sequence[str]) -> list[Robust]:
+        """A term that is left out stays quadratic."""
+        names, scales = self
+        for option, given in zip(TERM_RULES, self, strict=True):
+            for key in given.keys() - set(terms) if isinstance(given, Mapping) else ():
+                has = f"Its terms are {list(terms)}." if any(terms) else "It must return a dict."
+                raise ValueError(f"{option} names {key!r}, but the closure has no such term. {has}")
+        scales = scales if isinstance(scales, Mapping) else dict.fromkeys(terms, scales)
+        names = names if isinstance(names, Mapping) else dict.fromkeys(scales, names)
+        return [Robust(names.get(term), scales.get(term, 1.0)) for term in terms]

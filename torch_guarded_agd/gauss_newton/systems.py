@@ -19,7 +19,7 @@ from .linearisation import Linearisation, Tiled
 from .prices import prices_on
 from .workspace import Workspace
 
-_FEW = 100
+FEW = 100
 """Up to this many parameters, QR costs little beside the passes."""
 
 _PROBES = 8
@@ -43,7 +43,7 @@ class System:
     @staticmethod
     def choose(rows: int, columns: int, workspace: Workspace) -> type[System] | None:
         """The cheapest that fits into the budget, for all ranks' `rows`."""
-        if columns <= _FEW and workspace.holds(4 * columns**2):
+        if columns <= FEW and workspace.holds(4 * columns**2):
             return Orthogonal
         shared = workspace.ranks.size == 1 or workspace.holds(2 * rows * columns)
         if rows < columns and shared and workspace.holds(rows**2):

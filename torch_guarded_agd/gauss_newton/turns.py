@@ -24,7 +24,11 @@ from .marquardt import Marquardt
 from .quote import Quote
 from .residuals import Residuals
 from .sketching.sizing import Sizing
-from .systems import Orthogonal
+from .sparse.ease import is_easy
+from .sparse.levenberg import Levenberg
+from .sparse.search import SparseQuote, Sparsity
+from .sparse.system import SparseSystem
+from .systems import FEW, Orthogonal
 from .workspace import Workspace
 
 _FIRST_TURN = 100
@@ -48,6 +52,15 @@ this share of rounding."""
 _CLOSING = 0.5
 """A small fit keeps its Gauss-Newton turn while each step halves the loss, or the fall that is
 left. Near a minimum above 0 such steps earn almost nothing, and yet are about to end the run."""
+
+_LARGE = 1000
+"""With more unknowns than this, a fit's first Jacobian costs more than an easy fit does in all."""
+
+_NOT_SPARSE = (
+    "Sparse Jacobians are not supported under DistributedDataParallel, so this fit takes dense "
+    "steps, which may be far slower. If its Jacobian is sparse, give one process all the data, and "
+    "pass process_group=False."
+)
 
 _FAR_OFF = 300
 """A run is warned if its first Jacobian is put off for more calls than this."""
@@ -87,21 +100,31 @@ class Turns(CheapSteps):
     left: float = math.inf
     evidence: str = ""
     sizing: Sizing = field(default_factory=Sizing)
+    sparsity: Sparsity = field(default_factory=Sparsity)
 
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int | None) -> Turns:
-        """A network begins with quasi-Newton steps, and any other model with the others."""
-        layered, residuals = is_network(run.space.shapes), run.oracle.traced(run.best)
+        """Networks and easy large fits begin with quasi-Newton steps, and others with Jacobians."""
+        space, residuals, note = run.space, run.oracle.traced(run.best), ""
+        layered = has_layers = is_network(space.shapes)
         if isinstance(residuals, Residuals):
             residuals.warn_of_underflow(run.best.f)
             params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
             graph = Graph.behind(live, params)
             matrices = sum(not weight.is_bias for weight in computed_weights(graph, params))
-            layered = (layered and graph.has_layers(params)) or matrices > 1
-        if layered:
-            note = f"A network begins with {_FIRST_TURN} quasi-Newton steps."
+            has_layers &= graph.has_layers(params)
+            layered = has_layers or matrices > 1
+            if not layered and space.dimension > _LARGE:
+                if space.ranks.size > 1 and graph.gathered:
+                    warnings.warn(_NOT_SPARSE, UserWarning, stacklevel=2)
+                workspace = Workspace.near(space.device, budget, space.ranks)
+                if space.ranks.size == 1 and is_easy(run, residuals, workspace):
+                    note = "A fit that is well conditioned"
+        if note := "A network" if layered else note:
+            note += f" begins with {_FIRST_TURN} quasi-Newton steps."
             run.findings.setdefault("jacobian_note", note)
-        return cls(quasi_newton, budget, not layered, Marquardt(is_network=layered))
+        sparsity = Sparsity(has_layers or space.dimension <= FEW or space.ranks.size > 1)
+        return cls(quasi_newton, budget, not note, Marquardt(is_network=layered), sparsity=sparsity)
 
     def resumed(self, run: Run) -> Turns:
         self.quasi_newton, self.marquardt = self.quasi_newton.resumed(run), self.marquardt.resumed()
@@ -127,10 +150,11 @@ class Turns(CheapSteps):
 
     @property
     def escapes(self) -> bool:
-        return bool(self.marquardt.is_network) and self.price < math.inf and not self.evidence
+        is_large = self.marquardt.is_network or self.sparsity.pattern
+        return bool(is_large) and self.price < math.inf and not self.evidence
 
     def escape(self, run: Run) -> bool:
-        """A network gets one more Gauss-Newton step before it ends.
+        """A network or a sparse fit gets one more Gauss-Newton step before it ends.
 
         Heavy terms hide the soft directions from quasi-Newton steps and a check, but not from J.
         """
@@ -140,6 +164,8 @@ class Turns(CheapSteps):
         self.failed = True  # The other steps have come to their end, so no Jacobian is too dear.
         if not self.uses_jacobian:
             self._hand_over(run, 0.0)
+        if self.sparsity.pattern and not (self.marquardt.bending or self.marquardt.retries):
+            self.marquardt.forget()
         self.step(run)
         if run.best.f < best.f - run.rounding.allowance(best) - run.rounding.floor(best):
             return True
@@ -150,6 +176,10 @@ class Turns(CheapSteps):
         before, left_before = run.best.f, self.left
         if self.uses_jacobian and (prepared := self._prepared(run)):
             system = prepared.system()
+            if isinstance(system, SparseSystem) and not isinstance(self.marquardt, Levenberg):
+                first = 0.0 if self.failed else system.plan.solver.first_mu
+                self.marquardt = Levenberg(mu=max(first, system.LEAST))
+                self.length = self.length and max(self.length, _LEAD[1] * self.price)
             finish = Finish(run, system)
             if finish.left <= (1 if self.left <= 1 else _POLISHED) and not self.marquardt.bending:
                 self.evidence = finish.evidence()
@@ -162,7 +192,7 @@ class Turns(CheapSteps):
             cost, self.marquardt = self.price + self.marquardt.calls, self.marquardt.resumed()
             if step and step.bend > 0:
                 self.plain_step = step.bend / step.grad_change / step.grad_change
-            if not isinstance(system, Orthogonal):
+            if isinstance(prepared, Quote) and not isinstance(system, Orthogonal):
                 directions = system.directions() if step else 0.0
                 self.sizing.enter(prepared.rows, directions, _earned(run, before, step))
             run.note("gauss_newton")
@@ -179,7 +209,8 @@ class Turns(CheapSteps):
         self.failed = step is None
         earned = _earned(run, before, step)
         halves = earned > -math.log(_CLOSING) or self.left < _CLOSING * left_before
-        self._enter(run, earned, cost, halves and self.left < math.inf)
+        closes = self.uses_jacobian and self.marquardt.is_closing_in
+        self._enter(run, earned, cost, closes or (halves and self.left < math.inf))
         return step
 
     def _enter(self, run: Run, earned: float, cost: float, is_closing_in: bool) -> None:
@@ -208,25 +239,36 @@ class Turns(CheapSteps):
             self.resumed(run)
         self.uses_jacobian, self.spent, self.length = not self.uses_jacobian, 0.0, length
 
-    def _prepared(self, run: Run) -> Quote | None:
+    def _quote(self, run: Run, most: float) -> Quote | SparseQuote | None:
+        workspace = Workspace.near(run.space.device, self.budget, run.space.ranks)
+        if sparse := self.sparsity.quote(run, workspace, most):
+            return sparse
+        if isinstance(self.marquardt, Levenberg):  # J has stopped being sparse.
+            self.marquardt = Marquardt(is_network=False)
+        if not isinstance(residuals := run.oracle.traced(run.best), Residuals):
+            return None
+        if self.failed:  # The run may end after this step, so it is the best that fits.
+            self.sizing.wanted = sys.maxsize
+        flat, is_network = run.oracle.flat, bool(self.marquardt.is_network)
+        quote = Quote(residuals, flat, workspace, self.grouping, self.sizing, is_network)
+        self.grouping = quote.grouping
+        return quote
+
+    def _prepared(self, run: Run) -> Quote | SparseQuote | None:
         """The Jacobian at the best point, or None after giving the turn away."""
-        residuals, space, last_price = run.oracle.traced(run.best), run.space, self.price
-        if isinstance(residuals, Residuals):
-            workspace = Workspace.near(space.device, self.budget, space.ranks)
-            if self.failed:  # The run may end after this step, so it is the best that fits.
-                self.sizing.wanted = sys.maxsize
-            flat, is_network = run.oracle.flat, bool(self.marquardt.is_network)
-            quote = Quote(residuals, flat, workspace, self.grouping, self.sizing, is_network)
-            self.price, self.grouping = quote.price, quote.grouping
-            # A run whose other steps have failed would end for want of a Jacobian.
-            if self.price <= self.saved or (self.failed and self.price < math.inf):
+        # A run whose other steps have failed would end for want of a Jacobian.
+        most = sys.float_info.max if self.failed else self.saved
+        if quote := self._quote(run, most):
+            last_price, self.price = self.price, quote.price
+            if self.price <= most:
                 run.findings.update(jacobian_way=quote.way, jacobian_note=quote.note)
                 run.count("jacobians")
-                if not last_price:
+                if isinstance(quote, Quote) and not last_price:
                     quote.warn_if_slow()
                 return quote
             run.findings["jacobian_note"] = quote.excuse
-            if self.price > _FAR_OFF >= last_price and not run.findings.get("jacobians"):
+            is_far_off = isinstance(quote, Quote) and self.price > _FAR_OFF >= last_price
+            if is_far_off and not run.findings.get("jacobians"):
                 warnings.warn(quote.excuse, UserWarning, stacklevel=2)
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved

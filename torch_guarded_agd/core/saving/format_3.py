@@ -30,6 +30,10 @@ CHANGES: list[Change] = [
     add("Monitor", check=None, diagnosis=None, inward=None, series=None),
     add("Tally", needs_strong_zeros=False),
     add("Turns", left=math.inf, evidence="", sizing=record("Sizing", wanted=0, seed=0)),
+    add(
+        "Turns",
+        sparsity=record("Sparsity", is_dense=True, pattern=None, call=0.0, batch=0, forming=0.0),
+    ),
     add("Marquardt", is_network=None, wary_from=None, wary_steps=0),
     add("Trust", inputs_first=False, is_timid=False),
     add("Ray", heeds_tol=True),
