@@ -33,6 +33,7 @@ from . import (
     plots,
     ratios,
     residuals,
+    sparse,
     suite,
     tables,
     truth,
@@ -48,6 +49,7 @@ _TABLES: dict[str, Callable[[bool, int], str]] = {
     "computed-weights": large.computed,
     "more-points": large.more_points,
     "scarce": large.scarce,
+    "sparse-growth": sparse.growth,
     "more": more.run,
     "batches": batches.run,
     "likelihood": batches.likelihood,
@@ -76,6 +78,7 @@ _PARTS = (
     "nist",
     "curve-fits",
     "nist-rows",
+    "sparse",
     *_TABLES,
 )
 _IN_MANUAL = [part for part in _PARTS if part != "long-run"]
@@ -92,6 +95,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--docs", type=Path, help="also write the results into this manual")
     parser.add_argument(
         "--nist", type=Path, default=os.environ.get("NIST_DIR"), help="folder of NIST's .dat files"
+    )
+    parser.add_argument(
+        "--sparse", type=Path, default=os.environ.get("SPARSE_DIR"), help="folder of sparse problems"
     )
     return parser.parse_args()
 
@@ -145,6 +151,10 @@ def main() -> None:
             publish(part, fits(nist.files(args.nist, quick), workers))
         elif part in args.only:
             print(f"{part} is skipped: name the folder of NIST's files with --nist or NIST_DIR.")
+    if "sparse" in args.only and args.sparse:
+        publish("sparse", sparse.run(args.sparse, quick, workers))
+    elif "sparse" in args.only:
+        print("sparse is skipped: name the folder of its files with --sparse or SPARSE_DIR.")
     for part in (part for part in _TABLES if part in args.only):
         publish(part, _TABLES[part](quick, workers))
     print(f"Saved in {out}")

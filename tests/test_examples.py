@@ -135,6 +135,21 @@ def test_ranks_split_the_rows_of_a_batch(tmp_path):
     assert figure("standard error:", output) == figure("standard error:", alone)
 
 
+@pytest.mark.slow
+def test_pose_graph(script, tmp_path):
+    output = script("examples/pose_graph.py", "--poses", 600)
+    assert output.count("CONVERGED") == 2
+    assert figure("fit: .* truth", output) < figure("odometry: .* truth", output) / 2
+    assert (tmp_path / "out" / "pose_graph.png").exists()
+
+
+def test_bundle_adjustment(script, tmp_path):
+    output = script("examples/bundle_adjustment.py", "--points", 500)
+    assert output.startswith("CONVERGED") and "by sparse" not in output and "sparse" in output
+    assert figure("fitted", output) == pytest.approx(0.5, rel=0.05)
+    assert (tmp_path / "out" / "bundle_adjustment.png").exists()
+
+
 def test_phase_retrieval(script):
     assert figure("up to phase:", script("examples/phase_retrieval.py")) < 1e-10
 

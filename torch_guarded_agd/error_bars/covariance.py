@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -20,11 +20,12 @@ from ..core.vectors.ranks import GroupOption, mesh_device
 from ..gauss_newton.eager import eagerly
 from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals, is_scalar
-from ..gauss_newton.robust import Robust
-from ..gauss_newton.uncertainty import Covariance, entry_names
+from ..gauss_newton.robust import TermLosses
+from ..gauss_newton.uncertainty import Covariance, Wanted, entry_names
 from .curvature import hessian, kinks, linearised
-from .scatter import scatter
+from .sparse import SparseInverse
 from .spectrum import Spectrum
+from .wanted import Named, wanted_of
 
 _FAR = 0.1
 """A point is no minimum if Newton's step from it is this many standard errors long."""
@@ -37,11 +38,12 @@ def covariance(
     params: Any,
     closure: Closure,
     *,
+    of: Any = None,
     absolute_sigma: bool = False,
     lower: Bound = None,
     upper: Bound = None,
-    robust: str | None = None,
-    robust_scale: float = 1.0,
+    robust: str | Mapping[str, str | None] | None = None,
+    robust_scale: float | Mapping[str, float] = 1.0,
     process_group: GroupOption = None,
 ) -> Covariance:
     """The covariance of fitted parameters. Print the result for a table.
@@ -54,6 +56,9 @@ def covariance(
         params: A tensor, parameters, named parameters, a dict of them, or groups with bounds.
         closure: Returns the residuals, or the negative log-likelihood as a scalar: a sum over the
             data, and not a mean.
+        of: The entries whose block is wanted: parameters, their names, or tensors picked from them
+            such as `poses[17]`. It may be one, a list or a dict. The other entries are
+            marginalised, not held. A large sparse fit needs this.
         absolute_sigma: The residuals are already divided by their standard deviations, so s² = 1.
         lower, upper: The bounds of the fit. An entry on one is held there.
         robust, robust_scale: Those of the fit. The errors are then those of Huber's formula.
@@ -67,7 +72,7 @@ def covariance(
         mean     11   1.08
     """
     FLAG.check("absolute_sigma", absolute_sigma)
-    cost = Robust.checked(robust, robust_scale)
+    cost = TermLosses.checked(robust, robust_scale)
     bounds: dict[str, Any] = {"lower": lower, "upper": upper}
     groups = [bounds | group for group in _groups(params)]
     groups = [group | checked_bounds(group, index) for index, group in enumerate(groups)]
@@ -76,7 +81,7 @@ def covariance(
     if mesh_device(tensors) is not None:
         raise ValueError("covariance cannot use parameters that FSDP2 has sharded.")
 
-    has_run = has_custom = False
+    wanted, has_run, has_custom = wanted_of(of, named), False, False
 
     def loss() -> Any:
         nonlocal has_run, has_custom
@@ -98,49 +103,54 @@ def covariance(
         return Residuals.of(returned, cost)
 
     with eagerly(), full_precision(), standalone_run(tensors, loss, process_group, groups) as run:
-        return _measure(run, named, absolute_sigma, has_custom)
+        return _measure(run, named, wanted, absolute_sigma, has_custom)
 
 
 def _measure(
-    run: Run, named: list[tuple[str, Tensor]], absolute_sigma: bool, has_custom: bool
+    run: Run, named: Named, wanted: Wanted, absolute_sigma: bool, has_custom: bool
 ) -> Covariance:
     """A custom function's second derivative may be slightly wrong, so it is not used."""
     best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
     unit = 1 / run.space.ranks.size  # The loss over the negative log-likelihood.
-    if isinstance(residuals := run.oracle.traced(best), Residuals):
-        root, r, squares, is_datum = linearised(run, residuals)
-        held, free = (Spectrum.of_root(root, eps, kept) for kept in (inside, inside | (g != 0)))
-        data, spare = int(is_datum.sum()), int(is_datum.sum() - held.rank)
-        if not (absolute_sigma or spare > 0):
-            raise ValueError(
-                f"{data} residuals are too few to show their own scatter, since the fit uses up "
-                f"{int(held.rank)}. Divide them by their known errors and pass absolute_sigma=True."
-                " If this is a likelihood, return it as a scalar with no axis."
-            )
-        variance, slope = scatter(r, squares, is_datum, held.rank, residuals.robust, absolute_sigma)
-        unit, g = 2 * unit * variance.item(), g / slope
-        measured = hessian(run, unit * slope.item() if slope else best.f)
-        exact = Spectrum.of(measured.matrix, measured.accuracy, inside, held.lengths * slope.sqrt())
-        kinked = list[int]()  # The errors come from J, which a kink does not make large.
-    else:
+    held: Spectrum | SparseInverse
+    free: Spectrum | SparseInverse
+    spare, kinked = None, list[int]()  # Where the errors come from J, a kink does no harm.
+    if not isinstance(run.oracle.traced(best), Residuals):
         matrix, accuracy, _ = measured = hessian(run, unit, not has_custom)
         held, free = (Spectrum.of(matrix, accuracy, kept) for kept in (inside, inside | (g != 0)))
-        exact, spare, kinked = held, None, [i for i in kinks(run, measured, unit) if inside[i]]
+        bends_down, kinked = (
+            bool(held.is_indefinite),
+            [i for i in kinks(run, measured, unit) if inside[i]],
+        )
+    elif sparse := SparseInverse.at_best(run, inside, len(wanted.columns)):
+        held = free = sparse[0]
+        (variance, slope), spare = sparse[1].scatter(held.rank, absolute_sigma)
+        unit, g = 2 * unit * variance.item(), g / slope
+        bends_down = held.bends_down(run, slope.item())
+    else:
+        root, data = linearised(run, cast(Residuals, run.oracle.traced(best)))
+        held, free = (Spectrum.of_root(root, eps, kept) for kept in (inside, inside | (g != 0)))
+        (variance, slope), spare = data.scatter(held.rank, absolute_sigma)
+        unit, g = 2 * unit * variance.item(), g / slope
+        matrix, accuracy, _ = hessian(run, unit * slope.item() if slope else best.f)
+        exact = Spectrum.of(matrix, accuracy, inside, held.lengths * slope.sqrt())
+        bends_down = bool(exact.is_indefinite)
 
     fall, doubt, flat = free.fall(g).item(), "", run.oracle.flat
     if kinked:
-        names = ", ".join(map(entry_names(flat, named).__getitem__, kinked[:3]))
+        names = ", ".join(entry_names(flat, named, kinked[:3]))
         doubt = f"the loss has a kink in {names}, and no curvature to give errors"
-    elif exact.is_indefinite:
+    elif bends_down:
         doubt = "the loss bends down in some direction"
     elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):
         steps = math.sqrt(2 * fall / unit) if unit else math.inf
         doubt = f"the loss still falls over about {steps:.2g} standard errors"
     flat.write(best.x)
+    matrix = held.covariance(x.new_tensor(unit), wanted.columns)
     variances = partial(held.variances, unit=x.new_tensor(unit))
-    return Covariance.of(flat, named, held.covariance(x.new_tensor(unit)), doubt, spare, variances)
+    return Covariance.of(flat, named, wanted, matrix, doubt, spare, variances)
 
 
 def _groups(params: Any) -> list[dict[str, Any]]:

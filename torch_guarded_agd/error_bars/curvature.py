@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -15,11 +14,10 @@ from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
 from ..gauss_newton.jacobian import Jacobian
 from ..gauss_newton.residuals import Residuals
-from ..gauss_newton.robust import Robust
 from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
 from ..search.hessian import Hessian
-from .scatter import informative
+from .data import Data, unweighted
 from .spacing import TRIES, Spacing, backed_off
 from .spectrum import symmetrised
 
@@ -34,15 +32,6 @@ _WIDE, _SPIKE = 0.5, 2.0
 smaller."""
 
 
-class Linearised(NamedTuple):
-    """On the host: R with RᵀR = 2JᵀJ over the `informative` rows, and what `scatter` takes."""
-
-    root: Tensor
-    r: Tensor
-    squares: Tensor
-    is_datum: Tensor
-
-
 class Measured(NamedTuple):
     """A Hessian, its relative accuracy, and whether it comes from differences."""
 
@@ -51,25 +40,18 @@ class Measured(NamedTuple):
     by_differences: bool
 
 
-def linearised(run: Run, residuals: Residuals) -> Linearised:
-    """Over all ranks. A residual that is 0 and depends on nothing has been masked: no datum."""
+def linearised(run: Run, residuals: Residuals) -> tuple[Tensor, Data]:
+    """Over all ranks, and on the host: an R with RᵀR = 2JᵀJ over the informative rows."""
     space = run.space
     _check_room(run)
     workspace = Workspace.near(space.device, room(space.device), space.ranks)
-    cost, residuals = residuals.robust, replace(residuals, robust=Robust())
-    jacobian = Jacobian(residuals, run.oracle.flat, workspace)
+    jacobian = Jacobian(unweighted(residuals), run.oracle.flat, workspace)
     jacobian.warn_if_slow()
     jacobian.form()
-    sizes = [
-        s.detach().expand_as(p) for s, p in zip(residuals.squares, residuals.parts, strict=True)
-    ]
-    r, squares = jacobian.residuals, jacobian.arrange(replace(residuals, parts=sizes))
-    is_datum = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()]) | (r != 0)
-    table = workspace.stacked(torch.stack([r, squares, is_datum.to(r)], 1)).cpu()
-    r, squares, marks = table.T * space.ranks.size**0.5
-    kept = informative(r, squares, marks != 0, cost).split(workspace.counts(jacobian.rows))
-    root = triangular_factor(jacobian, workspace.take(kept[space.ranks.rank])) * 2**0.5
-    return Linearised(root, r, squares, marks != 0)
+    has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
+    data = Data.of(jacobian, residuals, has_slope)
+    kept = data.informative().split(workspace.counts(jacobian.rows))
+    return triangular_factor(jacobian, workspace.take(kept[space.ranks.rank])) * 2**0.5, data
 
 
 def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:
@@ -165,4 +147,8 @@ def _units(matrix: Tensor) -> Tensor:
 def _check_room(run: Run) -> None:
     host, d = torch.device("cpu"), run.space.dimension
     if (needed := _MATRICES * 8 * d * d) > room(host):
-        raise too_large(f"The covariance of {d:,} entries", needed, host, "Pass fewer parameters.")
+        remedy = (
+            "Pass fewer parameters. Or return residuals, and name the wanted ones with of=. That "
+            "saves memory if their Jacobian is sparse, but not under DistributedDataParallel."
+        )
+        raise too_large(f"The covariance of {d:,} entries", needed, host, remedy)

@@ -2,6 +2,7 @@
 
 For a robust loss this is Huber's formula. With ψ the slope of a residual's cost, n data and p
 fitted entries, the factor is K²·(Σψ²/(n − p))/mean(ψ′)², where K = 1 + (p/n)·var(ψ′)/mean(ψ′)².
+Where the terms have losses of their own, each residual counts with its own ψ.
 Gross outliers are left out of JᵀJ, which is then scaled up to n rows again.
 
 Reference:
@@ -40,6 +41,37 @@ class Scatter(NamedTuple):
     slope: Tensor
 
 
+class Mixed(NamedTuple):
+    """Stands for a `Robust` where each term has its own loss. A quadratic one has no scale.
+
+    Attributes:
+        kinds: For each residual, which of the `losses` it has.
+    """
+
+    losses: list[Robust]
+    kinds: Tensor
+    name: str = "mixed"
+
+    @classmethod
+    def of(cls, losses: list[Robust], kinds: Tensor) -> Mixed | Robust:
+        """Or the one loss that all terms have."""
+        is_mixed = len(set(losses)) > 1 and any(loss.name for loss in losses)
+        return cls(losses, kinds) if is_mixed else losses[0]
+
+    @property
+    def scale(self) -> Tensor:
+        """For each residual."""
+        scales = [loss.scale if loss.name else math.inf for loss in self.losses]
+        return torch.tensor(scales, dtype=torch.float64, device="cpu")[self.kinds]
+
+    def slopes(self, squares: Tensor) -> Tensor:
+        """ρ′."""
+        slopes = torch.empty_like(squares)
+        for kind, loss in enumerate(self.losses):
+            slopes[self.kinds == kind] = loss.slopes(squares[self.kinds == kind])
+        return slopes
+
+
 def plain(squares: Tensor, spare: Tensor, absolute_sigma: bool) -> Tensor:
     """s², from the sum of squares and the degrees of freedom. With none of those it is NaN."""
     if absolute_sigma:
@@ -47,16 +79,21 @@ def plain(squares: Tensor, spare: Tensor, absolute_sigma: bool) -> Tensor:
     return squares / spare.to(squares).where(spare > 0, math.nan)
 
 
-def informative(r: Tensor, squares: Tensor, is_datum: Tensor, cost: Robust) -> Tensor:
+def informative(r: Tensor, squares: Tensor, is_datum: Tensor, cost: Robust | Mixed) -> Tensor:
     """The residuals whose rows of J count in JᵀJ. An outlier's row may be the longest of all."""
     if cost.name is None:
         return is_datum
-    limit = (_REJECTED[0] * _typical(r, is_datum)).clamp(min=_REJECTED[1] * cost.scale)
-    return is_datum & (squares <= limit[..., None].square())
+    limit = (_REJECTED[0] * _typical(r, is_datum)[..., None]).clamp(min=_REJECTED[1] * cost.scale)
+    return is_datum & (squares <= limit.square())
 
 
 def scatter(
-    r: Tensor, squares: Tensor, is_datum: Tensor, rank: Tensor, cost: Robust, absolute_sigma: bool
+    r: Tensor,
+    squares: Tensor,
+    is_datum: Tensor,
+    rank: Tensor,
+    cost: Robust | Mixed,
+    absolute_sigma: bool,
 ) -> Scatter:
     """Of the real residuals `r`. `squares` has, for each, that of its whole complex number."""
 
@@ -70,8 +107,8 @@ def scatter(
     if cost.name is None:
         return Scatter(plain((r * r).sum(-1), n - rank, absolute_sigma), torch.ones_like(n))
     typical, share = _typical(r, is_datum), mean(informative(r, squares, is_datum, cost))
-    h = (_WINDOW * typical * n ** (-1 / 3)).clamp(min=cost.scale / 100)[..., None]
-    h = h + _WIDER * h.clamp(max=cost.scale)
+    h = (_WINDOW * typical * n ** (-1 / 3))[..., None].clamp(min=cost.scale / 100)
+    h = (h + _WIDER * h.clamp(max=cost.scale)).nan_to_num_(math.nan, 1.0)  # Any h suits a square.
     powers, slopes = psi(r).square(), (psi(r + h) - psi(r - h)) / (2 * h)
     if absolute_sigma:  # Stein's identity gives E[ψ′(z)] = E[z·ψ(z)].
         nodes, is_inlier = _normal_nodes(), r.abs() < _INLIER

@@ -78,16 +78,16 @@ class Spectrum:
         gain = (gradient[..., None] * self._inverse_root()).sum(-2).square().sum(-1) / 2
         return gain.masked_fill(((self.lengths == 0) & (gradient != 0)).any(-1), math.inf)
 
-    def covariance(self, unit: Tensor) -> Tensor:
-        """`unit` times the inverse. An entry that is left out, or undetermined, has NaN.
+    def covariance(self, unit: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
+        """That block of `unit` times the inverse. An entry that is left out has NaN.
 
-        On the diagonal the latter has infinity.
+        So has one that is undetermined, but on the diagonal that has infinity.
         """
         half, variances = self._inverse_root(), self._variances(self._directions().square(), unit)
         unknown, matrix = variances.isinf() | ~self.kept, half @ half.mT * unit[..., None, None]
         matrix.masked_fill_(unknown[..., None] | unknown[..., None, :], math.nan)
         matrix.diagonal(0, -2, -1).copy_(variances.where(self.kept, math.nan))
-        return matrix
+        return matrix[..., columns, :][..., columns]
 
     def variances(self, slopes: Tensor, unit: Tensor) -> Tensor:
         """Of quantities that have a row of `slopes` each. It is NaN for one that is only held."""

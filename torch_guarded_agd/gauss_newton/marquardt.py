@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,9 +17,6 @@ from ..geometry.layers import is_network, layer_spans
 from .bending import GLANCE, Bending
 from .model import WARY_STEPS, Model, outgrows, wary_damping
 from .systems import System
-
-_RETRIES = 8
-"""At most this many radii are tried with one Jacobian."""
 
 _POOR, _GOOD = 0.25, 0.75
 """A step is poor below the first share of the promised fall, and good above the second."""
@@ -38,6 +36,7 @@ class Marquardt(Record):
     """One Jacobian a step. It is no part of the state: an interrupted step forms it again.
 
     Attributes:
+        TRIES: At most this many radii are tried with one Jacobian.
         D: For each entry, about the length of its column of J.
         radius: The bound on ‖Dv‖ for a step v; 0 before the first.
         mu: The damping of the last step.
@@ -46,6 +45,8 @@ class Marquardt(Record):
         wary_from: Where a fit's step would first have met a bound.
         wary_steps: The steps since then.
     """
+
+    TRIES: ClassVar[int] = 8
 
     D: Tensor | None = None
     radius: float = 0.0
@@ -78,7 +79,7 @@ class Marquardt(Record):
         if self._is_wary(run, model):
             self.wary_from = run.best.x
             return self.step(run, system, price)
-        while self.retries < _RETRIES and 0 < self.radius < math.inf:
+        while self.retries < self.TRIES and 0 < self.radius < math.inf:
             bending = self.bending = self.bending or self._begin(run, model)
             step = bending.search(run, model, price + self.calls, self.is_network)
             calls = GLANCE * bending.calls + bool(step) if self.is_network else bending.calls
@@ -95,7 +96,7 @@ class Marquardt(Record):
             # Where a sketch's step promises a rise, shorter ones do so too.
             least = 0 if system.jacobian.is_exact else -math.inf
             is_futile = least <= bending.promised <= model.noise
-            self.retries = _RETRIES if is_futile else self.retries + 1
+            self.retries = self.TRIES if is_futile else self.retries + 1
         self.forget()
         return None
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,17 +42,45 @@ class ByName(list[Tensor]):
         return super().__getitem__(self._names.index(key) if isinstance(key, str) else key)
 
 
+class Wanted(NamedTuple):
+    """The tensors that a covariance is for.
+
+    Attributes:
+        places: Where each one's entries are in the matrix. None for a frozen parameter.
+        columns: Where the matrix's entries are among those of all parameters.
+    """
+
+    named: Sequence[tuple[str, Tensor]]
+    places: Sequence[Tensor | None]
+    columns: Tensor
+
+    def shaped(self, vector: Tensor) -> ByName:
+        """A number or a mark for each entry of the matrix, as tensors like these."""
+        tensors, is_mask = [], vector.dtype == torch.bool
+        for (_, like), places in zip(self.named, self.places, strict=True):
+            own = torch.zeros_like(like.detach())
+            if places is not None:
+                real = vector[places].to(like.dtype.to_real())
+                own.copy_(
+                    (torch.complex(*real.view(-1, 2).T) if like.is_complex() else real).view(
+                        like.shape
+                    )
+                )
+            tensors.append(own != 0 if is_mask else own)
+        return ByName(tensors, [name for name, _ in self.named])
+
+
 @dataclass(frozen=True)
 class Covariance:
     """The uncertainty of fitted parameters. A complex entry counts as two real ones.
 
     Attributes:
-        matrix: In float64 on the host, over the entries of the parameters that are not frozen. An
-            entry with no finite error has NaN off the diagonal.
+        matrix: In float64 on the host, over the entries of the parameters that are not frozen, or
+            those of `of`. An entry with no finite error has NaN off the diagonal.
         names, values: Those of the matrix's entries.
-        stderr: A tensor like each parameter, by position or name. It is infinite where the data do
+        stderr: A tensor like each of those, by position or name. It is infinite where the data do
             not determine the entry, NaN on a bound, and 0 if the parameter is frozen.
-        undetermined, on_bound: A mask like each parameter.
+        undetermined, on_bound: A mask like each.
         doubt: Why the point is not a minimum; empty if it is one.
         degrees_of_freedom: The residuals that are data, less the directions that they determine.
             None for a likelihood.
@@ -64,36 +94,33 @@ class Covariance:
     on_bound: list[Tensor]
     doubt: str
     degrees_of_freedom: int | None = None
-    _fit: tuple[FlatView, Callable[[Tensor], Tensor]] | None = field(default=None, repr=False)
+    _fit: tuple[FlatView, Tensor, Callable[[Tensor], Tensor]] | None = field(
+        default=None, repr=False
+    )
 
     @classmethod
     def of(
         cls,
         flat: FlatView,
         named: Sequence[tuple[str, Tensor]],
+        wanted: Wanted,
         matrix: Tensor,
         doubt: str,
         spare: int | None,
         variances: Callable[[Tensor], Tensor],
     ) -> Covariance:
         """From `Spectrum.covariance` and `Spectrum.variances` over the entries of `flat`."""
-
-        def like_params(vector: Tensor, as_mask: bool = False) -> list[Tensor]:
-            pieces = flat.unflatten(vector.to(flat.dtype).to(flat.device))
-            own = dict(zip(map(id, flat.params), pieces, strict=True))
-            tensors = [own[id(p)] if id(p) in own else torch.zeros_like(p) for _, p in named]
-            return ByName([t != 0 if as_mask else t for t in tensors], [n for n, _ in named])
-
+        x, diagonal = flat.read().cpu().double(), matrix.diagonal()
         return cls(
             matrix=matrix,
-            names=entry_names(flat, named),
-            values=flat.read().cpu().double(),
-            stderr=like_params(matrix.diagonal().sqrt()),
-            undetermined=like_params(matrix.diagonal().isinf(), as_mask=True),
-            on_bound=like_params(matrix.diagonal().isnan(), as_mask=True),
+            names=entry_names(flat, named, wanted.columns.tolist()),
+            values=x[wanted.columns],
+            stderr=wanted.shaped(diagonal.sqrt()),
+            undetermined=wanted.shaped(diagonal.isinf()),
+            on_bound=wanted.shaped(diagonal.isnan()),
             doubt=doubt,
             degrees_of_freedom=spare,
-            _fit=(flat, variances),
+            _fit=(flat, x, variances),
         )
 
     @property
@@ -123,8 +150,8 @@ class Covariance:
         """
         if self._fit is None:
             raise ValueError("A saved result has lost its parameters. Call covariance again.")
-        flat, variances = self._fit
-        if not torch.equal(flat.read().cpu().double(), self.values):
+        flat, x, variances = self._fit
+        if not torch.equal(flat.read().cpu().double(), x):
             raise ValueError("The parameters have changed since. Call covariance again.")
         with torch.inference_mode(False), eagerly(), full_precision():
             with torch.enable_grad():
@@ -161,10 +188,20 @@ class Covariance:
         return "\n".join(lines)
 
 
-def entry_names(flat: FlatView, named: Sequence[tuple[str, Tensor]]) -> list[str]:
-    """Such as "weight[0, 1]", for each entry of a flat vector."""
+def entry_names(
+    flat: FlatView, named: Sequence[tuple[str, Tensor]], columns: Sequence[int]
+) -> list[str]:
+    """Such as "weight[0, 1]", for these entries of a flat vector."""
     name_of = {id(param): name for name, param in reversed(named)}
-    return [entry for param in flat.params for entry in _entries(name_of[id(param)], param)]
+    starts = [*accumulate(flat.sizes, initial=0)]
+
+    def name(column: int) -> str:
+        param = flat.params[i := bisect_right(starts, column) - 1]
+        index = [*map(int, np.unravel_index(column - starts[i], flat.shapes[i]))]
+        part = (".real", ".imag")[index.pop()] if param.is_complex() else ""
+        return f"{name_of[id(param)]}{index or ''}{part}"
+
+    return [*map(name, columns)]
 
 
 def _slopes(outputs: Residuals | None, flat: FlatView) -> Tensor:
@@ -183,9 +220,3 @@ def _error(error: float) -> str:
     if math.isnan(error):
         return "on a bound"
     return "undetermined" if error == math.inf else f"{error:.3g}"
-
-
-def _entries(name: str, param: Tensor) -> list[str]:
-    indices = (", ".join(map(str, index)) for index in product(*map(range, param.shape)))
-    parts = (".real", ".imag") if param.is_complex() else ("",)
-    return [f"{name}{index and f'[{index}]'}{part}" for index in indices for part in parts]

@@ -17,8 +17,8 @@ from torch import Tensor
 from ...core.vectors.kernels import anywhere, product
 from ..workspace import Workspace
 from .gram import Gram
-from .layout import Indices, Layout, indices, on, picked, summed
-from .solver import Solve, Solver
+from .layout import Indices, Layout, indices, on, padded, picked, summed
+from .solver import Inverter, Solve
 
 _BLOCK = 16
 """The most unknowns in a block."""
@@ -27,7 +27,7 @@ _TRIED = 8
 """The largest so many parameters are tried for blocks."""
 
 
-class Elimination(Solver):
+class Elimination(Inverter):
     """`blocks` has the block of each column, and −1 for the rest."""
 
     name = "the elimination of a block-diagonal part"
@@ -50,13 +50,13 @@ class Elimination(Solver):
 
         rows, in_rest = layout.rows, is_rest[layout.columns]
         b, a = (indices(np.flatnonzero(mask)) for mask in (~in_rest, in_rest))
-        table, owners = np.full((depth, height), len(layout)), np.zeros(height, dtype=np.int32)
+        table, owners = np.full((depth, height), -1), np.zeros(height, dtype=np.int32)
         table[places[layout.columns[b]], rows[b]] = b
         owners[rows[b]] = blocks[layout.columns[b]]
         self._B, self._A, self._owners = on(device, table), on(device, a), on(device, owners)
         starts = indices(np.r_[0, np.bincount(rows[a], minlength=height).cumsum()])
         self._of_A = A = Layout(starts, places[layout.columns[a]], (height, len(rest)), device)
-        meets = np.where((table < len(layout)).any(0), owners, -1).repeat(A.counts)
+        meets = np.where((table >= 0).any(0), owners, -1).repeat(A.counts)
         self._of_Z, self._places = Layout.of(indices(meets), A.columns, (count, len(rest)), device)
         self._grams = Gram(A, 1, workspace.prices), Gram(self._of_Z, depth, workspace.prices)
         self.work = sum(gram.work for gram in self._grams) + len(rest) ** 3 / 3
@@ -76,22 +76,29 @@ class Elimination(Solver):
         return cls(layout, indices(blocks), workspace) if fits else None
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
-        values, (count, depth) = torch.cat([values, values.new_zeros(1)]), self._members.shape
-        B = picked(values, self._B.flatten()).view(depth, -1)
-        A, owners = picked(values, self._A), self._owners
-        identity = torch.eye(depth, dtype=B.dtype, device=B.device)
+        count, depth = self._members.shape
+        B, A, owners = (
+            [padded(values, own) for own in self._B],
+            picked(values, self._A),
+            self._owners,
+        )
+        identity = torch.eye(depth, dtype=A.dtype, device=A.device)
         blocks = t * identity.repeat(count, 1, 1)
         for i in range(depth):
             for j in range(i + 1):
                 blocks[:, i, j] += summed(B[i] * B[j], owners, count)
         roots, failed = anywhere(torch.linalg.cholesky_ex, blocks)
         halves = anywhere(torch.linalg.solve_triangular, roots, identity, upper=False)  # L⁻¹.
-        Q = (picked(halves, owners) * B.T[:, None]).sum(2).T.contiguous()
-        Z = [self._of_Z.assemble(self._of_A.at_rows(q).mul_(A), self._places) for q in Q]
+        Z = []
+        for i in range(depth):  # For row i of each block.
+            own = torch.zeros_like(B[i])
+            for j in range(i + 1):
+                own.addcmul_(picked(halves[:, i, j].contiguous(), owners), B[j])
+            Z.append(self._of_Z.assemble(self._of_A.at_rows(own).mul_(A), self._places))
 
-        square = B.new_zeros(len(self._rest), len(self._rest))
+        square = A.new_zeros(len(self._rest), len(self._rest))
         square.diagonal().fill_(t)
-        self._grams[0].add(square, A[:, None], 1)
+        self._grams[0].add(square, A, 1)
         self._grams[1].add(square, torch.stack(Z, 1), -1)
         root, info = anywhere(torch.linalg.cholesky_ex, square)
         if info.item() or failed.any():

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .fill import column_counts
 from .layout import Indices, Layout, indices
-from .solver import Solve, Solver
+from .solver import Inverter, Solve
 
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
@@ -34,7 +34,7 @@ _WORK = (2.5, 1500.0)
 """The work of SuperLU, for each multiplication and for each entry of L."""
 
 
-class Factoring(Solver):
+class Factoring(Inverter):
     """`widths` are those of the units, each of which is ordered as a whole.
 
     Attributes:

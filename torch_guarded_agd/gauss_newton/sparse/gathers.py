@@ -180,7 +180,7 @@ def _owners(
     powers = np.ldexp(np.tile([1.0, -1.0], exponents), np.arange(base) // 2)
     owners = np.full((int(groups.max()) + 1, sum(sizes)), -1, dtype=np.int32)
 
-    def pulled(members: Indices, factors: object) -> np.ndarray:
+    def pulled(members: Indices, factors: float | np.ndarray) -> np.ndarray:
         seeds = np.zeros(output.size)
         seeds[members] = factors
         with cut.closed():

@@ -1,7 +1,7 @@
 """AᵀA as a dense matrix, for a sparse A, by batches of dense products.
 
 Rows with like columns are put next to each other, and cut into tiles. A tile is dense over the
-columns that any of its rows has. Taller tiles multiply more zeros, and add fewer sums to the result.
+columns that any of its rows has. Taller tiles multiply more zeros, but have fewer sums to add.
 """
 
 from __future__ import annotations
@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from ...core.vectors.kernels import product
 from ..prices import Prices
-from .layout import Layout, indices, on, picked
+from .layout import Layout, indices, on, padded
 
 _TALLER = 4
 """The factor between the heights that are tried."""
@@ -49,7 +48,7 @@ class Gram:
         while start < len(order):
             width = int(ordered[start])
             most = max(prices.tile // 8 // (width * max(width, height * depth)), 1)
-            stop = min(np.searchsorted(ordered, _ALIKE * width, "right"), start + most)
+            stop = min(int(np.searchsorted(ordered, _ALIKE * width, "right")), start + most)
             batch, width = order[start:stop], int(ordered[stop - 1])
             offsets[batch] = filled + width * np.arange(len(batch))
             batches.append((filled, len(batch), width))
@@ -60,7 +59,7 @@ class Gram:
         columns[slots] = tiles.indices
         keys = (rows // height).astype(np.int64) * self._size + layout.columns
         found = np.searchsorted(owners * self._size + tiles.indices, keys)
-        table = np.full((filled, height), len(entries), dtype=np.int32)
+        table = np.full((filled, height), -1, dtype=np.int32)
         table[slots[found], rows % height] = entries
         for first, count, width in batches:
             own = slice(first, first + count * width)
@@ -68,11 +67,9 @@ class Gram:
             self._batches.append((on(layout.device, sides[0]), on(layout.device, sides[1])))
 
     def add(self, square: Tensor, values: Tensor, sign: int) -> None:
-        """square += sign·AᵀA. `values` has `depth` columns."""
-        values = torch.cat([values, values.new_zeros(1, values.shape[1])])
-        values = values[:, 0] if values.shape[1] == 1 else values  # A vector is picked faster.
+        """square += sign·AᵀA. `values` has `depth` numbers for each entry."""
         for columns, table in self._batches:
-            tiles = picked(values, table).view(*columns.shape, -1)
+            tiles = padded(values, table).view(*columns.shape, -1)
             places = (columns[:, :, None] * self._size + columns[:, None]).flatten()
             square.view(-1).index_add_(0, places, product(tiles, tiles.mT).flatten(), alpha=sign)
 

@@ -37,6 +37,12 @@ def picked(values: Tensor, places: Tensor) -> Tensor:
     return values.index_select(0, places)
 
 
+def padded(values: Tensor, places: Tensor) -> Tensor:
+    """`picked`, with 0 where the place is −1."""
+    rows = picked(values, places.clamp(min=0))
+    return rows.masked_fill_((places < 0).view(-1, *[1] * (rows.dim() - 1)), 0)
+
+
 def summed(values: Tensor, places: Tensor, count: int) -> Tensor:
     """`count` sums, of the `values` that have each place."""
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, places, values)

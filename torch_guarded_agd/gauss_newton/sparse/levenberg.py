@@ -25,6 +25,10 @@ _GROWTH = 4
 _FASTEST = 0.1
 """After a step that went just as predicted, it falls to this share."""
 
+_SHORTER = 0.4
+"""A failed step is tried once more at this length, which needs no new factor. That halves the
+factors of a bundle adjustment, where a single point can spoil a step."""
+
 _EVEN = 100
 """See `_scales`. Without it, a pose graph of quaternions takes three times the steps."""
 
@@ -38,12 +42,16 @@ class Levenberg(Marquardt):
 
     Attributes:
         promised, promised_before: The falls that the last two steps have promised.
+        shortens: Whether the step for this μ has failed at its full length.
     """
+
+    TRIES = 16
 
     mu: float = SparseSystem.LEAST
     is_network: bool | None = False
     promised: float = math.inf
     promised_before: float = math.inf
+    shortens: bool = False
 
     @property
     def is_closing_in(self) -> bool:
@@ -56,23 +64,30 @@ class Levenberg(Marquardt):
 
     def forget(self) -> None:
         super().forget()
-        self.mu, self.promised = SparseSystem.LEAST, math.inf
+        self.mu, self.promised, self.shortens = SparseSystem.LEAST, math.inf, False
 
     def _begin(self, run: Run, model: Model) -> Bending:
-        return Bending.start(run, model, self.mu, self.radius)
+        bending = Bending.start(run, model, self.mu, self.radius)
+        if self.shortens and bending.trial is not None:
+            bending.trial, bending.reach = bending.trial * _SHORTER, bending.reach * _SHORTER
+        return bending
 
     def _is_wary(self, run: Run, model: Model) -> bool:
         return False
 
     def _resize(self, bending: Bending, fall: float, is_taken: bool) -> None:
+        was_short, self.shortens = self.shortens, not (is_taken or self.shortens)
         if is_taken:
             quality = min(fall / bending.promised, 1) if bending.promised > 0 else 0
-            self.mu = max(self.mu * max(1 - (2 * quality - 1) ** 3, _FASTEST), SparseSystem.LEAST)
+            change = _GROWTH if was_short else max(1 - (2 * quality - 1) ** 3, _FASTEST)
+            self.mu = max(self.mu * change, SparseSystem.LEAST)
             self.promised, self.promised_before = bending.promised, self.promised
+        elif self.shortens:
+            return
         elif self.promised == math.inf or self.mu < SparseSystem.LEAST / _FASTEST**2:
             self.mu = max(self.mu**_LADDER, self.mu / _FASTEST)
         else:
-            self.mu *= _GROWTH ** (1 + self.retries)
+            self.mu *= _GROWTH ** (1 + self.retries // 2)
 
     def _scales(self, run: Run, system: System) -> Tensor:
         """The least damping only picks one of the equal steps that a gauge freedom allows.

@@ -120,7 +120,7 @@ class _Search:
         self._seeds = 1 + self._random.random(widths.sum())  # So that no slopes cancel.
 
     def run(self, room: int) -> tuple[Indices, Indices, Indices]:
-        """The row and the unit of each entry, and the dense rows. It stops if `room` is exceeded."""
+        """The row and the unit of each entry, and the dense rows. It stops when out of `room`."""
         count, width = len(self._widths), len(self._seeds)
         is_dense, samples = np.ones(self._height, dtype=bool), self._random.permutation(count)
         for sample in range(_SAMPLES):

@@ -14,7 +14,7 @@ from ..residuals import Residuals
 from ..workspace import Workspace
 from .pattern import Pattern, SparseJacobian
 from .slopes import Slopes
-from .system import Plan, SparseSystem
+from .system import SparsePlan, SparseSystem
 
 _JITTER = 1e-3
 """The first look is this far from the best point, as a share of each entry's size. A start is often
@@ -48,7 +48,7 @@ class Sparsity(Record):
         if not (jacobian := self.jacobian(run, workspace)):
             return None
         if not hasattr(self, "_plan") or self._plan.layout is not jacobian.layout:
-            self._plan: Plan = Plan(jacobian.layout, run.space.shapes, workspace)
+            self._plan: SparsePlan = SparsePlan(jacobian.layout, run.space.shapes, workspace)
         return SparseQuote(self.forming + self._plan.work / self.call, (jacobian, self._plan))
 
     def look(self, run: Run, workspace: Workspace) -> None:
@@ -92,7 +92,9 @@ class SparseQuote:
 
     way = "sparse"
 
-    def __init__(self, price: float, formed: tuple[SparseJacobian, Plan] | None = None) -> None:
+    def __init__(
+        self, price: float, formed: tuple[SparseJacobian, SparsePlan] | None = None
+    ) -> None:
         self.price, self._formed = float(math.ceil(price)), formed
         self.excuse = (
             f"A sparse step would take as long as {self.price:,.0f} closure calls, so the run "

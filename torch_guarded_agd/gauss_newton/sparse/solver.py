@@ -13,7 +13,7 @@ Solve = Callable[[Tensor], Tensor]
 """The inverse, times a matrix."""
 
 
-class Solver:
+class Inverter:
     """It is planned once for a layout.
 
     Attributes:
@@ -33,7 +33,7 @@ class Solver:
         raise NotImplementedError
 
 
-class Jacobi(Solver):
+class Jacobi(Inverter):
     """The diagonal alone, for a matrix whose factor does not fit."""
 
     name, is_exact = "conjugate gradients", False

@@ -1,4 +1,4 @@
-"""The damped step for a sparse Jacobian, by the cheapest `Solver` that fits.
+"""The damped step for a sparse Jacobian, by the cheapest `Inverter` that fits.
 
 A few dense rows would fill any factor. They are left out of it, and joined by Woodbury's identity.
 """
@@ -20,7 +20,7 @@ from .factoring import Factoring
 from .layout import Layout, indices, on, picked
 from .pattern import SparseJacobian
 from .probing import unit_widths
-from .solver import Jacobi, Solve, Solver
+from .solver import Inverter, Jacobi, Solve
 
 _DENSE = 300
 """A row with more entries than this is left out of the factor."""
@@ -49,7 +49,7 @@ _SIDES = 32
 """Dense rows are solved for in batches of this many."""
 
 
-class Plan:
+class SparsePlan:
     """What stays the same from step to step. A factor may be `worth` so many conjugate gradients.
 
     Attributes:
@@ -76,8 +76,8 @@ class Plan:
         if self._light is not None:
             self.work += count * (self.solver.work / _SOLVES + 2 * count * width)
 
-    def _choose(self, layout: Layout, shapes: Shapes, workspace: Workspace) -> Solver:
-        found: list[Solver] = [
+    def _choose(self, layout: Layout, shapes: Shapes, workspace: Workspace) -> Inverter:
+        found: list[Inverter] = [
             *filter(None, [Elimination.of(layout, [*map(math.prod, shapes)], workspace)])
         ]
         is_cheap = found and found[0].work < _CHEAP * self.iteration
@@ -96,7 +96,7 @@ class Plan:
         return self.solver.is_exact and self._light is None
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
-        """See `Solver.factor`."""
+        """See `Inverter.factor`."""
         if self._light is None:
             return self.solver.factor(values, t)
         t = max(t, _FREE * values.abs().max().item() ** 2)
@@ -125,7 +125,7 @@ class SparseSystem(System):
 
     LEAST = 1e-14
 
-    def __init__(self, jacobian: SparseJacobian, plan: Plan) -> None:
+    def __init__(self, jacobian: SparseJacobian, plan: SparsePlan) -> None:
         super().__init__(jacobian)
         self.plan = plan
         self._solve: Solve | None = None

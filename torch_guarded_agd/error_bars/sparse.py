@@ -1,0 +1,159 @@
+"""Some entries of (JᵀJ)⁻¹, by solving with a sparse factor of JᵀJ + t.
+
+The columns of J are scaled to 1, and t is as small as the arithmetic allows. If x solves for a
+quantity's slopes, t‖x‖² is about the part of its variance that comes from eigenvalues below t. So
+that tells which quantities a gauge freedom leaves open.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.formulas import MARGIN
+from ..core.run import Run
+from ..core.vectors.capacity import room
+from ..gauss_newton.residuals import Residuals
+from ..gauss_newton.sparse.pattern import SparseJacobian
+from ..gauss_newton.sparse.search import Sparsity
+from ..gauss_newton.sparse.system import SparsePlan, SparseSystem
+from ..gauss_newton.workspace import Workspace
+from ..search.hessian import Hessian
+from .data import Data, unweighted
+
+_FEWEST = 500
+"""Up to this many unknowns the dense way is quick, and keeps twice the digits."""
+
+_MOST = 5000
+"""The most entries of a block."""
+
+_LEAST = 1e-13
+"""The least t. Rounding errors in the factor are about a hundredth of that."""
+
+_LEVEL = 0.02
+"""A quantity is undetermined if t would change its variance by this share."""
+
+_PROBES = 16
+"""Up to this many level directions are counted exactly. More are estimated."""
+
+_KRYLOV = 6
+"""The Hessian products of the search for a direction that bends down."""
+
+_SIDES = 128
+"""Right sides are solved for in batches of this many."""
+
+
+class SparseInverse:
+    """Of 2JᵀJ, for the entries that are `kept`. It has the methods of a `Spectrum` that are needed.
+
+    Attributes:
+        lengths: The roots of that matrix's diagonal.
+    """
+
+    def __init__(
+        self, jacobian: SparseJacobian, plan: SparsePlan, kept: Tensor, eps: float
+    ) -> None:
+        self.lengths, self._kept = (2 * jacobian.column_squares()).sqrt_(), kept
+        self._scale = (kept / self.lengths).nan_to_num_(0.0, 0.0)
+        self._system, self._t = SparseSystem(jacobian, plan), max(_LEAST, (MARGIN * eps) ** 2)
+        self._system.rescale(self._scale * 2**0.5)
+        while not self._system.damp(self._t):
+            self._t *= MARGIN
+
+    @classmethod
+    def at_best(cls, run: Run, kept: Tensor, count: int) -> tuple[SparseInverse, Data] | None:
+        """For a block of `count` entries. None unless J is sparse and has a factor that fits."""
+        space, host = run.space, torch.device("cpu")
+        sparsity = Sparsity(is_dense=space.dimension <= _FEWEST or space.ranks.size > 1)
+        sparsity.look(run, workspace := Workspace(host, room(host), space.ranks))
+        if sparsity.pattern and count > _MOST:
+            raise ValueError(
+                f"The covariance of {count:,} entries is too large: a sparse fit's may have "
+                f"{_MOST:,}. Name those that you need with of=, such as of=poses[17]."
+            )
+        found, residuals = sparsity.jacobian(run, workspace), run.oracle.traced(run.best)
+        if not (found and isinstance(residuals, Residuals)):
+            return None
+        layout, values = found.layout, found.unweighted
+        if not (plan := SparsePlan(layout, space.shapes, workspace, math.inf)).solver.is_exact:
+            return None
+        jacobian = SparseJacobian(layout, values, unweighted(residuals), workspace)
+        has_slope = layout.times(values.abs(), torch.ones_like(kept, dtype=values.dtype)) > 0
+        data = Data.of(jacobian, residuals, has_slope)
+        jacobian.values = values * layout.at_rows(data.informative())
+        return cls(jacobian, plan, kept, run.rounding.eps), data
+
+    @property
+    def rank(self) -> Tensor:
+        """How many directions are determined. t(JᵀJ + t)⁻¹ projects onto the others."""
+        probes = self._random(_PROBES).sign_()
+        level = self._t * self._solve(probes)
+        basis = torch.linalg.qr(level).Q * (self._scale != 0)[:, None]
+        count = (torch.linalg.eigvalsh(self._t * basis.T @ self._solve(basis)) > 0.5).sum()
+        count = count if count < _PROBES else ((probes * level).sum() / _PROBES).round().long()
+        return self._scale.count_nonzero() - count
+
+    def fall(self, gradient: Tensor) -> Tensor:
+        """About what Newton's step would gain. An entry that would leave its bound moves alone."""
+        x = self._solve((scaled := gradient * self._scale)[:, None])[:, 0]
+        alone = (gradient / self.lengths).where((self._scale == 0) & (gradient != 0), 0)
+        return (scaled @ x - self._t * (x @ x) + alone @ alone) / 2
+
+    def bends_down(self, run: Run, slope: float) -> bool:
+        """Whether the true Hessian clearly does, in a few directions where JᵀJ is least like it."""
+        hessian, like, basis, images = Hessian(run.best), run.best.x, list[Tensor](), []
+        vector = self._random(1)[:, 0]
+        for _ in range(_KRYLOV):
+            for earlier in basis * 2:
+                vector = vector - (earlier @ vector) * earlier
+            if not (size := (step := vector * self._scale).norm()) > 0:
+                break
+            product = hessian.times(run, (step / size).to(like.dtype).to(like.device))
+            basis.append(vector / vector.norm())
+            images.append(product.cpu().double() * self._scale * size / vector.norm() / slope)
+            vector = self._solve(images[-1][:, None])[:, 0]
+            vector -= self._t * self._solve(vector[:, None])[:, 0]  # Not the level directions.
+        if not basis:
+            return False
+        small = torch.stack(basis) @ torch.stack(images).T
+        least = torch.linalg.eigvalsh((small + small.T).nan_to_num_(0.0, 0.0, 0.0) / 2)[0]
+        return bool(least < -MARGIN * Hessian.accuracy(run) ** 0.5)
+
+    def covariance(self, unit: Tensor, columns: Tensor) -> Tensor:
+        """As `Spectrum.covariance`, for these entries."""
+        blocks, variances = [], []
+        for some in columns.split(_SIDES):
+            slopes = (torch.arange(len(self._scale), device="cpu")[:, None] == some).double()
+            x, own = self._solved(slopes, unit)
+            blocks.append(x[columns] * self._scale[columns, None])
+            variances.append(own)
+        matrix, diagonal = torch.cat(blocks, 1).mul_(unit / 2), torch.cat(variances)
+        matrix, unknown = matrix + matrix.T, ~diagonal.isfinite()
+        matrix.masked_fill_(unknown[:, None] | unknown, math.nan).diagonal().copy_(diagonal)
+        return matrix
+
+    def variances(self, slopes: Tensor, unit: Tensor) -> Tensor:
+        """As `Spectrum.variances`."""
+        return torch.cat([self._solved(some.T, unit)[1] for some in slopes.split(_SIDES)])
+
+    def _solved(self, slopes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """For quantities with a column of `slopes` each: the solutions, and the variances."""
+        x, depends = (
+            self._solve((scaled := slopes * self._scale[:, None]).nan_to_num()),
+            slopes != 0,
+        )
+        variances = (scaled * x).sum(0)
+        is_open = (self._t * x.square().sum(0) > _LEVEL * variances) | (variances < 0)
+        is_open |= depends[self._kept & (self.lengths == 0)].any(0)
+        is_held = depends.any(0) & ~depends[self._kept].any(0)
+        return x, (variances * unit).masked_fill_(is_open, math.inf).masked_fill_(is_held, math.nan)
+
+    def _solve(self, right: Tensor) -> Tensor:
+        return self._system.inverse(right, enough=_LEAST**0.5)
+
+    def _random(self, count: int) -> Tensor:
+        shape, generator = (len(self._scale), count), torch.Generator().manual_seed(0)
+        normal = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+        return normal * (self._scale != 0)[:, None]
