@@ -97,7 +97,10 @@ def _arguments() -> argparse.Namespace:
         "--nist", type=Path, default=os.environ.get("NIST_DIR"), help="folder of NIST's .dat files"
     )
     parser.add_argument(
-        "--sparse", type=Path, default=os.environ.get("SPARSE_DIR"), help="folder of sparse problems"
+        "--sparse",
+        type=Path,
+        default=os.environ.get("SPARSE_DIR"),
+        help="folder of sparse problems",
     )
     return parser.parse_args()
 

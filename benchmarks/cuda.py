@@ -19,7 +19,7 @@ from benchmarks import races
 from benchmarks.supervisor import Task, supervise
 
 _SECONDS = 10.0
-"""The most for one solver in one race. Ten such runs and one batch fit into four minutes."""
+"""The most for one solver in one race. Twelve such runs and one batch fit into four minutes."""
 
 
 def tasks(quick: bool, calls: int | None, target: float) -> list[Task]:
@@ -32,6 +32,7 @@ def tasks(quick: bool, calls: int | None, target: float) -> list[Task]:
         "Memory of a round": partial(races.memory, 2000 if quick else 10**7),
         "Gauss-Newton": partial(races.gauss_newton, limits, *small),
         "Gauss-Newton by sketches": partial(races.gauss_newton, limits, *sketched),
+        "Bundle adjustment": partial(races.bundle, limits, 3000 if quick else 500_000),
         "Rows": partial(races.rows, limits, 50 if quick else 10**6),
         "A wide PINN": partial(races.wide_pinn, limits, *wide),
     }

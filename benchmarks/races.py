@@ -24,7 +24,7 @@ from torch_guarded_agd import (
 )
 from torch_guarded_agd.problems import Problem
 
-from . import batch_problems, pinns
+from . import batch_problems, pinns, sparse_problems
 from .meter import Finished, Meter
 from .solvers import FOREVER, torch_lbfgs
 from .supervisor import Unavailable
@@ -187,6 +187,18 @@ def wide_pinn(limits: Limits, width: int, points: int, goal: float, device: torc
 def gauss_newton(limits: Limits, width: int, points: int, goal: float, device: torch.device) -> str:
     """The same from its residuals."""
     return _compared(partial(_poisson, width, points, device), goal, limits, GuardedGaussNewton)
+
+
+def bundle(limits: Limits, observations: int, device: torch.device) -> str:
+    """A sparse fit. The error is the loss's share above what the pixels' noise explains."""
+
+    def entry() -> Entry:
+        made = sparse_problems.made_bundle(observations, device)
+        spare = 2 * observations - sum(param.numel() for param in made.params)
+        problem = Problem(made.params, made.loss)
+        return Entry(problem, lambda: made.loss().item() / spare - 1, made.residuals)
+
+    return _compared(entry, 0.1, limits, GuardedGaussNewton)
 
 
 def rows(limits: Limits, count: int, device: torch.device) -> str:

@@ -85,7 +85,9 @@ def _trace(name: str, solver: str, folder: Path, seconds: float) -> Trace:
     given = [_true_pattern(problem)] if solver == "SciPy" else []
 
     def watch(returned: Tensor | dict[str, Tensor]) -> Any:
-        parts = [t.detach() for t in (returned.values() if isinstance(returned, dict) else [returned])]
+        parts = [
+            t.detach() for t in (returned.values() if isinstance(returned, dict) else [returned])
+        ]
         loss = float(sum(part.square().sum() if part.dim() else part for part in parts))
         trace.append((time.process_time() - began, loss))
         if loss <= _goal(_LOWEST.get(name, 0), trace) or trace[-1][0] > seconds:
@@ -145,15 +147,23 @@ def run(folder: Path, quick: bool, workers: int) -> str:
         (name, solver, folder, limit)
         for name in names
         for solver, count in counts.items()
-        for _ in range(_REPEATS if solver == "quasi-Newton" and name in MADE and name != "Bratu" else count)
+        for _ in range(
+            _REPEATS if solver == "quasi-Newton" and name in MADE and name != "Bratu" else count
+        )
         if solver != "GTSAM" or name in FILES
     ]
     traces: dict[tuple[str, str], list[Trace]] = {}
-    for task, trace in zip(tasks, in_fresh_processes(_trace, tasks, workers, "sparse"), strict=True):
+    for task, trace in zip(
+        tasks, in_fresh_processes(_trace, tasks, workers, "sparse"), strict=True
+    ):
         traces.setdefault(task[:2], []).append(trace)
 
     def seconds(name: str, solver: str) -> float:
-        alike = [own for (n, s), own in traces.items() if n == name and (s == "GTSAM") == (solver == "GTSAM")]
+        alike = [
+            own
+            for (n, s), own in traces.items()
+            if n == name and (s == "GTSAM") == (solver == "GTSAM")
+        ]
         lowest = min(loss for own in alike for trace in own for _, loss in trace)
         lowest = lowest if solver == "GTSAM" else _LOWEST.get(name, lowest)
         return median(

@@ -1,4 +1,4 @@
-"""A robot drives through a grid of streets. Its odometry drifts, and some loop closures are wrong."""
+"""A robot drives through a town. Its odometry drifts, and some of its loop closures are wrong."""
 
 from __future__ import annotations
 
@@ -72,7 +72,9 @@ def main() -> None:
     shown = poses[:: args.poses // 8, :2]
     errors = covariance(poses, residuals, of=shown, robust={"loops": "cauchy"}, robust_scale=3)
     for name, found in (("odometry", start), ("fit", poses.detach())):
-        print(f"{name}: mean distance from the truth {(found - true)[:, :2].norm(dim=1).mean():.3f}")
+        print(
+            f"{name}: mean distance from the truth {(found - true)[:, :2].norm(dim=1).mean():.3f}"
+        )
 
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True, subplot_kw={"aspect": "equal"})

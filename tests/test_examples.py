@@ -145,7 +145,7 @@ def test_pose_graph(script, tmp_path):
 
 def test_bundle_adjustment(script, tmp_path):
     output = script("examples/bundle_adjustment.py", "--points", 500)
-    assert output.startswith("CONVERGED") and "by sparse" not in output and "sparse" in output
+    assert output.startswith("CONVERGED") and "by sparse passes" in output
     assert figure("fitted", output) == pytest.approx(0.5, rel=0.05)
     assert (tmp_path / "out" / "bundle_adjustment.png").exists()
 

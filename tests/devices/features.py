@@ -21,6 +21,7 @@ from torch import nn
 import torch_guarded_agd as tga
 from benchmarks.supervisor import Unavailable
 from tests.devices.models import F32, F64, MODELS, Curve, Fit, Recurrent
+from tests.gauss_newton.sparse.structures import STRUCTURES, Maker, curves, field, lattice, ring
 from torch_guarded_agd import GuardedAGD, GuardedGaussNewton, GuardedQuasiNewton, Status, classic
 from torch_guarded_agd.core.vectors.flat import FlatView
 from torch_guarded_agd.core.vectors.ranks import Ranks
@@ -32,6 +33,8 @@ from torch_guarded_agd.gauss_newton.robust import Robust
 from torch_guarded_agd.gauss_newton.sketching.crossing import Crossing
 from torch_guarded_agd.gauss_newton.sketching.grids import GridSketch
 from torch_guarded_agd.gauss_newton.sketching.sketch import Sketch
+from torch_guarded_agd.gauss_newton.sparse.pattern import Pattern
+from torch_guarded_agd.gauss_newton.sparse.slopes import Slopes
 from torch_guarded_agd.gauss_newton.workspace import Workspace
 from torch_guarded_agd.guarded import agd_until_guilty
 
@@ -224,6 +227,47 @@ def gauss_newton_network(device):
     report = minimize(GuardedGaussNewton(fit.params), fit.residuals, max_evals=125)
     assert report.jacobian_way == "graph" or report.loss < 1e-4, report
     assert fit.exact().loss() < 1e-2 * Fit(fit.build).loss()
+
+
+def sparse_fit(build, options, solver, device):
+    exact = build(Maker())
+    least = minimize(GuardedGaussNewton(exact.params), exact.residuals).loss
+    first = build(Maker()).loss().item()
+    for dtype, share in ((F64, 1e-6), (F32, 1e-2)):
+        problem = build(Maker(dtype, device))
+        with _cpus_prices():
+            report = minimize(GuardedGaussNewton(problem.params, **options), problem.residuals)
+        assert report.status is Status.CONVERGED and solver in report.jacobian_note, report
+        assert abs(report.loss - least) <= share * (least + 1e-6 * first), report
+        got, expected = (
+            tga.covariance(*own, of=own.params[0][3], absolute_sigma=True)
+            for own in (problem, exact)
+        )
+        assert got.stderr[0].device == problem.params[0].device
+        close(got.matrix, expected.matrix, share)
+
+
+for name, *case in (
+    ("a pose graph", partial(ring, count=170), {}, "Cholesky"),
+    ("blocks", partial(curves, count=260), {}, "elimination"),
+    ("dense rows", partial(field, side=23), {}, "Cholesky"),
+    ("no factor", partial(lattice, side=8), {"max_memory": 400_000}, "conjugate gradients"),
+):
+    check(f"Sparse fits: {name}", *case)(sparse_fit)
+
+
+@check("Sparse patterns of every structure")
+def sparse_patterns(device):
+    def product(build, device):
+        params, closure = build(F64, device)
+        flat, residuals = FlatView(params), Residuals.of(closure(), Robust())
+        slopes = Slopes(flat, Workspace.near(flat.device, None, Ranks(False)), None, 8)
+        return (
+            Pattern.find(slopes, residuals).jacobian(slopes, residuals).times(flat.read().detach())
+        )
+
+    for build, _ in STRUCTURES.values():
+        close(product(build, device), product(build, "cpu"), 1e-9)
 
 
 @check("The paper's method, regenerating and storing")

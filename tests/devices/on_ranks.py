@@ -379,6 +379,16 @@ def shared_covariance():
     return line_errors([slice(7), slice(7, None)][dist.get_rank()], DistributedDataParallel)
 
 
+def sparse_under_ddp():
+    torch.manual_seed(0)
+    table, rows = DistributedDataParallel(nn.Embedding(600, 2)), torch.arange(600)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        optimizer = GuardedGaussNewton(table.parameters())
+        report = minimize(optimizer, lambda: table(rows[dist.get_rank() :: 2]) - 1, max_evals=9)
+    return [str(warning.message) for warning in caught], report.loss
+
+
 def sharded_gauss_newton():
     model = wrapped("fsdp")
     try:
@@ -471,7 +481,12 @@ def main(rank, folder):
         scenarios += [(one_shard,), (bfloat16_compute,), (sharded_gauss_newton,)]
     scenarios += [(gauss_newton, *size) for size in RESIDUAL_FITS] + [(shared_covariance,)]
     scenarios += [(lbfgs_together, "by hand"), (lbfgs_on_rank_0,), (unequal_memory,)]
-    scenarios += [(many_parameters,), (infinity_in_float32,), (shared_operator,)]
+    scenarios += [
+        (many_parameters,),
+        (infinity_in_float32,),
+        (shared_operator,),
+        (sparse_under_ddp,),
+    ]
     scenarios += [(static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:

@@ -217,6 +217,12 @@ def test_the_ranks_data_are_one_set_for_the_covariance(job):
     torch.testing.assert_close(job[2][1]["shared_covariance",], line_errors())
 
 
+def test_sparse_steps_are_refused_by_name_and_the_fit_goes_on(job):
+    for results in job[2]:
+        (message,), loss = results["sparse_under_ddp",]
+        assert "not supported under DistributedDataParallel" in message and loss < 1e-3
+
+
 @fsdp
 def test_gauss_newton_refuses_shards_by_name(job):
     assert "FSDP2" in job[2][0]["sharded_gauss_newton",]

@@ -63,7 +63,7 @@ class Report:
         validation_error: The lowest that `validate` has returned in the latest `minimize`.
         weight_decay: The one that "auto" has chosen.
         jacobians: How many `GuardedGaussNewton` has formed.
-        jacobian_way: How it gets them: "graph", "passes", "graph and passes", or None.
+        jacobian_way: "graph", "passes", "graph and passes", "sparse passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.
 
     Example:

@@ -5,7 +5,6 @@ from torch import nn
 from torch.nn import functional as F
 
 from benchmarks.sparse_problems import Sparse
-from tests.gauss_newton.test_jacobian import ThroughNumpy
 from tests.helpers import F64
 
 STRUCTURES = {}
@@ -154,10 +153,21 @@ def dense_rows_joined_to_sparse_ones(m):
     return [x], lambda: torch.cat([A @ x, F.avg_pool1d(x[None] ** 2, 3, 1)[0]]).tanh() / 9
 
 
+class OnceOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        return 2 * x
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context, grad):
+        return 2 * grad
+
+
 @structure("Gathered")
 def no_second_derivative(m):
     x, i = m.leaf(150), m.index(150, 2, 400)
-    return [x], lambda: ThroughNumpy.apply(x[i[0]] * x[i[1]])
+    return [x], lambda: OnceOnly.apply(x[i[0]] * x[i[1]])
 
 
 def curves(m, count=150):

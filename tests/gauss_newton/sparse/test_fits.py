@@ -45,7 +45,7 @@ def test_it_converges_at_the_answer(name, dtype):
     build, options, solver = FITS[name]
     problem, exact = build(Maker(dtype)), build(Maker())
     first, report = exact.loss().item(), fit(problem, **options)
-    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse")
+    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse passes")
     assert solver in report.jacobian_note
     assert report.evaluations < 250
     for twin, param in zip(exact.params, problem.params, strict=True):
@@ -76,7 +76,7 @@ def test_bounds_hold_and_the_answer_is_scipys():
     report = fit(Sparse([poses], watched), lower=-8.8)
     start = x.detach().flatten().clamp(min=-8.79).numpy().copy()
     theirs = least_squares(residuals, start, bounds=(-8.8, 99), xtol=1e-12, ftol=1e-12)
-    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse")
+    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse passes")
     assert min(lowest) == -8.8 and report.active_bounds > 0
     assert report.loss == pytest.approx(2 * theirs.cost, rel=1e-7)
 
@@ -85,7 +85,7 @@ def test_weight_decay_is_a_prior():
     problem, twin = ring(Maker()), ring(Maker())
     report = fit(problem, weight_decay=2.0)
     fit(Sparse(twin.params, lambda: twin.residuals() | {"prior": twin.params[0]}))
-    assert report.jacobian_way == "sparse"
+    assert report.jacobian_way == "sparse passes"
     torch.testing.assert_close(problem.params, twin.params, atol=1e-5, rtol=0)
 
 
@@ -108,7 +108,7 @@ def test_a_pattern_that_changes_is_found_again():
         return {"home": x - home, "marks": 3 * (x[nearest] - marks)}
 
     report = fit(problem := Sparse([x], residuals))
-    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse")
+    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse passes")
     assert gain_of_a_dense_step(problem) < 1e-12 * report.loss
 
 
@@ -132,7 +132,7 @@ def test_masked_nan_data_are_left_out():
     x, y = m.leaf(200), m.data(200).abs().masked_fill(m.data(200) > 0, torch.nan)
     problem = Sparse([x], lambda: {"data": (x * y - 1).where(~y.isnan(), 0), "prior": x.diff()})
     report = fit(problem)
-    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse")
+    assert (report.status, report.jacobian_way) == (Status.CONVERGED, "sparse passes")
     assert report.jacobians <= 4
 
 

@@ -90,7 +90,7 @@ class Sparsity(Record):
 class SparseQuote:
     """As a `Quote`. A Jacobian that is too dear for now has not been `formed`."""
 
-    way = "sparse"
+    way = "sparse passes"
 
     def __init__(
         self, price: float, formed: tuple[SparseJacobian, SparsePlan] | None = None
