@@ -14,21 +14,18 @@ from dataclasses import dataclass, field
 from ..core.evaluation.oracle import Stuck
 from ..core.run import Run
 from ..core.vectors.point import Secant
-from ..geometry.layers import is_network
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
-from .computed import computed_weights
+from .beginning import Beginning
 from .finish import Finish
-from .graph import Graph
 from .marquardt import Marquardt
 from .quote import Quote
 from .residuals import Residuals
 from .sketching.sizing import Sizing
-from .sparse.ease import is_easy
 from .sparse.levenberg import Levenberg
 from .sparse.search import SparseQuote, Sparsity
 from .sparse.system import SparseSystem
-from .systems import FEW, Orthogonal
+from .systems import Orthogonal
 from .workspace import Workspace
 
 _FIRST_TURN = 100
@@ -52,15 +49,6 @@ this share of rounding."""
 _CLOSING = 0.5
 """A small fit keeps its Gauss-Newton turn while each step halves the loss, or the fall that is
 left. Near a minimum above 0 such steps earn almost nothing, and yet are about to end the run."""
-
-_LARGE = 1000
-"""With more unknowns than this, a fit's first Jacobian costs more than an easy fit does in all."""
-
-_NOT_SPARSE = (
-    "Sparse Jacobians are not supported under DistributedDataParallel, so this fit takes dense "
-    "steps, which may be far slower. If its Jacobian is sparse, give one process all the data, and "
-    "pass process_group=False."
-)
 
 _FAR_OFF = 300
 """A run is warned if its first Jacobian is put off for more calls than this."""
@@ -104,27 +92,14 @@ class Turns(CheapSteps):
 
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int | None) -> Turns:
-        """Networks and easy large fits begin with quasi-Newton steps, and others with Jacobians."""
-        space, residuals, note = run.space, run.oracle.traced(run.best), ""
-        layered = has_layers = is_network(space.shapes)
-        if isinstance(residuals, Residuals):
-            residuals.warn_of_underflow(run.best.f)
-            params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
-            graph = Graph.behind(live, params)
-            matrices = sum(not weight.is_bias for weight in computed_weights(graph, params))
-            has_layers &= graph.has_layers(params)
-            layered = has_layers or matrices > 1
-            if not layered and space.dimension > _LARGE:
-                if space.ranks.size > 1 and graph.gathered:
-                    warnings.warn(_NOT_SPARSE, UserWarning, stacklevel=2)
-                workspace = Workspace.near(space.device, budget, space.ranks)
-                if space.ranks.size == 1 and is_easy(run, residuals, workspace):
-                    note = "A fit that is well conditioned"
-        if note := "A network" if layered else note:
-            note += f" begins with {_FIRST_TURN} quasi-Newton steps."
+        """From the best point."""
+        is_network, is_easy, may_be_sparse = Beginning.of(run, budget)
+        if waits := is_network or is_easy:
+            model = "network" if is_network else "fit that is well conditioned"
+            note = f"A {model} begins with {_FIRST_TURN} quasi-Newton steps."
             run.findings.setdefault("jacobian_note", note)
-        sparsity = Sparsity(has_layers or space.dimension <= FEW or space.ranks.size > 1)
-        return cls(quasi_newton, budget, not note, Marquardt(is_network=layered), sparsity=sparsity)
+        marquardt, sparsity = Marquardt(is_network=is_network), Sparsity(is_dense=not may_be_sparse)
+        return cls(quasi_newton, budget, not waits, marquardt, sparsity=sparsity)
 
     def resumed(self, run: Run) -> Turns:
         self.quasi_newton, self.marquardt = self.quasi_newton.resumed(run), self.marquardt.resumed()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..core.optim.owner import RunOwner
 from ..core.report import Report
 
-_READ_ONCE = ("lower", "upper", "max_step", "tol", "weight_decay")
+_READ_ONCE = ("lower", "upper", "max_step", "tol", "weight_decay", "robust", "robust_scale")
 """Options that may change between steps. One `minimize` is like one step."""
 
 
@@ -21,7 +21,9 @@ def asks_to_stop(callback: Callable[[Report], object], owner: RunOwner) -> bool:
     if _trained(owner) != trained:
         owner.loss_changed()
     for (name, old), (_, new) in zip(options, _options(owner), strict=False):
-        is_same = old is new or (isinstance(old, float) and isinstance(new, float) and old == new)
+        is_same = old is new or (
+            type(old) is type(new) and isinstance(old, (float, str, dict)) and old == new
+        )
         if not (is_same or stops):
             owner._keeper.warn_once(
                 "edited",
@@ -32,7 +34,8 @@ def asks_to_stop(callback: Callable[[Report], object], owner: RunOwner) -> bool:
 
 
 def _options(owner: RunOwner) -> list[tuple[str, object]]:
-    return [(name, group.get(name)) for group in owner.param_groups for name in _READ_ONCE]
+    found = [(name, group.get(name)) for group in owner.param_groups for name in _READ_ONCE]
+    return [(name, dict(own) if isinstance(own, dict) else own) for name, own in found]
 
 
 def _trained(owner: RunOwner) -> list[bool]:

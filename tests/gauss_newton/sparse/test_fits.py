@@ -162,7 +162,7 @@ def by_pickle(optimizer, problem):
 
 
 @pytest.mark.parametrize("clone", [by_state_dict, by_pickle])
-@pytest.mark.parametrize("build", [ring, curves, field])
+@pytest.mark.parametrize("build", [ring, curves, pytest.param(field, marks=pytest.mark.slow)])
 def test_it_resumes_exactly_from_any_call(build, clone):
     def run(clone, budget):
         problem = build(Maker())
@@ -203,6 +203,14 @@ def test_a_bad_dict_is_named_and_moves_nothing(options, words):
     with pytest.raises(ValueError, match=words):
         fit(problem, **options)
     assert torch.equal(problem.params[0], ring(Maker()).params[0])
+
+
+def test_a_callback_that_edits_a_scale_is_told_that_it_waits():
+    problem = ring(Maker())
+    optimizer = GuardedGaussNewton(problem.params, robust="huber", robust_scale={"loops": 2})
+    scales = optimizer.param_groups[0]["robust_scale"]
+    with pytest.warns(UserWarning, match="edited robust_scale"):
+        minimize(optimizer, problem.residuals, callback=lambda _: scales.update(loops=1.0))
 
 
 def test_a_dict_is_saved_and_its_edits_are_seen():

@@ -45,11 +45,11 @@ def test_the_entries_of_a_factor_are_counted_exactly(seed, size, density):
 
 @given(st.integers(0, 10**6), st.integers(1, 300), st.sampled_from([1, 3]), st.floats(0, 0.5))
 def test_tiles_give_the_gram_matrix(seed, height, depth, density):
-    layout, _ = matrix_of(random_array((height, 12), density=density, random_state=seed))
-    values, square = torch.randn(len(layout), depth, dtype=F64), torch.zeros(12, 12, dtype=F64)
+    layout, _ = matrix_of(random_array((height, 40), density=density, random_state=seed))
+    values, square = torch.randn(len(layout), depth, dtype=F64), torch.zeros(40, 40, dtype=F64)
     Gram(layout, depth, CPU).add(square, values, -1)
     A = np.concatenate([layout.on_host(own.contiguous()).toarray() for own in values.T])
-    assert np.allclose(square, -A.T @ A)
+    assert np.allclose(square.tril(), np.tril(-A.T @ A))
 
 
 @given(st.integers(0, 10**6), st.integers(1, 80), st.floats(0.01, 0.5))

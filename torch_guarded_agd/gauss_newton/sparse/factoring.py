@@ -22,7 +22,7 @@ from .solver import Inverter, Solve
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 _SMALL_PANELS = {"panel_size": 4, "relax": 1}
-"""With SuperLU's own sizes, a planar pose graph takes a third longer."""
+"""With SuperLU's own sizes, a planar pose graph's factor takes nearly twice as long."""
 
 _CROWDED = 10
 """An unknown with more than this times √n neighbours comes last. It would slow the ordering."""

@@ -25,6 +25,9 @@ _PADDING = 6
 _ALIKE = 1.25
 """The widths in a batch differ by at most this factor."""
 
+_PANELS, _NARROWEST = 4, 16
+"""A tile is multiplied in so many panels, each only up to the diagonal. That saves a fifth."""
+
 
 class Gram:
     """Each row of the layout stands for `depth` rows of A.
@@ -47,7 +50,7 @@ class Gram:
         ordered = widths[order]
         while start < len(order):
             width = int(ordered[start])
-            most = max(prices.tile // 8 // (width * max(width, height * depth)), 1)
+            most = max(prices.tile // 2 // (width * max(width, height * depth)), 1)
             stop = min(int(np.searchsorted(ordered, _ALIKE * width, "right")), start + most)
             batch, width = order[start:stop], int(ordered[stop - 1])
             offsets[batch] = filled + width * np.arange(len(batch))
@@ -67,11 +70,14 @@ class Gram:
             self._batches.append((on(layout.device, sides[0]), on(layout.device, sides[1])))
 
     def add(self, square: Tensor, values: Tensor, sign: int) -> None:
-        """square += sign·AᵀA. `values` has `depth` numbers for each entry."""
+        """square += sign·AᵀA, on and below the diagonal. Each entry has `depth` `values`."""
         for columns, table in self._batches:
-            tiles = padded(values, table).view(*columns.shape, -1)
-            places = (columns[:, :, None] * self._size + columns[:, None]).flatten()
-            square.view(-1).index_add_(0, places, product(tiles, tiles.mT).flatten(), alpha=sign)
+            tiles, width = padded(values, table).view(*columns.shape, -1), columns.shape[1]
+            for start in range(0, width, panel := max(-(-width // _PANELS), _NARROWEST)):
+                rows, left = slice(start, start + panel), slice(start + panel)
+                places = columns[:, rows, None] * self._size + columns[:, None, left]
+                sums = product(tiles[:, rows], tiles[:, left].mT)
+                square.view(-1).index_add_(0, places.flatten(), sums.flatten(), alpha=sign)
 
 
 def _best_tiles(layout: Layout, depth: int, prices: Prices) -> tuple[float, int, csr_array]:
