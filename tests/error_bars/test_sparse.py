@@ -53,10 +53,12 @@ def same(got, expected, share=1e-5):
 def test_it_is_the_dense_result(both, problem, options):
     problem = fitted(problem(), **options)
     got, expected = both(problem, **options)
-    same(got.matrix, expected.matrix)
+    # With a loss for each term, the sparse way estimates the terms' degrees of freedom.
+    share = 0.02 if isinstance(options.get("robust"), dict) else 1e-5
+    same(got.matrix, expected.matrix, share)
     assert (got.degrees_of_freedom, got.doubt) == (expected.degrees_of_freedom, "")
     first = problem.params[0]
-    same(*(own.propagate(lambda: first[3] * first[9])[1] for own in (got, expected)))
+    same(*(own.propagate(lambda: first[3] * first[9])[1] for own in (got, expected)), share)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
@@ -69,6 +71,56 @@ def test_a_gauge_leaves_poses_open_and_distances_known(both, dtype):
         own.propagate(lambda: poses[3, :2].dist(poses[20, :2]))[1].item() for own in (got, expected)
     ]
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
+
+
+@pytest.mark.parametrize("dense_rows", [0, 3])
+def test_many_free_directions_are_counted_exactly(dense_rows):
+    m = Maker()
+    chains, mean, y, A = m.leaf(400, 3), m.leaf(), m.data(11), m.data(dense_rows, 1200)
+    mean.data.copy_(y.mean())
+    chains.data.zero_()
+
+    def residuals():
+        return chains.diff(), mean - y, A @ chains.flatten()
+
+    result = covariance([chains, mean], residuals, of=mean)
+    assert result.degrees_of_freedom == 10
+    assert result.stderr[0].item() == pytest.approx(y.std().item() / 11**0.5)
+
+
+def test_a_faint_share_in_a_gauge_is_still_undetermined():
+    x, z = (torch.zeros(n, dtype=F64, requires_grad=True) for n in (1000, 1))
+    result = covariance([x, z], lambda: (1e7 * x.diff(), z - x[0]), of=z, absolute_sigma=True)
+    assert result.undetermined[0].all()
+
+
+@pytest.mark.parametrize("count", [30, 60])
+def test_a_quaternion_at_the_identity_raises_no_doubt(both, count):
+    m = Maker()
+    q, identity = m.leaf(count, 4), torch.eye(4, dtype=F64)[0]
+    seen = (identity + 0.1 * m.data(count, 4)).diff(dim=0) * (1 - identity)
+    q.data.mul_(0.01).add_(identity)
+
+    def residuals():
+        unit = q / q.norm(dim=1, keepdim=True)
+        return (unit.diff(dim=0) - seen)[:, 1:], unit[0] - identity, (unit[2:] - unit[:-2])[:, 1:]
+
+    assert [own.doubt for own in both(fitted(Sparse([q], residuals)))] == ["", ""]
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_a_term_does_not_change_the_errors_of_an_unrelated_one(absolute_sigma):
+    m = Maker()
+    a, b, rough, clean = m.leaf(), m.leaf(), m.data(100), m.data(900)
+    rough[:30] *= 20
+    problem = Sparse([a, b], lambda: {"rough": a - rough, "clean": b - clean})
+    fitted(problem, robust={"rough": "huber"})
+    joint = covariance(*problem, robust={"rough": "huber"}, absolute_sigma=absolute_sigma)
+    alone = [
+        covariance(a, lambda: a - rough, robust="huber", absolute_sigma=absolute_sigma),
+        covariance(b, lambda: b - clean, absolute_sigma=absolute_sigma),
+    ]
+    same(joint.matrix.diagonal(), torch.cat([own.matrix[0] for own in alone]), 0.02)
 
 
 def test_a_point_that_is_no_minimum_is_doubted(both):
@@ -109,6 +161,7 @@ def test_of_takes_names_and_likelihoods():
         (lambda p: 2 * p[0], ValueError, "propagate"),
         (lambda p: p[0].detach(), ValueError, "not a parameter"),
         (lambda p: torch.ones(3, requires_grad=True)[1], ValueError, "not a parameter"),
+        (torch.no_grad()(lambda p: p[0]), ValueError, "no_grad"),
         (lambda p: [], ValueError, "no entry"),
         (lambda p: 3, TypeError, "of holds a int"),
     ],

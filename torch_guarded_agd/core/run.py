@@ -204,6 +204,10 @@ class Method(Record):
         """About how far the next step would lower the loss."""
         return run.best.grad_norm * self.step_size * run.best.grad_norm
 
+    def doubt(self, run: Run) -> str:
+        """After `escape` has failed: why only the dtype may have ended the run, if it may."""
+        return ""
+
     def escape(self, run: Run) -> bool | None:
         """Try to leave the stationary point `run.best`, under the rules of `iterate`.
 

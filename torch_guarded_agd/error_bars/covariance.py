@@ -21,9 +21,12 @@ from ..gauss_newton.eager import eagerly
 from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals, is_scalar
 from ..gauss_newton.robust import TermLosses
+from ..gauss_newton.sparse.probing import unit_width
 from ..gauss_newton.uncertainty import Covariance, Wanted, entry_names
-from .curvature import hessian, kinks, linearised
-from .sparse import SparseInverse
+from .curvature import DenseFit, hessian, kinks
+from .data import Linearised
+from .scatter import Mixed, Scatter
+from .sparse import SparseFit
 from .spectrum import Spectrum
 from .wanted import Named, wanted_of
 
@@ -114,29 +117,21 @@ def _measure(
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
     unit = 1 / run.space.ranks.size  # The loss over the negative log-likelihood.
-    held: Spectrum | SparseInverse
-    free: Spectrum | SparseInverse
-    spare, kinked = None, list[int]()  # Where the errors come from J, a kink does no harm.
-    if not isinstance(run.oracle.traced(best), Residuals):
-        matrix, accuracy, _ = measured = hessian(run, unit, not has_custom)
-        held, free = (Spectrum.of(matrix, accuracy, kept) for kept in (inside, inside | (g != 0)))
-        bends_down, kinked = (
-            bool(held.is_indefinite),
-            [i for i in kinks(run, measured, unit) if inside[i]],
+    kept, spare, kinked = (inside, inside | (g != 0)), None, list[int]()
+    if isinstance(run.oracle.traced(best), Residuals):  # A kink does not make J large.
+        fit = SparseFit.at_best(run, len(wanted.columns)) or DenseFit(
+            run, cast(Residuals, run.oracle.traced(best))
         )
-    elif sparse := SparseInverse.at_best(run, inside, len(wanted.columns)):
-        held = free = sparse[0]
-        (variance, slope), spare = sparse[1].scatter(held.rank, absolute_sigma)
-        unit, g = 2 * unit * variance.item(), g / slope
-        bends_down = held.bends_down(run, slope.item())
+        held, free, (variance, slope), spare = _of_fit(fit, kept, absolute_sigma)
+        units, is_faint = _units(run, held.lengths), (g * x).abs() < eps**0.5 * best.f * (x != 0)
+        g = g.masked_fill(is_faint & (units != held.lengths), 0) / slope
+        unit *= 2 * variance.item()
+        bends_down = fit.bends_down(held, units, unit, slope.item())
     else:
-        root, data = linearised(run, cast(Residuals, run.oracle.traced(best)))
-        held, free = (Spectrum.of_root(root, eps, kept) for kept in (inside, inside | (g != 0)))
-        (variance, slope), spare = data.scatter(held.rank, absolute_sigma)
-        unit, g = 2 * unit * variance.item(), g / slope
-        matrix, accuracy, _ = hessian(run, unit * slope.item() if slope else best.f)
-        exact = Spectrum.of(matrix, accuracy, inside, held.lengths * slope.sqrt())
-        bends_down = bool(exact.is_indefinite)
+        matrix, accuracy, _ = measured = hessian(run, unit, not has_custom)
+        held, free = (Spectrum.of(matrix, accuracy, own) for own in kept)
+        bends_down = bool(held.is_indefinite)
+        kinked = [i for i in kinks(run, measured, unit) if inside[i]]
 
     fall, doubt, flat = free.fall(g).item(), "", run.oracle.flat
     if kinked:
@@ -151,6 +146,33 @@ def _measure(
     matrix = held.covariance(x.new_tensor(unit), wanted.columns)
     variances = partial(held.variances, unit=x.new_tensor(unit))
     return Covariance.of(flat, named, wanted, matrix, doubt, spare, variances)
+
+
+def _of_fit(
+    fit: Linearised, kept: tuple[Tensor, Tensor], absolute_sigma: bool
+) -> tuple[Any, Any, Scatter, int]:
+    """`Linearised.inverses`, and `Data.scatter`."""
+    data, weights = fit.data, fit.data.informative().double()
+    held, free = fit.inverses(weights, *kept)
+    found, spare = data.scatter(held.rank, absolute_sigma)
+
+    def rank(rows: Tensor) -> Tensor:
+        """The sum of these rows' leverages."""
+        unit = weights.new_ones(())
+        return held.variances(fit.root(weights * rows), unit).nan_to_num_(0.0, 0.0).sum()
+
+    if isinstance(data.cost, Mixed):
+        held, _ = fit.inverses(weights * data.balance(found.variance, rank, absolute_sigma), *kept)
+    return held, free, found, spare
+
+
+def _units(run: Run, lengths: Tensor) -> Tensor:
+    """A column that is only rounding, as a quaternion's may be, takes the longest of its row."""
+    units = lengths.clone()
+    for own, shape in zip(run.space.split(units), run.space.shapes, strict=True):
+        longest = (rows := own.view(-1, unit_width(shape))).amax(1, keepdim=True)
+        rows.copy_(rows.where(rows > run.rounding.eps**0.5 * longest, longest))
+    return units
 
 
 def _groups(params: Any) -> list[dict[str, Any]]:

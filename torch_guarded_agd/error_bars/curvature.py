@@ -17,9 +17,9 @@ from ..gauss_newton.residuals import Residuals
 from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
 from ..search.hessian import Hessian
-from .data import Data, unweighted
+from .data import Data, Linearised, unweighted
 from .spacing import TRIES, Spacing, backed_off
-from .spectrum import symmetrised
+from .spectrum import Spectrum, symmetrised
 
 _MATRICES = 8
 """About so many square matrices exist at a time."""
@@ -40,18 +40,31 @@ class Measured(NamedTuple):
     by_differences: bool
 
 
-def linearised(run: Run, residuals: Residuals) -> tuple[Tensor, Data]:
-    """Over all ranks, and on the host: an R with RᵀR = 2JᵀJ over the informative rows."""
-    space = run.space
-    _check_room(run)
-    workspace = Workspace.near(space.device, room(space.device), space.ranks)
-    jacobian = Jacobian(unweighted(residuals), run.oracle.flat, workspace)
-    jacobian.warn_if_slow()
-    jacobian.form()
-    has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
-    data = Data.of(jacobian, residuals, has_slope)
-    kept = data.informative().split(workspace.counts(jacobian.rows))
-    return triangular_factor(jacobian, workspace.take(kept[space.ranks.rank])) * 2**0.5, data
+class DenseFit(Linearised):
+    """By QR, over all ranks."""
+
+    def __init__(self, run: Run, residuals: Residuals) -> None:
+        _check_room(run)
+        self._run, space = run, run.space
+        workspace = Workspace.near(space.device, room(space.device), space.ranks)
+        self._jacobian = jacobian = Jacobian(unweighted(residuals), run.oracle.flat, workspace)
+        jacobian.warn_if_slow()
+        jacobian.form()
+        has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
+        self.data = Data.of(jacobian, residuals, has_slope)
+
+    def root(self, weights: Tensor) -> Tensor:
+        workspace = self._jacobian.workspace
+        own = weights.split(workspace.counts(self._jacobian.rows))[workspace.ranks.rank]
+        return triangular_factor(self._jacobian, workspace.take(own)) * 2**0.5
+
+    def inverses(self, weights: Tensor, held: Tensor, free: Tensor) -> tuple[Spectrum, Spectrum]:
+        root, eps = self.root(weights), self._run.rounding.eps
+        return Spectrum.of_root(root, eps, held), Spectrum.of_root(root, eps, free)
+
+    def bends_down(self, held: Spectrum, lengths: Tensor, unit: float, slope: float) -> bool:
+        matrix, accuracy, _ = hessian(self._run, unit * slope if slope else self._run.best.f)
+        return bool(Spectrum.of(matrix, accuracy, held.kept, lengths * slope**0.5).is_indefinite)
 
 
 def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:

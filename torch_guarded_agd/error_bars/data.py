@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from ..gauss_newton.linearisation import Linearisation
 from ..gauss_newton.residuals import Residuals
 from ..gauss_newton.robust import Robust
 from .scatter import Mixed, Scatter, informative, scatter
+
+_FEWEST = 10
+"""A term with fewer degrees of freedom than this takes the scatter of all terms together."""
 
 
 class Data(NamedTuple):
@@ -53,6 +57,37 @@ class Data(NamedTuple):
             )
         found = scatter(self.r, self.squares, self.is_datum, rank, self.cost, absolute_sigma)
         return found, count - int(rank)
+
+    def balance(self, variance: Tensor, rank: Callable[[Tensor], Tensor], is_known: bool) -> Tensor:
+        """Weights for the rows of J, such that each robust term has its own variance.
+
+        The quadratic terms share one. `rank` says how many directions some rows use up.
+        """
+        weights = torch.ones_like(self.r)
+        for loss, rows in self.cost.groups() if isinstance(self.cost, Mixed) else ():
+            own, used = (self.r[rows], self.squares[rows], self.is_datum[rows]), rank(rows)
+            if own[2].sum() - used >= _FEWEST or (is_known and own[2].any()):
+                ratio = variance / scatter(*own, used, loss, is_known).variance
+                weights[rows] = ratio.sqrt().nan_to_num(1.0, 1.0)
+        return weights
+
+
+class Linearised:
+    """A fit's residuals and their Jacobian. `weights` scale the rows of J."""
+
+    data: Data
+
+    def root(self, weights: Tensor) -> Tensor:
+        """An R for which RᵀR is 2JᵀJ, or is that on average."""
+        raise NotImplementedError
+
+    def inverses(self, weights: Tensor, held: Tensor, free: Tensor) -> tuple[Any, Any]:
+        """Of 2JᵀJ for two sets of entries, each as a `Spectrum` or like one."""
+        raise NotImplementedError
+
+    def bends_down(self, held: Any, lengths: Tensor, unit: float, slope: float) -> bool:
+        """Whether the true Hessian clearly does, with entries whose units are these `lengths`."""
+        raise NotImplementedError
 
 
 def unweighted(residuals: Residuals) -> Residuals:

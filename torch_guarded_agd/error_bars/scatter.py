@@ -2,7 +2,6 @@
 
 For a robust loss this is Huber's formula. With ψ the slope of a residual's cost, n data and p
 fitted entries, the factor is K²·(Σψ²/(n − p))/mean(ψ′)², where K = 1 + (p/n)·var(ψ′)/mean(ψ′)².
-Where the terms have losses of their own, each residual counts with its own ψ.
 Gross outliers are left out of JᵀJ, which is then scaled up to n rows again.
 
 Reference:
@@ -63,6 +62,11 @@ class Mixed(NamedTuple):
         """For each residual."""
         scales = [loss.scale if loss.name else math.inf for loss in self.losses]
         return torch.tensor(scales, dtype=torch.float64, device="cpu")[self.kinds]
+
+    def groups(self) -> list[tuple[Robust, Tensor]]:
+        """Each robust term's loss and residuals, and then those of all quadratic terms."""
+        robust = [(loss, self.kinds == i) for i, loss in enumerate(self.losses) if loss.name]
+        return [*robust, (Robust(), self.scale.isinf())]
 
     def slopes(self, squares: Tensor) -> Tensor:
         """ρ′."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
@@ -64,14 +65,12 @@ def _listed(of: Any, named: Named) -> list[tuple[str, Tensor]]:
 def _picked(name: str, tensor: Tensor, flat: FlatView) -> Tensor:
     """The columns of a tensor such as `poses[17]`."""
     workspace = Workspace(torch.device("cpu"), 0, Ranks(False))
-    if tensor.grad_fn is not None:
-        with torch.inference_mode(False), torch.enable_grad():
-            slopes, value = Slopes(flat, workspace, None), Value.of(tensor)
-            cut = Cut.of(value, slopes.params)
-        if [own.edge for own in cut.values] == [value.edge] and not cut.computed:
-            with torch.inference_mode(False), torch.no_grad():
-                if ((columns := sources_of(slopes, cut).long()) >= 0).all():
-                    return columns
+    with torch.inference_mode(False), torch.no_grad(), suppress(RuntimeError):  # It has no graph.
+        slopes, value = Slopes(flat, workspace, None), Value.of(tensor)
+        cut = Cut.of(value, slopes.params)
+        is_picked = [own.edge for own in cut.values] == [value.edge] and not cut.computed
+        if is_picked and ((columns := sources_of(slopes, cut).long()) >= 0).all():
+            return columns
     raise ValueError(
         f"{name!r} in of is not a parameter, nor entries picked from one, such as poses[17]. Pick "
         "them outside torch.no_grad(). For a computed quantity, use the result's propagate."

@@ -91,4 +91,7 @@ class TermLosses(NamedTuple):
                 raise ValueError(f"{option} names {key!r}, but the closure has no such term. {has}")
         scales = scales if isinstance(scales, Mapping) else dict.fromkeys(terms, scales)
         names = names if isinstance(names, Mapping) else dict.fromkeys(scales, names)
+        for key in self.scales if isinstance(self.scales, Mapping) else ():
+            if not names.get(key):
+                raise ValueError(f"robust_scale names {key!r}, but robust gives that term no loss.")
         return [Robust(names.get(term), scales.get(term, 1.0)) for term in terms]

@@ -147,6 +147,10 @@ class Turns(CheapSteps):
         run.accept(best)  # The ending speaks of this point.
         return False
 
+    def doubt(self, run: Run) -> str:
+        has_doubt = isinstance(self.marquardt, Levenberg) and self.marquardt.has_doubt
+        return "By the Jacobian, the answer is still far from here." * has_doubt
+
     def step(self, run: Run) -> Secant | None:
         before, left_before = run.best.f, self.left
         if self.uses_jacobian and (prepared := self._prepared(run)):

@@ -74,6 +74,10 @@ class CheapSteps(Record):
         """See `Method.escape`."""
         return False
 
+    def doubt(self, run: Run) -> str:
+        """See `Method.doubt`."""
+        return ""
+
 
 @dataclass(eq=False)
 class Guard(Method):
@@ -116,6 +120,9 @@ class Guard(Method):
 
     def escape(self, run: Run) -> bool | None:
         return self.cheap.escape(run)
+
+    def doubt(self, run: Run) -> str:
+        return self.cheap.doubt(run)
 
     def promise(self, run: Run) -> float:
         if self.cheap.has_failed:

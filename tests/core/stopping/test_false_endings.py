@@ -11,7 +11,7 @@ from torch import nn
 
 from tests.core.stopping.random_problems import Case, solve
 from tests.core.stopping.test_endings import normal
-from tests.helpers import F32, F64, START, bowl, leaf, quadratic, through_file
+from tests.helpers import F32, F64, START, bowl, leaf, quadratic, rosenbrock, through_file
 from tests.registry import GUARDED, over
 from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
 
@@ -113,6 +113,19 @@ def test_a_plateau_on_which_the_gradient_underflows_is_named_beside_live_entries
     report = minimize(make([centres]), lambda: 22 - (-centres.square()).exp().sum())
     assert report.loss == pytest.approx(2)
     assert "no longer depends on some entries" in report.message
+
+
+def test_the_fall_in_a_budgets_message_is_that_of_the_iterations_it_names():
+    x = leaf([3.0, 1.0])
+    optimizer = GuardedQuasiNewton([x])
+    with optimizer._open(lambda: rosenbrock(x), math.inf) as session:
+        for _ in range(5):
+            session.iterate()
+        session.driver._revive()
+        before = session.run.best.f
+        session.iterate()
+        fall, iterations = session.driver.monitor.trend.recent_fall(session.run, 1)
+        assert (fall, iterations) == (before - session.run.best.f, 1)
 
 
 def pinn_terms(model):

@@ -89,6 +89,33 @@ def test_weight_decay_is_a_prior():
     torch.testing.assert_close(problem.params, twin.params, atol=1e-5, rtol=0)
 
 
+def boundary_value_problem(count, dtype):
+    """u″ = −8 with u = 0 at both ends, whose rows are far fainter. The middle value is 1."""
+    u = torch.zeros(count, dtype=dtype, requires_grad=True)
+    report = fit(Sparse([u], lambda: (u.diff(n=2) * (count - 1) ** 2 + 8, u[0], u[-1])))
+    return report, u[count // 2].item()
+
+
+def test_a_fit_too_stiff_for_its_normal_equations_is_solved():
+    report, middle = boundary_value_problem(2049, F64)
+    assert (report.status, middle) == (Status.CONVERGED, pytest.approx(1, abs=1e-4))
+    assert report.jacobians < 20
+
+
+@pytest.mark.parametrize("count", [513, 1025])
+def test_one_too_stiff_for_float32_is_not_called_converged(count):
+    report, middle = boundary_value_problem(count, F32)
+    assert abs(middle - 1) < 0.02 or "Use float64" in report.message
+
+
+def test_neighbours_whose_moves_cancel_are_no_plateau():
+    m = Maker()
+    x, y = m.leaf(200), m.data(5, 200)
+    y[0, ::3] += 30
+    problem = Sparse([x], lambda: {"data": x - y, "prior": 2 * x.diff()})
+    assert "plateau" not in fit(problem, robust={"data": "huber"}, robust_scale=1.5).message
+
+
 def test_a_start_of_zeros_hides_no_entry(monkeypatch):
     m, finds, find = Maker(), [], Pattern.find
     monkeypatch.setattr(Pattern, "find", lambda *args: finds.append(1) or find(*args))
@@ -194,6 +221,7 @@ def test_only_the_named_terms_are_robust():
     [
         ({"robust": {"loop": "huber"}}, "names 'loop'.*'loops'"),
         ({"robust": "huber", "robust_scale": {"loop": 2}}, "robust_scale names 'loop'"),
+        ({"robust_scale": {"loops": 2}}, "gives that term no loss"),
         ({"robust": {"loops": "tukey"}}, r"robust\['loops'\]='tukey'"),
         ({"robust": "huber", "robust_scale": {"loops": 0}}, r"robust_scale\['loops'\]=0"),
     ],

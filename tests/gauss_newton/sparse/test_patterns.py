@@ -78,6 +78,14 @@ def test_one_wrong_entry_fails_the_check_however_faint_its_row(may_read, weight)
     assert pattern.jacobian(*linearise([x], closure)) is None
 
 
+def test_terms_that_cancel_pass_the_check_in_any_units():
+    m = Maker()
+    x, (i, j), units = m.leaf(300), m.index(300, 2, 900), 10 ** (6 * m.data(300)).clamp(-9, 9)
+    j[:20] = i[:20]
+    slopes, residuals = linearise([x], lambda: (x * units)[i] - (x * units)[j])
+    assert Pattern.find(slopes, residuals).jacobian(slopes, residuals)
+
+
 def test_a_dense_jacobian_is_told_in_a_few_passes():
     m, passes = Maker(), []
     x, A = m.leaf(2000), m.data(500, 2000)

@@ -17,7 +17,8 @@ from torch_guarded_agd.gauss_newton.sparse.fill import column_counts
 from torch_guarded_agd.gauss_newton.sparse.gram import Gram
 from torch_guarded_agd.gauss_newton.sparse.layout import Layout
 from torch_guarded_agd.gauss_newton.sparse.pattern import Pattern
-from torch_guarded_agd.gauss_newton.sparse.system import SparsePlan, SparseSystem
+from torch_guarded_agd.gauss_newton.sparse.plan import SparsePlan
+from torch_guarded_agd.gauss_newton.sparse.system import SparseSystem
 
 
 def matrix_of(array):

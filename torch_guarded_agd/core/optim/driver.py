@@ -16,7 +16,7 @@ from ..evaluation.returned import loss_and_terms
 from ..record import Record
 from ..report import Status
 from ..run import Method, Run
-from ..stopping.endings import Ending, plain_ending
+from ..stopping.endings import Ending, doubted, plain_ending
 from ..stopping.monitor import Case, Monitor
 from ..stopping.repeatability import Repeatability, may_draw_unseen, random_state
 from ..vectors.point import Point
@@ -186,6 +186,8 @@ class Driver(Record):
             self._revive()
             return "review"
         if escaped is not None:
+            if ending.status == Status.CONVERGED.name and (doubt := method.doubt(run)):
+                ending = doubted(run, doubt)
             self.set_status(Status[ending.status], ending.message)
         return "idle"
 

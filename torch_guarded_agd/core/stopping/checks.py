@@ -96,7 +96,8 @@ class AxisCheck(Check):
 class GradientCheck(Check):
     """One direction that moves each entry by its size, and then a few conjugate gradients.
 
-    A last one moves the entries whose gradient has been exactly 0 all along, to show a plateau.
+    A last one moves at random the entries that the first has not felt, to confirm a plateau. In the
+    first, their gradient may have been exactly 0, or their neighbours' moves may have cancelled.
     """
 
     UNSEEN = 1e3
@@ -108,10 +109,17 @@ class GradientCheck(Check):
     def _is_last(self) -> bool:
         return self.directions > _IN_GEOMETRY + _IN_SWINGS
 
+    def _next_probe(self, run: Run) -> Probe | None:
+        if not self._is_last:
+            return super()._next_probe(run)
+        if not run.space.any(unfelt := self._unfelt(run, self.swing) | (self.swing == 0)):
+            return None
+        random = run.space.gaussian(0, 0, run.reached)
+        moves = self._within((random.sign() + random.tanh()) / 2 * self.size * unfelt)
+        return Probe(moves, self.t) if run.space.any(moves != 0) else None
+
     def _source(self, run: Run) -> Tensor:
         residual = self.model.residual
-        if self._is_last:
-            return run.space.gaussian(0, 0, run.reached).sign() * self.size * (self.swing == 0)
         if self.directions == 0 or not run.best.grad_norm:
             return residual.sign() * self.size
         if self.directions <= _IN_GEOMETRY:
@@ -119,16 +127,16 @@ class GradientCheck(Check):
         return (residual / self.swing / self.swing).nan_to_num_(0.0, 0.0, 0.0)
 
     def _length(self, run: Run, direction: Tensor) -> float:
-        if self._is_last:
-            return float(run.space.any(direction != 0))
         weights = (direction * self.swing).abs_()
         norm = run.space.norm(weights)
         return norm and norm / (run.space.dot(weights / norm, self.swing * self.size) or math.nan)
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
-        if self._is_last:  # It has no slope, so it adds no fall.
-            flat = (probe.direction != 0) & (step.end.g == 0 if step else probe.flat)
-            self.flat = self.flat or _named(run, flat)
+        if self._is_last:  # It has no slope to speak of, so it adds no fall.
+            swing = (step.end.g - step.start.g).abs() / probe.t if step else self.swing
+            flat = self._unfelt(run, swing) | (swing == 0 if step else probe.flat)
+            if run.space.any(flat := flat & (probe.direction != 0)):
+                self.flat = [blamed(run, flat.to(swing), partly=True)]
             return None
         if not step or probe.flat:
             return self._bound(run, probe)
@@ -136,12 +144,11 @@ class GradientCheck(Check):
             self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
         self.model.steps, self.model.changes, self.model.bends, self.t = [], [], [], probe.t
         self._learn(run, probe, step)
-        if self.directions == 0:
-            effect = self.swing * self.size
-            unfelt = effect < run.rounding.resolution(run.best, 0.0)
-            # The size of an entry near 0 is a guess. On a plateau, long steps inflate all sizes.
-            flat = unfelt & (FAR_MORE * run.best.x.abs() > self.size) & (probe.direction != 0)
-            self.flat = _named(run, flat)
+
+    def _unfelt(self, run: Run, swing: Tensor) -> Tensor:
+        """The size of an entry near 0 is a guess. On a plateau, long steps inflate all sizes."""
+        is_faint = swing * self.size < run.rounding.resolution(run.best, 0.0)
+        return is_faint & (FAR_MORE * run.best.x.abs() > self.size)
 
     def _has_more(self, run: Run) -> bool:
         return bool(run.tol) or self._left(run) > MARGIN**2
@@ -153,7 +160,3 @@ class GradientCheck(Check):
         g = self._within(run.best.projected)
         self.model, self.swing, self.directions = Parabola(torch.zeros_like(g), g), g.abs(), 0
         return True
-
-
-def _named(run: Run, entries: Tensor) -> list[str]:
-    return [blamed(run, entries.to(run.best.x), partly=True)] if run.space.any(entries) else []

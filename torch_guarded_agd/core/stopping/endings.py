@@ -113,6 +113,12 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
     )
 
 
+def doubted(run: Run, doubt: str) -> Ending:
+    """For a run that would have converged, but for its method's `doubt`."""
+    message = f"Rounding hides any further progress. {doubt} {_more_precision(run)}"
+    return Ending(Status.PRECISION_LIMIT.name, message)
+
+
 def is_blocked(run: Run, check: Check, step_size: float) -> bool:
     """Whether there is no way down, or rounding loses the method's gradient step."""
     lost = step_size * run.best.grad_norm <= MARGIN * run.rounding.eps * run.best.extent

@@ -75,9 +75,8 @@ class Trend(Record):
 
     def recent_fall(self, run: Run, age: int) -> tuple[float, int]:
         """By how much the loss fell in at least the last half of the run, and in how long."""
-        if self.fall == math.inf or self.due <= 2 * _FIRST_LOOK:
-            return run.rounding.start_loss - run.best.f, age
-        return self.fall + self.loss - run.best.f, age - self.due // 4
+        fall = self.loss - run.best.f + (self.fall if self.fall < math.inf else 0.0)
+        return fall, age if self.due <= 2 * _FIRST_LOOK else age - self.due // 4
 
     def ends_in_a_tail(self, run: Run) -> bool:
         """Whether the loss fades to 0 as all parameters grow together, as on separable data.

@@ -7,12 +7,13 @@ hours to fail.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import csc_array, csr_array, diags_array
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 from torch import Tensor
 
 from .fill import column_counts
@@ -69,18 +70,24 @@ class Factoring(Inverter):
         )
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
-        J = self._layout.on_host(values)
-        square = J.T.tocsr() @ J + diags_array(np.full(J.shape[1], t))
         try:
-            factors = splu(square.T, permc_spec="NATURAL", **_SMALL_PANELS, **_SYMMETRIC)
+            return partial(self._solve, self._factors(values, t))
         except RuntimeError:  # A pivot is exactly 0.
             return None
 
-        def solve(right: Tensor) -> Tensor:
-            solution = factors.solve(right.cpu().numpy()[self._order])
-            return torch.from_numpy(solution[self._places]).to(right.device)
+    def below(self, values: Tensor, t: float) -> tuple[int, Solve]:
+        """The count of JᵀJ's eigenvalues below t, by Sylvester's law, and JᵀJ − t's inverse."""
+        factors = self._factors(values, -t)
+        return int((factors.U.diagonal() < 0).sum()), partial(self._solve, factors)
 
-        return solve
+    def _factors(self, values: Tensor, shift: float) -> SuperLU:
+        J = self._layout.on_host(values)
+        square = J.T.tocsr() @ J + diags_array(np.full(J.shape[1], shift))
+        return splu(square.T, permc_spec="NATURAL", **_SMALL_PANELS, **_SYMMETRIC)
+
+    def _solve(self, factors: SuperLU, right: Tensor) -> Tensor:
+        solution = factors.solve(right.cpu().numpy()[self._order])
+        return torch.from_numpy(solution[self._places]).to(right.device)
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:

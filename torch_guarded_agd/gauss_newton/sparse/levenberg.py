@@ -29,6 +29,14 @@ _SHORTER = 0.4
 """A failed step is tried once more at this length, which needs no new factor. That halves the
 factors of a bundle adjustment, where a single point can spoil a step."""
 
+_GOOD, _HELD = 0.75, 0.01
+"""μ goes below a factor's least if a step has given the first share of its promise, and its damping
+has cost the second. A boundary value problem on 2,000 points needs that."""
+
+_FAR = 0.01
+"""An undamped step that rounding hides leaves a doubt if it is this share of the parameters, and
+promises this share of the loss."""
+
 _EVEN = 100
 """See `_scales`. Without it, a pose graph of quaternions takes three times the steps."""
 
@@ -43,6 +51,7 @@ class Levenberg(Marquardt):
     Attributes:
         promised, promised_before: The falls that the last two steps have promised.
         shortens: Whether the step for this μ has failed at its full length.
+        has_doubt: Whether the last undamped step was far, and yet hidden by rounding.
     """
 
     TRIES = 16
@@ -52,6 +61,7 @@ class Levenberg(Marquardt):
     promised: float = math.inf
     promised_before: float = math.inf
     shortens: bool = False
+    has_doubt: bool = False
 
     @property
     def is_closing_in(self) -> bool:
@@ -68,6 +78,11 @@ class Levenberg(Marquardt):
 
     def _begin(self, run: Run, model: Model) -> Bending:
         bending = Bending.start(run, model, self.mu, self.radius)
+        if self.promised == math.inf and not self.retries:
+            v, best = bending.trial, run.best
+            fall = model.fall(v, run.space.dot(best.g, v)) if v is not None else 0.0
+            is_far = bending.reach > _FAR * model.length(best.x)
+            self.has_doubt = is_far and _FAR * best.f < fall <= model.noise
         if self.shortens and bending.trial is not None:
             bending.trial, bending.reach = bending.trial * _SHORTER, bending.reach * _SHORTER
         return bending
@@ -80,7 +95,11 @@ class Levenberg(Marquardt):
         if is_taken:
             quality = min(fall / bending.promised, 1) if bending.promised > 0 else 0
             change = _GROWTH if was_short else max(1 - (2 * quality - 1) ** 3, _FASTEST)
-            self.mu = max(self.mu * change, SparseSystem.LEAST)
+            is_held = quality > _GOOD and self.mu * bending.reach**2 > _HELD * bending.promised
+            if is_held and self.mu <= SparseSystem.LEAST:
+                self.mu = max(self.mu * _FASTEST**4, SparseSystem.LEAST**2)
+            else:
+                self.mu = max(self.mu * change, min(self.mu, SparseSystem.LEAST))
             self.promised, self.promised_before = bending.promised, self.promised
         elif self.shortens:
             return
@@ -95,7 +114,7 @@ class Levenberg(Marquardt):
         By Moré's scaling it would stretch a quaternion, along its shortest column. So for that
         damping, the entries of a parameter's row share their scale, within a factor of `_EVEN`.
         """
-        D, share = super()._scales(run, system), math.sqrt(SparseSystem.LEAST / self.mu)
+        D, share = super()._scales(run, system), math.sqrt(min(SparseSystem.LEAST / self.mu, 1))
         for own, shape in zip(run.space.split(D), run.space.shapes, strict=True):
             rows = own.view(-1, unit_width(shape))
             rows.clamp_(min=share * rows.amax(1, keepdim=True).minimum(_EVEN * rows))

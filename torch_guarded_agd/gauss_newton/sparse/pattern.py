@@ -111,17 +111,21 @@ class Pattern(Record):
             raw = torch.cat([piece.values(slopes, outputs[part]) for piece, part in pairs])
         except (Changed, RuntimeError):
             return None
-        values = self._layout.assemble(raw, self._places).nan_to_num_(0.0, 0.0, 0.0)
-        if not self._is_right(slopes, outputs, values):
+        values = self._layout.assemble(raw.nan_to_num_(0.0, 0.0, 0.0), self._places)
+        squares = self._layout.assemble(raw.square_(), self._places)
+        if not self._is_right(slopes, outputs, values, squares):
             return None
         return SparseJacobian(self._layout, values, residuals, slopes.workspace)
 
-    def _is_right(self, slopes: Slopes, outputs: dict[int, Value], values: Tensor) -> bool:
+    def _is_right(
+        self, slopes: Slopes, outputs: dict[int, Value], values: Tensor, squares: Tensor
+    ) -> bool:
         """Compare wᵀJ with a backward pass, column by column.
 
-        The random w gives each row a length of about 1, so a faint row counts like any other.
+        The random w gives each row a length of about 1, so a faint row counts like any other. The
+        `squares` are summed over the terms of each value, since those may cancel.
         """
-        layout, squares, take = self._layout, values.square(), slopes.workspace.take
+        layout, take = self._layout, slopes.workspace.take
         lengths = layout.times(squares, slopes.zeros(layout.shape[1]) + 1).sqrt_()
         shortest = lengths.where(lengths > 0, lengths.max()).min()
         random = torch.rand(len(lengths), generator=torch.Generator().manual_seed(0), device="cpu")

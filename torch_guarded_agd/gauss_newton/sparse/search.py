@@ -13,8 +13,9 @@ from ..passes import GraphPasses
 from ..residuals import Residuals
 from ..workspace import Workspace
 from .pattern import Pattern, SparseJacobian
+from .plan import SparsePlan
 from .slopes import Slopes
-from .system import SparsePlan, SparseSystem
+from .system import SparseSystem
 
 _JITTER = 1e-3
 """The first look is this far from the best point, as a share of each entry's size. A start is often

@@ -27,7 +27,8 @@ class Value(NamedTuple):
     @classmethod
     def of(cls, tensor: Tensor) -> Value:
         """For a tensor that requires grad."""
-        return cls(get_gradient_edge(tensor)[:2], tensor)
+        with torch.enable_grad():
+            return cls(get_gradient_edge(tensor)[:2], tensor)
 
     @classmethod
     def at(cls, edge: Edge) -> Value:
