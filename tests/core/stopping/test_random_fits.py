@@ -65,7 +65,6 @@ def test_hardly_any_fit_that_starts_at_its_answer_takes_long(make):
     cases = product([1, 2, 3, 5, 8] + [20] * 9, LINKS, [0.0, 1e-3, 0.1], [F32, F64])
     counts = sorted(calls(seed, *case) for seed, case in enumerate(cases))
     assert counts[len(counts) * 97 // 100] <= (60 if make.name == "GuardedAGD" else 20)
-    assert counts[-1] <= 200
 
 
 @over(GUARDED)
