@@ -44,7 +44,12 @@ class Data(NamedTuple):
 
     def informative(self) -> Tensor:
         """Which rows of J count."""
-        return informative(*self)
+        if not isinstance(self.cost, Mixed):
+            return informative(self.r, self.squares, self.is_datum, self.cost)
+        kept = self.is_datum.clone()
+        for loss, rows in self.cost.groups():
+            kept[rows] = informative(self.r[rows], self.squares[rows], self.is_datum[rows], loss)
+        return kept
 
     def scatter(self, rank: Tensor, absolute_sigma: bool) -> tuple[Scatter, int]:
         """For a fit that determines `rank` directions. Also returns its degrees of freedom."""

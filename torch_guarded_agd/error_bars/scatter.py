@@ -66,7 +66,7 @@ class Mixed(NamedTuple):
     def groups(self) -> list[tuple[Robust, Tensor]]:
         """Each robust term's loss and residuals, and then those of all quadratic terms."""
         robust = [(loss, self.kinds == i) for i, loss in enumerate(self.losses) if loss.name]
-        return [*robust, (Robust(), self.scale.isinf())]
+        return [own for own in (*robust, (Robust(), self.scale.isinf())) if own[1].any()]
 
     def slopes(self, squares: Tensor) -> Tensor:
         """ρ′."""

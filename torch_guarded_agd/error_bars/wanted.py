@@ -65,7 +65,8 @@ def _listed(of: Any, named: Named) -> list[tuple[str, Tensor]]:
 def _picked(name: str, tensor: Tensor, flat: FlatView) -> Tensor:
     """The columns of a tensor such as `poses[17]`."""
     workspace = Workspace(torch.device("cpu"), 0, Ranks(False))
-    with torch.inference_mode(False), torch.no_grad(), suppress(RuntimeError):  # It has no graph.
+    # torch raises either of these for a tensor with no graph.
+    with torch.inference_mode(False), torch.no_grad(), suppress(RuntimeError, AssertionError):
         slopes, value = Slopes(flat, workspace, None), Value.of(tensor)
         cut = Cut.of(value, slopes.params)
         is_picked = [own.edge for own in cut.values] == [value.edge] and not cut.computed

@@ -48,5 +48,9 @@ class Beginning(NamedTuple):
             warnings.warn(_NOT_SPARSE, UserWarning, stacklevel=2)
         easy = is_large_fit and is_alone
         easy = easy and is_easy(run, residuals, Workspace.near(space.device, budget, space.ranks))
-        may_be_sparse = is_alone and not has_layers and space.dimension > FEW
+        # The weights of matrix products alone have rows as full as the data, and are quickly read.
+        is_linear = not graph.unknown and all(
+            use.inputs for own in graph.uses.values() for use in own
+        )
+        may_be_sparse = is_alone and not (has_layers or is_linear) and space.dimension > FEW
         return cls(has_layers or matrices > 1, easy, may_be_sparse)

@@ -188,7 +188,7 @@ def by_pickle(optimizer, problem):
     return by_state_dict(copy.deepcopy(pickle.loads(pickle.dumps(optimizer))), problem)
 
 
-@pytest.mark.parametrize("clone", [by_state_dict, by_pickle])
+@pytest.mark.parametrize("clone", [by_state_dict, pytest.param(by_pickle, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("build", [ring, curves, pytest.param(field, marks=pytest.mark.slow)])
 def test_it_resumes_exactly_from_any_call(build, clone):
     def run(clone, budget):

@@ -107,7 +107,7 @@ class GradientCheck(Check):
 
     @property
     def _is_last(self) -> bool:
-        return self.directions > _IN_GEOMETRY + _IN_SWINGS
+        return self.directions == 1 + _IN_GEOMETRY + _IN_SWINGS
 
     def _next_probe(self, run: Run) -> Probe | None:
         if not self._is_last:

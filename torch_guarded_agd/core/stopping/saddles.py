@@ -70,6 +70,10 @@ class Series(GradientCheck):
             model.newton = model.newton / 2  # A valley bends away from a straight step.
         return None
 
+    @property
+    def _is_last(self) -> bool:
+        return False  # All of its directions are conjugate gradients.
+
     def _source(self, run: Run) -> Tensor:
         if self.unit is None:
             return run.geometry.apply(run.space, self.model.residual / run.best.grad_norm)

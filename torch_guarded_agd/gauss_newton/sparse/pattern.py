@@ -127,6 +127,9 @@ class Pattern(Record):
         """
         layout, take = self._layout, slopes.workspace.take
         lengths = layout.times(squares, slopes.zeros(layout.shape[1]) + 1).sqrt_()
+        eps = max(slopes.flat.eps, *(torch.finfo(o.like.dtype).eps for o in outputs.values()))
+        for own in lengths.split(self.sizes):  # A row may be all rounding.
+            own.clamp_(min=eps**0.5 * own.where(own > 0, torch.nan).nanmedian().nan_to_num())
         shortest = lengths.where(lengths > 0, lengths.max()).min()
         random = torch.rand(len(lengths), generator=torch.Generator().manual_seed(0), device="cpu")
         w = take(random + random.round() - 1) / lengths.where(lengths > 0, shortest)
@@ -134,8 +137,7 @@ class Pattern(Record):
         seeds = torch.cat([own for i, own in enumerate(w.split(self.sizes)) if i in outputs])
         truth = slopes.pull([*outputs.values()], seeds, slopes.params)
         sizes = layout.transposed_times(squares, w.square()).sqrt_()
-        eps = max(slopes.flat.eps, *(torch.finfo(o.like.dtype).eps for o in outputs.values()))
-        # A column may be all rounding, as where a quaternion is divided by its length.
+        # So may a column, as where a quaternion is divided by its length.
         for own in sizes.split(slopes.flat.sizes):
             own += eps**0.5 * own.mean()
         errors = (layout.transposed_times(values, w) - truth).abs_()
