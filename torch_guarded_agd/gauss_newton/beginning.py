@@ -46,11 +46,11 @@ class Beginning(NamedTuple):
         is_large_fit = not has_layers and matrices < 2 and space.dimension > _LARGE
         if is_large_fit and graph.gathered and not is_alone:
             warnings.warn(_NOT_SPARSE, UserWarning, stacklevel=2)
-        easy = is_large_fit and is_alone
-        easy = easy and is_easy(run, residuals, Workspace.near(space.device, budget, space.ranks))
         # The weights of matrix products alone have rows as full as the data, and are quickly read.
         is_linear = not graph.unknown and all(
             use.inputs for own in graph.uses.values() for use in own
         )
         may_be_sparse = is_alone and not (has_layers or is_linear) and space.dimension > FEW
+        easy = is_large_fit and may_be_sparse
+        easy = easy and is_easy(run, residuals, Workspace.near(space.device, budget, space.ranks))
         return cls(has_layers or matrices > 1, easy, may_be_sparse)

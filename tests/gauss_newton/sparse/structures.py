@@ -64,6 +64,19 @@ def computed_before_the_gather(m):
 
 
 @structure("Gathered")
+def exponentials_and_a_pair_that_cancels(m):
+    turns, (i, j) = m.leaf(60, 3), m.index(60, 2, 150)
+    j[75] = i[75]
+
+    def residuals():
+        axes = torch.eye(3, dtype=m.dtype, device="cpu").to(m.device)
+        rotations = torch.linalg.matrix_exp(torch.linalg.cross(axes[None], turns[:, None] / 3))
+        return rotations[i].mT @ rotations[j]
+
+    return [turns], residuals
+
+
+@structure("Gathered")
 def masked_at_the_end(m):
     x, i, keep = m.leaf(150, 2), m.index(150, 400, 2), m.data(400) > 0
     return [x], lambda: (x[i[:, 0]] * x[i[:, 1]].cos())[keep]

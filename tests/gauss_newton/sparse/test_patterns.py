@@ -49,7 +49,10 @@ def test_a_pattern_gives_the_jacobian_at_another_point(name, dtype):
         param.data += 0.1 * torch.randn_like(param)
     chosen, truth = some_rows(*problem)
     got = dense(pattern.jacobian(*linearise(*problem)))[chosen]
-    assert ((got - truth).norm(dim=1) <= 300 * torch.finfo(dtype).eps * truth.norm(dim=1)).all()
+    lengths = truth.norm(dim=1)
+    if name.endswith("cancels"):  # Such a row is all rounding.
+        lengths = lengths.clamp(min=lengths.median())
+    assert ((got - truth).norm(dim=1) <= 300 * torch.finfo(dtype).eps * lengths).all()
     assert pattern.passes <= (40 if name.startswith("dense") else 25)
 
 

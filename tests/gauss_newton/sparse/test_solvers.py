@@ -11,6 +11,7 @@ from tests.gauss_newton.sparse.structures import STRUCTURES
 from tests.gauss_newton.sparse.test_patterns import HOST, dense, linearise
 from tests.helpers import F64
 from torch_guarded_agd.gauss_newton.prices import CPU
+from torch_guarded_agd.gauss_newton.sparse import factoring
 from torch_guarded_agd.gauss_newton.sparse.elimination import Elimination
 from torch_guarded_agd.gauss_newton.sparse.factoring import Factoring
 from torch_guarded_agd.gauss_newton.sparse.fill import column_counts
@@ -56,7 +57,21 @@ def test_tiles_give_the_gram_matrix(seed, height, depth, density):
 @given(st.integers(0, 10**6), st.integers(1, 80), st.floats(0.01, 0.5))
 def test_a_sparse_factor_solves(seed, height, density):
     array = random_array((height, 40), density=density, random_state=seed).toarray()
-    check(Factoring(matrix_of(array)[0], np.array([1] * 10 + [3] * 10)), array)
+    check(Factoring.of(matrix_of(array)[0], np.array([1] * 10 + [3] * 10), 1e9, 1e9), array)
+
+
+def test_a_random_graph_is_refused_by_its_parts_and_a_chain_is_not(monkeypatch):
+    count, sizes, ordered = 20_000, [], factoring._ordered
+    monkeypatch.setattr(factoring, "_ordered", lambda g, w: sizes.append(len(w)) or ordered(g, w))
+
+    def plan(i, j):
+        rows = np.tile(np.arange(len(i), dtype=np.int32), 2)
+        layout, _ = Layout.of(rows, np.r_[i, j].astype(np.int32), (len(i), count), HOST.device)
+        return Factoring.of(layout, np.ones(count, dtype=int), 1e9, 1e9)
+
+    assert plan(*np.random.default_rng(0).integers(count, size=(2, 4 * count))) is None
+    assert max(sizes) <= count / 2
+    assert plan(np.arange(count - 1), np.arange(1, count))
 
 
 @given(st.integers(0, 10**6), st.integers(0, 6))

@@ -7,12 +7,15 @@ hours to fail.
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, spilu, splu
 from torch import Tensor
 
@@ -34,40 +37,45 @@ _BYTES = 24
 _WORK = (2.5, 1500.0)
 """The work of SuperLU, for each multiplication and for each entry of L."""
 
+_SMALL = 2000
+"""Parts of a graph are tried first, from about this many nodes up."""
+
+_CUBIC = 8
+"""Twice the nodes are taken to need at most this many times the work."""
+
 
 class Factoring(Inverter):
-    """`widths` are those of the units, each of which is ordered as a whole.
-
-    Attributes:
-        size: The bytes of the factors.
-    """
+    """For the unknowns in this `order`."""
 
     name = "a sparse Cholesky factor"
 
-    def __init__(self, layout: Layout, widths: Indices) -> None:
-        units = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
-        shape, marks = (layout.shape[0], len(widths)), np.ones(len(layout), dtype=bool)
-        pattern = csr_array((marks, units[layout.columns], layout.starts.copy()), shape=shape)
-        pattern.sum_duplicates()
-        square = pattern.T.tocsr() @ pattern + diags_array(np.ones(len(widths), bool), dtype=bool)
-        square.sort_indices()  # So that equal rows have equal sums below.
-        # Units with the same neighbours are one node.
-        marks = square @ np.random.default_rng(0).random(len(widths))
-        _, firsts, nodes = np.unique(marks, True, True)
-        weights = np.bincount(nodes, widths)
-        by_position = np.argsort(firsts)  # The ordering is better if it starts from the user's.
-        firsts, weights = firsts[by_position], weights[by_position]
-        graph = square[firsts][:, firsts]
-        order = _minimum_degree(graph)
-        below = column_counts(graph[order][:, order], weights[order]).astype(float)
-        entries = weights[order] @ (below - (weights[order] - 1) / 2)
-        self.size = _BYTES * entries
-        self.work = _WORK[0] * (weights[order] @ below**2) + _WORK[1] * entries
-        self._order = np.argsort(np.argsort(by_position[order])[nodes[units]], kind="stable")
-        self._places = indices(np.argsort(self._order))
-        self._layout = Layout(
-            layout.starts, self._places[layout.columns], layout.shape, layout.device
-        )
+    def __init__(self, layout: Layout, order: np.ndarray, work: float) -> None:
+        self._order, self._places, self.work = order, indices(np.argsort(order)), work
+        self._layout = replace(layout, columns=self._places[layout.columns])
+
+    @classmethod
+    def of(cls, layout: Layout, widths: Indices, work: float, size: float) -> Factoring | None:
+        """None if it needs more `work` or bytes. `widths` are those of the units, which stay whole.
+
+        Ordering a random graph takes minutes, only to find no room. Its parts show that sooner.
+        """
+        graph, weights, nodes = _graph(layout, widths)
+        count, last = len(weights), math.inf
+        if count > 4 * _SMALL:
+            walk = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
+            for halvings in range(int(math.log2(count / _SMALL)), 0, -1):
+                part = np.sort(walk[: count >> halvings])
+                _, own, needed = _ordered(graph[part][:, part], weights[part])
+                growth = min(max(own / last, 1), _CUBIC) ** min(halvings, 2)
+                if own * growth > work or needed > size:
+                    return None
+                if halvings == 2 and own < _CUBIC / 2 * last < math.inf:  # As in a mesh.
+                    break
+                last = own
+        order, own, needed = _ordered(graph, weights)
+        if own > work or needed > size:
+            return None
+        return cls(layout, np.argsort(np.argsort(order)[nodes], kind="stable"), own)
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
         try:
@@ -88,6 +96,32 @@ class Factoring(Inverter):
     def _solve(self, factors: SuperLU, right: Tensor) -> Tensor:
         solution = factors.solve(right.cpu().numpy()[self._order])
         return torch.from_numpy(solution[self._places]).to(right.device)
+
+
+def _graph(layout: Layout, widths: Indices) -> tuple[csr_array, np.ndarray, np.ndarray]:
+    """That of JᵀJ, the unknowns in each node, and the node of each unknown.
+
+    Units with the same neighbours are one node.
+    """
+    units = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+    shape, marks = (layout.shape[0], len(widths)), np.ones(len(layout), dtype=bool)
+    pattern = csr_array((marks, units[layout.columns], layout.starts.copy()), shape=shape)
+    pattern.sum_duplicates()
+    square = pattern.T.tocsr() @ pattern + diags_array(np.ones(len(widths), bool), dtype=bool)
+    square.sort_indices()  # So that equal rows have equal sums below.
+    sums = square @ np.random.default_rng(0).random(len(widths))
+    _, firsts, alike = np.unique(sums, return_index=True, return_inverse=True)
+    firsts, nodes = np.unique(firsts[alike], return_inverse=True)  # In the user's order again.
+    return square[firsts][:, firsts], np.bincount(nodes, widths), nodes[units]
+
+
+def _ordered(graph: csr_array, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """An order of the nodes, and the work and the bytes of their factors in that order."""
+    order = _minimum_degree(graph)
+    weights = weights[order]
+    below = column_counts(graph[order][:, order], weights)
+    entries = weights @ (below - (weights - 1) / 2)
+    return order, _WORK[0] * (weights @ below**2) + _WORK[1] * entries, _BYTES * entries
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:

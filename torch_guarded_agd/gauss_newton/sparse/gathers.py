@@ -33,8 +33,9 @@ _FEW = 16
 _DEPTH = 2
 """Gathers are followed through this many computed tensors. Each multiplies the entries."""
 
-_EXPONENTS = {torch.float64: 512, torch.float32: 32}
-"""The seeds have exponents below this, which leaves most of the dtype's range to the slopes."""
+_EXPONENTS = {torch.float64: (512, 2.0**-600), torch.float32: (32, 2.0**-56)}
+"""How many exponents the seeds have, and the least seed. That leaves much of the dtype's range to
+the slopes. All are small, since the backward pass of `matrix_exp` is linear only for small ones."""
 
 
 class Changed(Exception):
@@ -175,14 +176,14 @@ def _owners(
 ) -> tuple[Tensor, frozenset[int]] | None:
     """`Gathered.owners` and `unread`. None once that has `most` entries."""
     dtypes = {value.like.dtype.to_real() for value in (output, *cut.values)}
-    exponents = min(_EXPONENTS.get(dtype, 2) for dtype in dtypes)
+    exponents, least = min(_EXPONENTS.get(dtype, (2, 1.0)) for dtype in dtypes)
     base, take, sizes = 2 * exponents, slopes.workspace.take, [value.size for value in cut.values]
     powers = np.ldexp(np.tile([1.0, -1.0], exponents), np.arange(base) // 2)
     owners = np.full((int(groups.max()) + 1, sum(sizes)), -1, dtype=np.int32)
 
     def pulled(members: Indices, factors: float | np.ndarray) -> np.ndarray:
         seeds = np.zeros(output.size)
-        seeds[members] = factors
+        seeds[members] = least * factors
         with cut.closed():
             return slopes.pull([output], take(torch.from_numpy(seeds)), cut.values).cpu().numpy()
 

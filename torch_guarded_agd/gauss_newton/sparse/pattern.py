@@ -67,8 +67,8 @@ class Pattern(Record):
     @classmethod
     def find(cls, slopes: Slopes, residuals: Residuals, may_read: bool = True) -> Pattern | None:
         """None unless J is sparse, and fits into the budget."""
-        whole = _SPARSE * sum(residuals.sizes) * slopes.flat.dimension
-        room = int(min(slopes.workspace.budget / BYTES, whole, 2**31 - 2))
+        most = int(_SPARSE * sum(residuals.sizes) * slopes.flat.dimension)
+        budget = room = int(min(slopes.workspace.budget / BYTES, 2**31 - 2))
         pattern = cls(residuals.sizes, [], [])
         for index, output in _outputs(residuals).items():
             try:
@@ -76,21 +76,18 @@ class Pattern(Record):
             except RuntimeError:  # Probing needs nothing of torch's inner workings.
                 read = None
             pieces: list[Gathered | Probed] = [read] if read else []
-            if (
-                left := read.unread
-                if read
-                else Graph.behind([output.like], slopes.flat.params).reached
-            ):
-                if (probed := Probed.find(slopes, output, left, room)) is None:
+            left = read.unread if read else Graph.behind([output.like], slopes.flat.params).reached
+            if left:
+                if (probed := Probed.find(slopes, output, left, min(room, most))) is None:
                     return None
                 pieces.append(probed)
-            pattern.pieces, pattern.parts = (
-                pattern.pieces + pieces,
-                pattern.parts + [index] * len(pieces),
-            )
+            pattern.pieces += pieces
+            pattern.parts += [index] * len(pieces)
             if (room := room - sum(piece.count(slopes) for piece in pieces)) < 0:
                 return None
-        return pattern if pattern.pieces else None
+        # The pieces may count an entry several times. Only the layout has each once.
+        is_sparse = budget - room <= most or len(pattern._laid_out(slopes)) <= most
+        return pattern if pattern.pieces and is_sparse else None
 
     @property
     def passes(self) -> int:
@@ -102,20 +99,24 @@ class Pattern(Record):
         outputs = _outputs(residuals)
         if residuals.sizes != self.sizes or not outputs.keys() >= set(self.parts):
             return None
-        if "_layout" not in vars(self):
-            firsts, entries = [0, *accumulate(self.sizes)], [p.entries(slopes) for p in self.pieces]
-            firsts = [*(firsts[part] for part in self.parts), firsts[-1]]
-            self._layout, self._places = stacked(slopes, entries, firsts)
+        layout = self._laid_out(slopes)
         try:
             pairs = zip(self.pieces, self.parts, strict=True)
             raw = torch.cat([piece.values(slopes, outputs[part]) for piece, part in pairs])
         except (Changed, RuntimeError):
             return None
-        values = self._layout.assemble(raw.nan_to_num_(0.0, 0.0, 0.0), self._places)
-        squares = self._layout.assemble(raw.square_(), self._places)
+        values = layout.assemble(raw.nan_to_num_(0.0, 0.0, 0.0), self._places)
+        squares = layout.assemble(raw.square_(), self._places)
         if not self._is_right(slopes, outputs, values, squares):
             return None
-        return SparseJacobian(self._layout, values, residuals, slopes.workspace)
+        return SparseJacobian(layout, values, residuals, slopes.workspace)
+
+    def _laid_out(self, slopes: Slopes) -> Layout:
+        if "_layout" not in vars(self):
+            firsts, entries = [0, *accumulate(self.sizes)], [p.entries(slopes) for p in self.pieces]
+            firsts = [*(firsts[part] for part in self.parts), firsts[-1]]
+            self._layout, self._places = stacked(slopes, entries, firsts)
+        return self._layout
 
     def _is_right(
         self, slopes: Slopes, outputs: dict[int, Value], values: Tensor, squares: Tensor
@@ -133,7 +134,7 @@ class Pattern(Record):
         shortest = lengths.where(lengths > 0, lengths.max()).min()
         random = torch.rand(len(lengths), generator=torch.Generator().manual_seed(0), device="cpu")
         w = take(random + random.round() - 1) / lengths.where(lengths > 0, shortest)
-        w = w.nan_to_num_(0.0, 1.0, -1.0)
+        w = w.nan_to_num_(0.0, 1.0, -1.0).div_(w.abs().max())  # `matrix_exp` needs small seeds.
         seeds = torch.cat([own for i, own in enumerate(w.split(self.sizes)) if i in outputs])
         truth = slopes.pull([*outputs.values()], seeds, slopes.params)
         sizes = layout.transposed_times(squares, w.square()).sqrt_()

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.vectors.capacity import too_large
 from ...core.vectors.kernels import anywhere, product
 from ...geometry.layers import Shapes
 from ..workspace import Workspace
@@ -82,10 +81,12 @@ class SparsePlan:
 
     def below(self, values: Tensor, t: float) -> int:
         """How many eigenvalues of JᵀJ are below t. That always takes a sparse factor."""
-        own = self.solver if isinstance(self.solver, Factoring) else self._factoring()
-        if own.size > self._workspace.budget / 2:
-            what, remedy = "Counting the free directions", "Give each of them a prior."
-            raise too_large(what, int(2 * own.size), torch.device("cpu"), remedy)
+        own = self.solver if isinstance(self.solver, Factoring) else self._factoring(math.inf)
+        if own is None:
+            raise ValueError(
+                "The fit leaves many directions free, and a factor to count them does not fit into "
+                "memory. Give each of them a prior."
+            )
         if not self.has_dense:
             return own.below(values, t)[0]
         count, solve = own.below(picked(values, self._light), t)
@@ -98,13 +99,13 @@ class SparsePlan:
         is_cheap = blocks and blocks.work < _CHEAP * self.iteration
         products = np.square(layout.counts, dtype=float).sum()
         if not is_cheap and workspace.prices.entry * products < most:
-            factoring = self._factoring()
-            found += [factoring] * bool(factoring.size <= workspace.budget / 2)
+            found += filter(None, [self._factoring(most)])
         found, plain = [own for own in found if own.work < most], _CHEAP * self.iteration
         return min(found, key=lambda own: own.work, default=Jacobi(layout, plain))
 
-    def _factoring(self) -> Factoring:
-        return Factoring(self._sparse, unit_widths(self._shapes))
+    def _factoring(self, most: float) -> Factoring | None:
+        widths, size = unit_widths(self._shapes), self._workspace.budget / 2
+        return Factoring.of(self._sparse, widths, most, size)
 
     def _joined(self, values: Tensor, solve: Solve) -> tuple[Tensor, Tensor, Tensor]:
         """The dense rows R, M⁻¹Rᵀ and 1 + RM⁻¹Rᵀ, where M is what `solve` inverts."""

@@ -21,6 +21,9 @@ _JITTER = 1e-3
 """The first look is this far from the best point, as a share of each entry's size. A start is often
 special: with a = 0, a·b does not depend on b."""
 
+_OWN = 20
+"""A quasi-Newton step spends the work of this many entries of a node on each unknown."""
+
 _FORMING = 4
 """An entry of J is formed and checked with the work of this many entries of a node."""
 
@@ -64,6 +67,7 @@ class Sparsity(Record):
         if isinstance(residuals := run.oracle.traced(point if point.ok else run.best), Residuals):
             passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
             self.call = passes.work + passes.overhead + workspace.prices.own
+            self.call += _OWN * workspace.prices.entry * flat.dimension
             self.batch = passes.batch
             self._find(Slopes(flat, workspace, residuals.strong_zeros, self.batch), residuals, True)
             self.is_dense = self.pattern is None
