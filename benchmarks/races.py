@@ -123,7 +123,9 @@ def _ours(make: Any, race: Race) -> None:
         minimize(optimizer, partial(race.counted, closure), max_evals=FOREVER, progress=False)
     finally:
         report = optimizer.report
-        assert not report.jacobians or report.jacobian_way == "graph", report.jacobian_note
+        assert not report.jacobians or report.jacobian_way in ("graph", "sparse passes"), (
+            report.jacobian_note
+        )
 
 
 def _torch(race: Race) -> None:

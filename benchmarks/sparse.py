@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import math
+import os
 import tempfile
 import time
 import warnings
@@ -17,6 +18,8 @@ import torch
 from torch import Tensor
 
 from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, covariance, minimize
+from torch_guarded_agd.gauss_newton.sparse.search import Sparsity
+from torch_guarded_agd.gauss_newton.workspace import Workspace
 
 from . import sparse_problems as problems
 from .meter import Finished, in_fresh_processes, peak_bytes
@@ -66,9 +69,6 @@ def _scipy(problem: Sparse, watch: Callable[[Any], Any], pattern: Any) -> None:
 def _true_pattern(problem: Sparse) -> Any:
     optimizer: Any = GuardedGaussNewton(problem.params)
     with optimizer._open(problem.residuals, math.inf) as session:
-        from torch_guarded_agd.gauss_newton.sparse.search import Sparsity
-        from torch_guarded_agd.gauss_newton.workspace import Workspace
-
         run, sparsity = session.run, Sparsity(is_dense=False)
         sparsity.look(run, workspace := Workspace.near(run.space.device, None, run.space.ranks))
         jacobian: Any = sparsity.jacobian(run, workspace)
@@ -193,11 +193,18 @@ def run(folder: Path, quick: bool, workers: int) -> str:
     )
 
 
+def _resident_bytes() -> int:
+    """Now, where Linux tells that. Elsewhere, the peak so far."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return peak_bytes()
+
+
 def _growth(observations: int) -> list[float]:
     """The seconds to the end of the first step and of each later one, and the bytes for the fit."""
     _ours(problems.bratu(12), lambda returned: returned)
     problem, times = problems.made_bundle(observations), [time.process_time()]
-    before = int(Path("/proc/self/statm").read_text().split()[1]) * 4096
+    before = _resident_bytes()
 
     def note(report: Any) -> bool:
         times.append(time.process_time())

@@ -123,6 +123,7 @@ def _measure(
             run, cast(Residuals, run.oracle.traced(best))
         )
         held, free, (variance, slope), spare = _of_fit(fit, kept, absolute_sigma)
+        # A column that is only rounding has a slope that is only rounding, which is no doubt.
         units, is_faint = _units(run, held.lengths), (g * x).abs() < eps**0.5 * best.f * (x != 0)
         g = g.masked_fill(is_faint & (units != held.lengths), 0) / slope
         unit *= 2 * variance.item()

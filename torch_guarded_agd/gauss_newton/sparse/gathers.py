@@ -95,8 +95,8 @@ class Gathered(Record):
         if self.inner:
             inner, dimension = self._inner_layout(slopes), slopes.flat.dimension
             chained = indices(np.flatnonzero((columns >= dimension) & (rows >= 0)))
-            counts = inner.counts[picked := columns[chained] - dimension]
-            outer, within = np.repeat(chained, counts), spans(inner.starts[picked], counts)
+            counts = inner.counts[chosen := columns[chained] - dimension]
+            outer, within = np.repeat(chained, counts), spans(inner.starts[chosen], counts)
             self._chain = on(inner.device, outer), on(inner.device, within)
             rows = np.r_[np.where(columns < dimension, rows, -1), rows[outer]]
             columns = np.r_[columns.clip(max=dimension - 1), inner.columns[within]]
@@ -139,9 +139,9 @@ class Gathered(Record):
         """The length of `values`."""
         if not self.inner:
             return self.owners.numel()
-        picked = self.sources.numpy() - slopes.flat.dimension
-        uses = (self.owners >= 0).sum(0).numpy()[picked >= 0]
-        counts = self._inner_layout(slopes).counts[picked[picked >= 0]]
+        chosen = self.sources.numpy() - slopes.flat.dimension
+        uses = (self.owners >= 0).sum(0).numpy()[chosen >= 0]
+        counts = self._inner_layout(slopes).counts[chosen[chosen >= 0]]
         return self.owners.numel() + int(uses @ counts)
 
 
@@ -214,9 +214,9 @@ def sources_of(slopes: Slopes, cut: Cut) -> Tensor:
     for base, first in zip(bases, firsts, strict=False):
         if users := [i for i, own in enumerate(cut.bases) if base.edge in own]:
             push = slopes.pusher([cut.values[i] for i in users], [base])
-            picked = (
+            numbers = (
                 push(slopes.zeros(base.size).add_(1).cumsum(0)).cpu().int().clamp_(0, base.size)
             )
-            for i, own in zip(users, picked.split([sizes[i] for i in users]), strict=True):
+            for i, own in zip(users, numbers.split([sizes[i] for i in users]), strict=True):
                 pieces[i].copy_((own + (first - 1)).where(own > 0, pieces[i]))
     return sources
