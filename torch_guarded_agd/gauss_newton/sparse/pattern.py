@@ -8,6 +8,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ...core.formulas import MARGIN
 from ...core.record import Record
 from ..graph import Graph
 from ..linearisation import Linearisation
@@ -137,12 +138,12 @@ class Pattern(Record):
         w = w.nan_to_num_(0.0, 1.0, -1.0).div_(w.abs().max())  # `matrix_exp` needs small seeds.
         seeds = torch.cat([own for i, own in enumerate(w.split(self.sizes)) if i in outputs])
         truth = slopes.pull([*outputs.values()], seeds, slopes.params)
-        sizes = layout.transposed_times(squares, w.square()).sqrt_()
+        allowed = layout.transposed_times(squares, w.square()).sqrt_().mul_(eps ** (1 / 3))
         # So may a column, as where a quaternion is divided by its length.
-        for own in sizes.split(slopes.flat.sizes):
-            own += eps**0.5 * own.mean()
+        for own in allowed.split(slopes.flat.sizes):
+            own += MARGIN * eps ** (1 / 6) * own.mean()
         errors = (layout.transposed_times(values, w) - truth).abs_()
-        return not (errors > eps ** (1 / 3) * sizes).any()
+        return not (errors > allowed).any()
 
 
 def _outputs(residuals: Residuals) -> dict[int, Value]:
