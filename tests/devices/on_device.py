@@ -301,7 +301,7 @@ def test_gauss_newton_on_a_network_with_bounds_and_weight_decay(count):
         assert (report.jacobian_way, report.iterations) == ("graph", 3)
         return fits.flat(params)
 
-    with mock.patch("torch_guarded_agd.gauss_newton.turns.is_network", return_value=False):
+    with mock.patch("torch_guarded_agd.gauss_newton.beginning.is_network", return_value=False):
         torch.testing.assert_close(run(DEVICE), run("cpu"), rtol=1e-4, atol=1e-4)
 
 

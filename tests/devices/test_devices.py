@@ -48,4 +48,4 @@ def test_the_check_of_all_features(device):
 @pytest.mark.timeout(3100)
 @stand_ins
 def test_the_benchmark(device):
-    assert output_of("benchmarks.cuda", "--device", device, "--quick").count("| ok |") == 6
+    assert output_of("benchmarks.cuda", "--device", device, "--quick").count("| ok |") == 7
