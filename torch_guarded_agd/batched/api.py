@@ -13,12 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compiling.trace import Untraceable
 from ..core import options
 from ..core.optim.bounds import Bound
+from ..core.report import RUNS_EAGERLY
 from ..core.vectors.capacity import room
-from ..gauss_newton.eager import eagerly
+from ..compiling.eager import eagerly
 from ..gauss_newton.robust import Robust
-from ..running.progress import is_wanted
+from ..running.progress import is_wanted, shown_bar
 from .marquardt import Fitting
 from .pilot import Pilot, check_independence, pilot
 from .pool import Limits, rows_in_a_chunk
@@ -34,6 +36,7 @@ _RULES = {
     "max_time": options.POSITIVE.or_none(),
     "chunk_size": options.at_least(1).or_none(),
     "progress": options.FLAG.or_none(),
+    "compile": options.FLAG,
 }
 
 
@@ -50,6 +53,7 @@ def minimize_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
     likelihood: bool = False,
+    compile: bool = False,
 ) -> BatchReport:
     """Minimise many independent problems at once, each by its own BFGS.
 
@@ -70,6 +74,8 @@ def minimize_batch(
         progress: Whether to draw a bar. None draws one on a terminal or in a notebook.
         likelihood: The loss is a negative log-likelihood, summed over a row's data. The report then
             has `stderr` and `covariance`, from the inverse of each Hessian.
+        compile: Run `fun`, its derivatives and the steps as compiled code. That takes about half a
+            minute once, and skips the side effects of `fun`. See docs/compiling.md.
 
     Example:
         >>> centres = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
@@ -78,23 +84,28 @@ def minimize_batch(
         >>> report.x.round(decimals=2).tolist()
         [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
-    tol, max_evals, max_time, chunk_size, progress = _checked(
-        tol, max_evals, max_time, chunk_size, progress
+    tol, max_evals, max_time, chunk_size, progress, compile = _checked(
+        tol, max_evals, max_time, chunk_size, progress, compile
     )
     deadline = time.monotonic() + (max_time or math.inf)
     options.FLAG.check("likelihood", likelihood)
-    with _batch(fun, start, args, lower, upper, progress, likelihood) as (problem, report, advance):
-        if len(start):
+
+    def run(compile: bool) -> BatchReport:
+        with _batch(fun, start, args, lower, upper, progress, likelihood) as (problem, report, bar):
+            if not len(start):
+                return report
             found, d = pilot(problem), problem.start.shape[1]
             if found.outputs != 1:
                 raise ValueError(
                     f"fun returned {found.outputs} real numbers for each row; it must return one "
                     "loss. Sum them, or use least_squares_batch if they are residuals."
                 )
-            chunk_size = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
-            limits = Limits(chunk_size, max_evals, deadline)
-            _stages(problem, found, report, limits, tol, advance).minimize(likelihood)
-    return _shaped(report, start)
+            chunk = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
+            limits = Limits(chunk, max_evals, deadline)
+            (stages := _stages(problem, found, report, limits, tol, bar, compile)).minimize(likelihood)
+            return replace(report, compile_note=stages.note)
+
+    return _shaped(_compiled_if_possible(run, compile), start)
 
 
 def least_squares_batch(
@@ -112,6 +123,7 @@ def least_squares_batch(
     max_time: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    compile: bool = False,
 ) -> BatchReport:
     """Fit many independent problems at once by Levenberg-Marquardt, with standard errors.
 
@@ -122,7 +134,7 @@ def least_squares_batch(
             complex, in any shape after the first axis.
         robust, robust_scale: As for `GuardedGaussNewton`.
         absolute_sigma: As for `covariance`.
-        start, args, lower, upper, tol, max_evals, max_time, chunk_size, progress: As for
+        start, args, lower, upper, tol, max_evals, max_time, chunk_size, progress, compile: As for
             `minimize_batch`.
 
     Example:
@@ -133,20 +145,35 @@ def least_squares_batch(
         >>> report.x.round(decimals=3).tolist()
         [[0.5], [3.0]]
     """
-    tol, max_evals, max_time, chunk_size, progress = _checked(
-        tol, max_evals, max_time, chunk_size, progress
+    tol, max_evals, max_time, chunk_size, progress, compile = _checked(
+        tol, max_evals, max_time, chunk_size, progress, compile
     )
     cost, deadline = Robust.checked(robust, robust_scale), time.monotonic() + (max_time or math.inf)
     options.FLAG.check("absolute_sigma", absolute_sigma)
-    batch = _batch(fun, start, args, lower, upper, progress, has_errors=True)
-    with eagerly(), batch as (problem, report, advance):
-        if len(start):
+
+    def run(compile: bool) -> BatchReport:
+        batch = _batch(fun, start, args, lower, upper, progress, has_errors=True)
+        with eagerly(), batch as (problem, report, bar):
+            if not len(start):
+                return report
             found, d = pilot(problem), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
             limits = Limits(chunk_size or rows_in_a_chunk(problem, numbers), max_evals, deadline)
-            fitting = Fitting(problem.start, cost, absolute_sigma)
-            _stages(problem, found, report, limits, tol, advance).fit(fitting)
-    return _shaped(report, start)
+            stages = _stages(problem, found, report, limits, tol, bar, compile)
+            stages.fit(Fitting(problem.start, cost, absolute_sigma))
+            return replace(report, compile_note=stages.note)
+
+    return _shaped(_compiled_if_possible(run, compile), start)
+
+
+def _compiled_if_possible(run: Callable[[bool], BatchReport], compile: bool) -> BatchReport:
+    try:
+        report = run(compile)
+    except Untraceable as reason:
+        report = replace(run(False), compile_note=str(reason))
+    if report.compile_note:
+        warnings.warn(RUNS_EAGERLY.format("function", report.compile_note), stacklevel=3)
+    return report
 
 
 def _stages(
@@ -156,10 +183,11 @@ def _stages(
     limits: Limits,
     tol: float | None,
     advance: Callable[[int], object],
+    compile: bool,
 ) -> Stages:
     check_independence(problem, limits.chunk_size, max(problem.eps, found.inner_eps))
     problem.eps = max(problem.eps, found.eps)
-    return Stages(problem, problem.careful(found.inner_eps), report, limits, tol, advance)
+    return Stages(problem, problem.careful(found.inner_eps), report, limits, tol, advance, compile)
 
 
 def _checked(*values: Any) -> list[Any]:
@@ -196,9 +224,7 @@ def _bar(rows: int, progress: bool | None) -> Iterator[Callable[[int], object]]:
     if not is_wanted(progress):
         yield lambda _: None
         return
-    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
-
-    with tqdm(total=rows, unit="row") as bar:
+    with shown_bar(rows, "row") as bar:
         yield bar.update
 
 
@@ -210,7 +236,7 @@ def _matrices(x: Tensor) -> Tensor | None:
         f"report.covariance would take {needed:,} bytes, so it is None. stderr is as usual. Fit "
         "fewer rows at a time to get it.",
         UserWarning,
-        stacklevel=5,
+        stacklevel=7,
     )
     return None
 

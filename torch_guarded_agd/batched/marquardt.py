@@ -98,6 +98,10 @@ class Fitting:
         self.noise, self.highest = start.new_zeros(2, len(start))
         self.is_doubtful, self.has_errors = self.noise > 0, self.noise > 0
 
+    def loss(self, problem: RowProblem, residuals: Tensor) -> Tensor:
+        """For each row."""
+        return self.robust.costs(problem.squares(residuals)).sum(1)
+
 
 class RowMarquardt(Solver[Fits]):
     """By the normal equations. A row whose steps fail for good ends as `NO_STEP`.
@@ -112,11 +116,20 @@ class RowMarquardt(Solver[Fits]):
         accuracy = max(torch.finfo(fitting.dtype).eps, MARGIN * self.eps**2)  # That of JᵀJ.
         self.least = MARGIN * problem.start.shape[1] * accuracy
 
+    def by_row(self) -> list[Tensor]:
+        return super().by_row() + self._notes()[1:]
+
+    def setting(self) -> object:
+        return super().setting(), self.fitting.robust
+
+    def loss(self, output: Tensor) -> Tensor:
+        return self.fitting.loss(self.problem, output)
+
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
-        reach, highest = x.abs().maximum(self.problem.start[index].abs()), self.fitting.highest
-        found = self._evaluate(index, x, reach, highest := highest[index])
+        start, highest, mu = (self.problem.take(own, index) for own in self._notes())
+        found = self._evaluate(index, x, x.abs().maximum(start.abs()), highest)
         found["highest"] = highest.fmax(found["f"])
-        mu, reason = self.fitting.mu[index], torch.zeros_like(calls, dtype=torch.int8)
+        reason = torch.zeros_like(calls, dtype=torch.int8)
         found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
         found["wary"] = (calls > WARY_STEPS) * (WARY_STEPS + 1)
         found |= {"bends": 0 * calls, "promised": 0 * mu}
@@ -261,6 +274,9 @@ class RowMarquardt(Solver[Fits]):
         point = {"x": x, "f": f, "g": g, "grad_norm": grad_norm, "reach": reach, "noise": noise}
         return point | {"matrix": matrix, "pull": pull, "lengths": lengths, "data": data}
 
+    def _notes(self) -> list[Tensor]:
+        return [self.problem.start, self.fitting.highest, self.fitting.mu]
+
     def _free(self, rows: Fits) -> Tensor | None:
         return self.problem.box(rows.index).standing(rows.x, rows.g.clone())[0]
 
@@ -272,7 +288,7 @@ class RowMarquardt(Solver[Fits]):
         extra = early * ((early > D * D).any(1) & (rows.calls <= _EARLY))[:, None]
         is_wary = (rows.wary > 0) & (rows.wary <= WARY_STEPS)
         if isinstance(box, Box):
-            start = self.problem.start[rows.index]
+            start = self.problem.take(self.problem.start, rows.index)
             extra += wary_damping(box, start, rows.x, rows.g).where(is_wary[:, None], 0)
         D = (D * D + extra / rows.mu[:, None]).sqrt_()
         v, fall = self._solution(rows, masked(reciprocal(D), self._free(rows)), rows.mu)

@@ -82,6 +82,18 @@ class Solver(Generic[R]):
         """For a row whose loss cannot fall by more than rounding."""
         return Reason.ROUNDING if self.tol is None else Reason.BEYOND_TOL
 
+    def by_row(self) -> list[Tensor]:
+        """Each tensor of which `begin` or `step` has the problem `take` rows."""
+        return self.problem.by_row()
+
+    def setting(self) -> object:
+        """All else that decides what those two compute, apart from `fun`."""
+        return type(self), self.tol, self.problem.setting()
+
+    def loss(self, output: Tensor) -> Tensor:
+        """For each row, from what `RowProblem.call` gives."""
+        raise NotImplementedError
+
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> R:
         """Evaluate the starts. Their `calls` include this one."""
         raise NotImplementedError
@@ -195,7 +207,7 @@ def solve(
             else:
                 index, queue, kept = queue[:room], queue[room:], running
                 rows = solver.begin(index, report.x[index], report.evaluations[index] + 1)
-            rows = _limited(solver, rows, last)
+            rows = limited(solver, rows, last.index_select(0, rows.index))
             stopped, going = rows.split(rows.reason != 0)
             running, waiting = joined(kept, going), joined(waiting, stopped)
             if time.monotonic() > limits.deadline:
@@ -205,12 +217,12 @@ def solve(
             solver.write(rest, report)
 
 
-def _limited(solver: Solver[R], rows: R, last: Tensor) -> R:
-    """End the rows that meet `tol`, or that have no call left."""
+def limited(solver: Solver[R], rows: R, last: Tensor) -> R:
+    """End the rows that meet `tol`, or that have no call left. `last` is each one's last call."""
     if solver.tol:
         met = (rows.grad_norm <= solver.tol) & rows.f.isfinite() & (rows.reason != SPOILED)
         rows = rows.but(reason=rows.reason.masked_fill(met, Reason.TOL))
-    return rows.ended(rows.calls >= last.index_select(0, rows.index), Reason.CALLS)
+    return rows.ended(rows.calls >= last, Reason.CALLS)
 
 
 def _review(solver: Solver[R], rows: R, last: Tensor, deadline: float) -> tuple[R | None, R | None]:
@@ -219,7 +231,7 @@ def _review(solver: Solver[R], rows: R, last: Tensor, deadline: float) -> tuple[
     rows = (
         joined(ended, suspects and solver.check(suspects, last[suspects.index], deadline)) or rows
     )
-    rows = _limited(solver, rows, last)
+    rows = limited(solver, rows, last[rows.index])
     rows = solver.look_inward(rows, last[rows.index]) or rows
     rows = rows.but(reason=rows.reason.masked_fill(rows.reason == SUSPECT, 0))
     return (rows := rows.ended(rows.calls >= last[rows.index], Reason.CALLS)).split(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -53,6 +53,7 @@ class RowProblem:
         self.start = start.detach().reshape(len(start), math.prod(self.shape))
         self.eps, self._precision = torch.finfo(start.dtype).eps, Precision()
         self._is_complex = self.is_careful = False
+        self._picked: Mapping[int, Tensor] = {}
         self._autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         given = checked_bounds(
             {"params": [start], "param_names": ["start"], "lower": lower, "upper": upper}, 0
@@ -106,6 +107,24 @@ class RowProblem:
         problem._precision = Precision()
         return problem
 
+    def by_row(self) -> list[Tensor]:
+        """Each tensor that rows are taken from."""
+        return [self.start, *filter(_has_rows, self._args), *(self._box or ())]
+
+    def picked(self, rows: Mapping[int, Tensor]) -> RowProblem:
+        """A copy that knows what `take` will give, by each tensor's `id`."""
+        problem = copy.copy(self)
+        problem._picked = rows
+        return problem
+
+    def take(self, tensor: Tensor, index: Tensor) -> Tensor:
+        """These rows of it."""
+        return self._picked[id(tensor)] if self._picked else tensor.index_select(0, index)
+
+    def setting(self) -> object:
+        """What compiled code depends on, apart from `fun` and the shapes of tensors."""
+        return self.shape, self.eps, self._box is None
+
     def derivative(self, passes: Callable[[], Tensor]) -> Tensor:
         """The result of some backward `passes`, which must keep their graph."""
         result = passes()
@@ -134,7 +153,7 @@ class RowProblem:
         """The bounds of these rows."""
         if self._box is None:
             return Bounds()
-        sides = (s[:1] if not s.stride(0) else s.index_select(0, index) for s in self._box)
+        sides = (self.take(s, index) if s.stride(0) or self._picked else s[:1] for s in self._box)
         low, high = (side.reshape(len(side), -1) for side in sides)
         return Box(low, high)
 
@@ -145,7 +164,7 @@ class RowProblem:
 
     def call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """A leaf that holds `x`, and what `fun` makes of it, with a row for each."""
-        args = (arg.index_select(0, index) if _has_rows(arg) else arg for arg in self._args)
+        args = (self.take(arg, index) if _has_rows(arg) else arg for arg in self._args)
         leaf = x.detach().clone().requires_grad_()
         self._precision.to_users()
         with torch.enable_grad(), self._autocast():

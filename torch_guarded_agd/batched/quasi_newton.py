@@ -53,6 +53,9 @@ class BFGS(Solver[Searches]):
         super().__init__(problem, tol)
         self._loss = loss
 
+    def loss(self, output: Tensor) -> Tensor:
+        return self._loss(output)
+
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Searches:
         f, g, grad_norm, free = self._evaluate(index, x)
         pull, zeros = masked(g, free), torch.zeros_like(calls)

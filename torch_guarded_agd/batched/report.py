@@ -72,6 +72,7 @@ class BatchReport:
             data do not determine an entry. It is NaN on a bound, if there are too few residuals,
             and for a row that has not reached a minimum.
         covariance: With `stderr`, a matrix for each row, over its entries in their flat order.
+        compile_note: With `compile=True`, why `fun` has run as plain code; empty if it has not.
 
     Example:
         >>> import torch
@@ -88,6 +89,7 @@ class BatchReport:
     reasons: Tensor
     stderr: Tensor | None = None
     covariance: Tensor | None = None
+    compile_note: str = ""
 
     @property
     def converged(self) -> Tensor:
@@ -120,4 +122,7 @@ class BatchReport:
             count = int(self.stderr.isinf().reshape(len(codes), -1).any(1).sum())
             if count:
                 lines.append(f"  In {count:,} of them the data do not determine all entries.")
+        if self.compile_note:
+            text = f"  Not compiled. {self.compile_note}"
+            lines.append(textwrap.fill(text, 90, subsequent_indent="    "))
         return "\n".join(lines)

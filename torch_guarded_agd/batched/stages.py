@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from ..core.evaluation.precision import exact_convolutions
 from ..core.formulas import MARGIN
 from .errors import forget_errors, measure_likelihood
+from .fused import Fused
 from .marquardt import Fitting, RowMarquardt
 from .orthogonal import OrthogonalMarquardt
 from .pool import Limits, Solver, solve
@@ -35,7 +37,11 @@ _AT_A_MINIMUM = (*_AT_THE_ANSWER, Reason.TOL, Reason.NOISE)
 
 @dataclass
 class Stages:
-    """A set of rows is a mask. `careful` is the problem for those that have failed."""
+    """A set of rows is a mask. `careful` is the problem for those that have failed.
+
+    With `compile`, a stage may raise `Untraceable`, which makes all results void. `note` says why
+    the steps have become eager in any other way.
+    """
 
     problem: RowProblem
     careful: RowProblem
@@ -43,6 +49,8 @@ class Stages:
     limits: Limits
     tol: float | None
     advance: Callable[[int], object]
+    compile: bool
+    note: str = ""
 
     def minimize(self, likelihood: bool) -> None:
         """BFGS, and again with care for a NaN slope, or for a coarser dtype inside `fun`."""
@@ -72,7 +80,7 @@ class Stages:
         """
         careful, reasons = self.careful, self.report.reasons
         orthogonal = OrthogonalMarquardt(careful, self.tol, fitting)
-        bfgs = BFGS(careful, self.tol, lambda r: fitting.robust.costs(careful.squares(r)).sum(1))
+        bfgs = BFGS(careful, self.tol, partial(fitting.loss, careful))
         length = _TURN[0] + _TURN[1] * careful.start.shape[1]
         self._turn(RowMarquardt(self.problem, self.tol, fitting), rows, _FIRST_TURN, shown)
         is_doubtful = fitting.is_doubtful & self._having(*_AT_THE_ANSWER)
@@ -129,9 +137,14 @@ class Stages:
         last = (report.evaluations + (calls or self.limits.max_evals)).clamp_(
             max=self.limits.max_evals
         )
-        solve(
-            solver, report, self.limits, last, rows.nonzero()[:, 0], self.advance if shown else None
-        )
+        queue, advance = rows.nonzero()[:, 0], self.advance if shown else None
+        if shown and self.compile:  # That is the first turn, which has nearly all the calls.
+            fused = Fused(solver, self.limits, last)
+            solve(fused, report, fused.limits, last, queue, advance)
+            fused.confirm(report)
+            self.note = fused.note
+        else:
+            solve(solver, report, self.limits, last, queue, advance)
         if self._is_late():
             report.reasons.masked_fill_(rows & self._having(Reason.RUNNING), Reason.TIME)
         return rows

@@ -9,6 +9,8 @@ import gc
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -94,12 +96,18 @@ def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
         from torch.utils._python_dispatch import TorchDispatchMode
     except ImportError:
         return nullcontext()
+    mode = _mode_class(TorchDispatchMode)()
+    mode.handler = handler
+    return mode
 
-    class Mode(TorchDispatchMode):
+
+@cache
+def _mode_class(base: Any) -> Any:
+    class Mode(base):
         def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-            return handler(op, *args, **(kwargs or {}))
+            return self.handler(op, *args, **(kwargs or {}))
 
-    return Mode()
+    return Mode
 
 
 def is_compiler_loaded() -> bool:
@@ -156,3 +164,65 @@ def register_mapping(cls: type[dict[str, Any]]) -> bool:
     except (ImportError, TypeError):
         return False
     return True
+
+
+def arguments_of(operation: Any) -> list[tuple[str, bool]]:
+    """For each argument of a kernel: its name, and whether the kernel changes it."""
+    arguments = operation._schema.arguments
+    return [(own.name, bool(own.alias_info and own.alias_info.is_write)) for own in arguments]
+
+
+Code = Callable[[list[Tensor]], Sequence[Tensor]]
+"""Compiled code. It may empty the list of its inputs."""
+
+_INDUCTOR = {
+    "cpp.vec_isa_ok": True,  # Trying each vector extension in a new process takes 15 seconds.
+    "fx_graph_cache": False,  # See `inductor_folder`.
+}
+
+
+def inductor_folder() -> str:
+    """Where torch keeps compiled code. Its own index needs the graph, which takes seconds to get."""
+    from torch._inductor.runtime.runtime_utils import cache_dir
+
+    return cache_dir()
+
+
+def inductor_code(
+    function: Callable[..., list[Tensor]],
+    inputs: Sequence[Tensor],
+    device: torch.device,
+    rewrite: Callable[[torch.fx.Graph], torch.fx.Graph],
+) -> tuple[Code, str | None]:
+    """A pure function compiled for such inputs. For a CPU, also a file for `load_inductor_code`.
+
+    `rewrite` gets the graph once it has only simple operations, and none twice. This raises if torch has changed, or lacks a C++ compiler. The way round is to run eagerly.
+    """
+    from torch._functorch.compile_utils import fx_graph_cse
+    from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    made: list[Any] = []
+
+    def without_repeats(module: Any, *args: Any, **kwargs: Any) -> Any:
+        graph = rewrite(fx_graph_cse(module.graph))
+        [*graph.nodes][-1].meta = [*module.graph.nodes][-1].meta
+        module.graph = graph
+        made.append(compile_fx_inner(module, *args, **kwargs))
+        return made[-1]
+
+    options = _INDUCTOR if device.type == "cpu" else {"triton.cudagraphs": device.type == "cuda"}
+    module = make_fx(function, tracing_mode="fake")(*inputs)
+    wrapped: Any = compile_fx(module, inputs, without_repeats, options)
+    if device.type != "cpu" or len(made) != 1 or made[0].constants:
+        return lambda given: wrapped(*given), None
+    # The wrappers do nothing for a pure function, and take longer than a small one does.
+    return made[0].current_callable, made[0].current_callable.__globals__["__file__"]
+
+
+def load_inductor_code(file: str) -> Code:
+    """From an earlier process."""
+    from torch._inductor import codecache, config
+
+    with config.patch(_INDUCTOR):
+        return codecache.PyCodeCache.load_by_key_path(Path(file).stem, file).call

@@ -87,6 +87,7 @@ FOREIGN = {
     "history_size": "Use GuardedQuasiNewton(params, history_size=...).",
     "weight_decay": "Add the penalty to the loss in the closure, or use GuardedQuasiNewton.",
     "max_step": "Only the guarded optimizers and LBFGS take it.",
+    "compile": "Only the guarded optimizers and LBFGS take it.",
     "lower": _BOUNDS,
     "upper": _BOUNDS,
     "maximize": "Return the negated objective from the closure.",

@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 Event = Literal["restart", "witness", "curvature_step", "audit", "gauss_newton"]
 
+RUNS_EAGERLY = "In spite of compile=True, the {} runs as plain code. {}"
+
 
 class Status(enum.Enum):
     """Where a run stands. `Report.message` gives the evidence.
@@ -65,6 +67,7 @@ class Report:
         jacobians: How many `GuardedGaussNewton` has formed.
         jacobian_way: "graph", "passes", "graph and passes", "sparse passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.
+        compile_note: With `compile=True`, why the closure runs as plain code; empty if it need not.
 
     Example:
         >>> import torch
@@ -95,6 +98,7 @@ class Report:
     jacobians: int = 0
     jacobian_way: str | None = None
     jacobian_note: str = ""
+    compile_note: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"terms": {}} | state)  # Older pickles have none.
@@ -111,6 +115,9 @@ class Report:
         if self.jacobian_way or self.jacobian_note:
             way = f", by {self.jacobian_way}" if self.jacobian_way else ""
             text = f"  {self.jacobians} Jacobians{way}. {self.jacobian_note}"
+            lines.append(textwrap.fill(text, 90, subsequent_indent="  "))
+        if self.compile_note:
+            text = f"  Not compiled. {self.compile_note}"
             lines.append(textwrap.fill(text, 90, subsequent_indent="  "))
         if self.terms:
             lines.insert(2, "  " + ", ".join(f"{k} {value:.4g}" for k, value in self.terms.items()))

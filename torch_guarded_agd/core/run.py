@@ -148,7 +148,7 @@ class Run(Record):
         self.draws += 1
         return self.space.gaussian(seed, self.draws, self.reached)
 
-    def report(self) -> Report:
+    def report(self, compile_note: str = "") -> Report:
         """Where the run stands, for the user."""
         message, known = self.message or "The run has not ended.", self.best
         if self.is_stale:
@@ -164,6 +164,7 @@ class Run(Record):
             events=tuple(self.events),
             active_bounds=self.best.active,
             terms=dict(known.terms or {}),
+            compile_note=compile_note,
             **self.findings,
         )
 

@@ -17,7 +17,7 @@ from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
-from ..gauss_newton.eager import eagerly
+from ..compiling.eager import eagerly
 from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals, is_scalar
 from ..gauss_newton.robust import TermLosses

@@ -17,7 +17,7 @@ from ..guarded.base import GuardedOptimizer
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..quasi_newton.steps import QuasiNewton
-from .eager import eagerly
+from ..compiling.eager import eagerly
 from .residuals import TEMPLATE, SumOfSquares
 from .robust import TERM_RULES, TermLosses
 from .turns import Turns
@@ -48,6 +48,7 @@ class GuardedGaussNewton(GuardedOptimizer):
             quarter of a GPU's memory. A large model gets steps for random sums of its residuals.
             If those do not fit either, it gets only quasi-Newton steps, and a warning.
         precondition, weight_decay, max_step: See `GuardedQuasiNewton`.
+        compile: The same. It speeds up the quasi-Newton steps: a Jacobian needs a plain call.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
     Example:
@@ -68,6 +69,7 @@ class GuardedGaussNewton(GuardedOptimizer):
         "max_memory": at_least(0).or_none(),
         "precondition": FLAG,
         "max_step": MAX_STEP,
+        "compile": FLAG,
     }
 
     def __init__(
@@ -82,6 +84,7 @@ class GuardedGaussNewton(GuardedOptimizer):
         precondition: bool = True,
         weight_decay: float | str = 0,
         max_step: float | None = None,
+        compile: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
         lr: float | None = None,

@@ -153,6 +153,7 @@ class Turns(CheapSteps):
 
     def step(self, run: Run) -> Secant | None:
         before, left_before = run.best.f, self.left
+        run.oracle.expect_graphs(self.uses_jacobian)
         if self.uses_jacobian and (prepared := self._prepared(run)):
             system = prepared.system()
             if isinstance(system, SparseSystem) and not isinstance(self.marquardt, Levenberg):
@@ -176,6 +177,7 @@ class Turns(CheapSteps):
                 self.sizing.enter(prepared.rows, directions, _earned(run, before, step))
             run.note("gauss_newton")
         else:
+            run.oracle.expect_graphs(False)
             try:
                 step, cost, self.plain_step = self.quasi_newton.step(run), 1.0, 0.0
             except Stuck:

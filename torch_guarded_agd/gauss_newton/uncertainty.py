@@ -19,7 +19,7 @@ from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.vectors.capacity import room
 from ..core.vectors.flat import FlatView
 from ..core.vectors.ranks import Ranks
-from .eager import eagerly
+from ..compiling.eager import eagerly
 from .jacobian import Jacobian
 from .residuals import Residuals
 from .robust import Robust

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ..compiling.evaluator import evaluator_for
+from ..core.evaluation.evaluator import Evaluator
 from ..core.geometry import Geometry
 from ..core.optim.groups import PER_GROUP
 from ..core.optim.optimizer import FullBatchOptimizer
@@ -25,6 +27,9 @@ class GuardedOptimizer(FullBatchOptimizer):
 
     def _geometry(self, run: Run, options: Mapping[str, Any], start: Point | None) -> Geometry:
         return geometry_for(run, options, start)
+
+    def _evaluator(self, options: Mapping[str, Any]) -> type[Evaluator]:
+        return evaluator_for(options["compile"])
 
 
 def geometry_for(

@@ -23,7 +23,7 @@ from .guard import Guard
 from .ledger import Ledger
 from .momentum import Momentum
 
-_SHARED_RULES = {"memory": MEMORY, "second_order": FLAG, "max_step": MAX_STEP}
+_SHARED_RULES = {"memory": MEMORY, "second_order": FLAG, "max_step": MAX_STEP, "compile": FLAG}
 _PUBLISHED_RULES = {**_SHARED_RULES, "certify_every": CERTIFY_EVERY}
 
 
@@ -51,6 +51,8 @@ class GuardedAGD(GuardedOptimizer):
             "auto", `minimize` chooses it by `validate`.
         max_step: No closure call moves an entry further than this from where its iteration began.
         second_order: At a stationary point, look for negative curvature and go on along it.
+        compile: Trace the closure, and run it as compiled code. That takes seconds once, and skips
+            its side effects in most calls. See docs/compiling.md.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
     Example:
@@ -79,6 +81,7 @@ class GuardedAGD(GuardedOptimizer):
         weight_decay: float | str = 0,
         max_step: float | None = None,
         second_order: bool = False,
+        compile: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
         lr: float | None = None,
@@ -185,6 +188,7 @@ class _Published(GuardedAGD):
         memory: str = "regenerate",
         second_order: bool = False,
         max_step: float | None = None,
+        compile: bool = False,
         **others: Any,
     ) -> None:
         FullBatchOptimizer.__init__(self, params, **given_options(locals()))

@@ -53,7 +53,8 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
         history_size: Curvature pairs to keep, at two vectors each.
         line_search_fn: None or "strong_wolfe". Steps are safeguarded either way.
         maximize: Maximise what the closure returns.
-        lower, upper, weight_decay, max_step, precondition, retry_on: As for `GuardedQuasiNewton`.
+        lower, upper, weight_decay, max_step, precondition, compile, retry_on: As for
+            `GuardedQuasiNewton`.
         process_group: The same. With None, `step` runs alone if the closure talks to no other rank.
 
     Example:
@@ -85,6 +86,7 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
         weight_decay: float | str = 0,
         max_step: float | None = None,
         precondition: bool = True,
+        compile: bool = False,
         retry_on: RetryOn = DEFAULT_RETRY_ON,
         process_group: GroupOption = None,
     ) -> None:

@@ -24,9 +24,10 @@ RULES = {
     "maximize": Rule("True or False", lambda value: value in (True, False)),
     "max_step": MAX_STEP,
     "precondition": FLAG,
+    "compile": FLAG,
 }
 
-NEW = {"weight_decay", "max_step", "precondition"}
+NEW = {"weight_decay", "max_step", "precondition", "compile"}
 """The options that a group lists only if they are set."""
 
 _HISTORY = 100
@@ -46,6 +47,7 @@ class Options(NamedTuple):
     maximize: bool
     max_step: float | None
     precondition: bool
+    compile: bool
 
     @property
     def first_scale(self) -> float:

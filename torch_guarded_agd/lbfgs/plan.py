@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..compiling.evaluator import evaluator_for
 from ..core.optim.groups import params_of
 from ..core.optim.session import Plan
 from ..core.run import Method, Run
@@ -61,6 +62,7 @@ def plan_of(
         max_step=options.max_step,
         may_be_alone=is_step and process_group is None,
         hurries=is_step,
+        evaluator=evaluator_for(options.compile),
     )
 
 

@@ -37,6 +37,8 @@ class GuardedQuasiNewton(GuardedOptimizer):
             "auto", `minimize` chooses it by `validate`.
         max_step: No closure call moves an entry further than this from where its iteration began.
         second_order: At a stationary point, look for negative curvature and go on along it.
+        compile: Trace the closure, and run it as compiled code. That takes seconds once, and skips
+            its side effects in most calls. See docs/compiling.md.
         tol, max_iter, lr, retry_on, process_group: See `FullBatchOptimizer`.
 
     Example:
@@ -56,6 +58,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         "precondition": FLAG,
         "second_order": FLAG,
         "max_step": MAX_STEP,
+        "compile": FLAG,
     }
 
     def __init__(
@@ -69,6 +72,7 @@ class GuardedQuasiNewton(GuardedOptimizer):
         weight_decay: float | str = 0,
         max_step: float | None = None,
         second_order: bool = False,
+        compile: bool = False,
         tol: float | None = None,
         max_iter: int = 20,
         lr: float | None = None,

@@ -7,7 +7,10 @@ from collections.abc import Callable
 from ..core.optim.owner import RunOwner
 from ..core.report import Report
 
-_READ_ONCE = ("lower", "upper", "max_step", "tol", "weight_decay", "robust", "robust_scale")
+_READ_ONCE = (
+    *("lower", "upper", "max_step", "tol", "weight_decay"),
+    *("robust", "robust_scale", "compile"),
+)
 """Options that may change between steps. One `minimize` is like one step."""
 
 

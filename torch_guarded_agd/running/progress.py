@@ -1,12 +1,40 @@
-"""The progress bar of `minimize`."""
+"""The progress bars of `minimize` and of the batch functions."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 from ..core.run import Run
+
+_BAR: ContextVar[Any] = ContextVar("bar", default=None)
+
+
+@contextmanager
+def shown_bar(total: int, unit: str) -> Iterator[Any]:
+    """A bar of tqdm, on which delays are `announced`."""
+    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
+
+    with tqdm(total=total, unit=unit) as bar:
+        token = _BAR.set(bar)
+        try:
+            yield bar
+        finally:
+            _BAR.reset(token)
+
+
+@contextmanager
+def announced(delay: str) -> Iterator[None]:
+    """The bar, if there is one, says what it is waiting for."""
+    show = bar.set_description if (bar := _BAR.get()) is not None else lambda _: None
+    try:
+        show(delay)
+        yield
+    finally:
+        show("")
 
 
 def is_wanted(option: bool | None) -> bool:
@@ -24,7 +52,6 @@ def progress_bar(
     if not is_wanted(wanted) or run.space.ranks.rank != 0:
         yield lambda: None
         return
-    from tqdm.auto import tqdm  # In a notebook this loads widgets, so only when it is wanted.
 
     def draw() -> None:
         best = run.best
@@ -35,7 +62,7 @@ def progress_bar(
         bar.set_postfix_str(" ".join(shown), refresh=False)
         bar.update(run.tally.calls - spent - bar.n)
 
-    with tqdm(total=total, unit="call") as bar:
+    with shown_bar(total, "call") as bar:
         try:
             yield draw
         finally:

@@ -35,13 +35,13 @@ class Evaluation:
     """One closure call.
 
     Attributes:
-        x: The parameters afterwards, since a closure may change them.
+        x: The parameters afterwards, since a closure may change them. None if it cannot have.
         loss, terms: Detached scalars. The loss is NaN if the call failed.
         reached: For each parameter, whether the loss depends on it.
         returned, error: What the closure returned, or the exception that failed it.
     """
 
-    x: Tensor
+    x: Tensor | None
     loss: Tensor
     gradient: Tensor
     terms: dict[str, Tensor]
@@ -56,10 +56,14 @@ class Evaluator:
     Attributes:
         traced, slope: The latest call's result and its gradient, if they still have their graphs.
         strong_zeros: If set, the backward passes that are left to the evaluator use it.
+        is_resumed: Whether the run is older than this evaluator.
+        needs_graphs, has_graph: Whether calls must make graphs, and whether the latest has.
+        note: `Report.compile_note`. These last ones matter only to the package `compiling`.
     """
 
-    def __init__(self, flat: FlatView) -> None:
-        self.flat, self.shards = flat, Shards(flat.params)
+    def __init__(self, flat: FlatView, is_resumed: bool = False) -> None:
+        self.flat, self.shards, self.is_resumed = flat, Shards(flat.params), is_resumed
+        self.note, self.has_graph = "", True
         self._refilled: dict[object, list[Tensor | None]] = {}
         self.strong_zeros: StrongZeros | None = None
 
@@ -81,6 +85,7 @@ class Evaluator:
     def end(self) -> None:
         """Let go of the closure, and of all that it has made."""
         self._closure, self._outsiders = lambda: None, list[Tensor]()
+        self.needs_graphs = False
         self.traced: Traced | None = None
         self.slope: Tensor | None = None
 
@@ -105,6 +110,9 @@ class Evaluator:
         if first and self._may_be_alone and self._traffic.is_silent:
             self.ranks.leave()
         return call
+
+    def review(self, session: Any, is_last: bool) -> None:
+        """Called as the `Session` opens, after each iteration, and as it closes."""
 
     def passes(self) -> AbstractContextManager[Any]:
         """For a backward pass through the latest call."""
@@ -152,7 +160,7 @@ class Evaluator:
 
     def _forward(self) -> Any:
         self.flat.clear_grads()
-        self.traced = self.slope = None
+        self.traced, self.slope, self.has_graph = None, None, True
         torch.clear_autocast_cache()  # It holds casts of the previous point's weights.
         with torch.enable_grad():
             return self._closure()

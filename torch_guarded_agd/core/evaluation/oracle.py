@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -27,6 +27,9 @@ _Result = TypeVar("_Result")
 
 _RECALL = 3
 """Evaluations remembered across an interruption: see `Method.iterate`."""
+
+_CONFIRMING = 2
+"""The most calls that one point takes: the second has `StrongZeros`."""
 
 _MAX_FAILURES = 100
 """Failed trials in a row after which no shorter step is worth trying."""
@@ -206,6 +209,19 @@ class Oracle:
             self.rounding.observe_repeat(again)
         return again
 
+    def confirm(self, point: Point) -> Secant:
+        """`repeat` for a check of compiled code. It is not counted, and teaches nothing."""
+        tally, self._last_call = replace(self.tally), self._last_call + _CONFIRMING
+        try:
+            return self._revisit(point, point)[0]
+        finally:
+            vars(self.tally).update(vars(tally))
+            self._last_call -= _CONFIRMING
+
+    def expect_graphs(self, is_expected: bool) -> None:
+        """Say whether the next calls will be `traced`, so that none has to be made twice."""
+        self._evaluator.needs_graphs = is_expected
+
     def return_to(self, point: Point) -> None:
         """Call the closure at `point`, unless that is where it was called last."""
         if self._called_at is not point.x:
@@ -213,9 +229,10 @@ class Oracle:
 
     def traced(self, point: Point) -> Traced | None:
         """The closure's result at `point` with its graph; None if it fails there."""
-        if not self._has_graph_at(point.x):
+        if not (self._has_graph_at(point.x) and self._evaluator.has_graph):
+            needed, self._evaluator.needs_graphs = self._evaluator.needs_graphs, True
             self._revisit(point)
-            self.graph_calls += 1
+            self.graph_calls, self._evaluator.needs_graphs = self.graph_calls + 1, needed
         return self._evaluator.traced if self.tally.failed_call < self.tally.calls else None
 
     def slope(self, point: Point) -> Tensor | None:
@@ -336,8 +353,8 @@ class Oracle:
         clipped: Tensor | None = None,
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
-        space, found, g = self.space, call.x, self.signed(call.gradient)
-        counts = {"moved": space.gap(found, x)}
+        space, found, g = self.space, x if call.x is None else call.x, self.signed(call.gradient)
+        counts = {} if found is x else {"moved": space.gap(found, x)}
         for value, gradient in (penalty.at(found) for penalty in self.penalties):
             counts["penalty"], g = value + counts.get("penalty", 0), g + gradient
         point = Point(found, math.nan, g, math.nan, math.nan)
@@ -369,7 +386,7 @@ class Oracle:
             point.grad_norm = space.norm(g / root) * root
         typical = counted["leverage"] / (point.grad_norm or 1.0)
         point.extent = min(point.norm, typical * math.sqrt(space.dimension))
-        point.active, moved = round(counted.get("active", 0)), counted["moved"] > 0
+        point.active, moved = round(counted.get("active", 0)), counted.get("moved", 0) > 0
         point.x, self.closure_moves = found if moved else x, self.closure_moves or moved
         self._called_at, self._writes = point.x, self.flat.writes
         if failure := _failure(point, call):

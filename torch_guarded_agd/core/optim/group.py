@@ -13,6 +13,7 @@ NEW_OPTIONS = {
     "upper": None,
     "weight_decay": 0.0,
     "max_step": None,
+    "compile": False,
 }
 """Options that older states lack, with the value that a pickled optimizer gets. A `state_dict`
 gets the value of the optimizer that loads it."""

@@ -102,6 +102,7 @@ class JointGroups(Optimizer):
         groups = []
         for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
             group = {key: own[key] for key in (*self._new_options(), *self._PER_GROUP)} | group
+            group |= {"compile": own["compile"]} if "compile" in own else {}  # It suits a machine.
             if missing := {*self._rules(), *self._KEYS.values(), "params"} - group.keys():
                 raise ValueError(f"This state is damaged: group {index} lacks {sorted(missing)}.")
             groups.append(group | self._per_group(group | {"params": own["params"]}, index))

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from ..evaluation.evaluator import Closure
+from ..evaluation.evaluator import Closure, Evaluator
 from ..geometry import Geometry
 from ..options import COMMON_RULES, DEFAULT_RETRY_ON, FOREIGN, RetryOn, Rules
 from ..record import map_tensors
@@ -24,7 +24,7 @@ from .keeper import Keeper
 from .owner import RunOwner, as_step
 from .session import Plan, Session, open_session
 
-_LIVE = ("tol", "max_iter", "max_step")
+_LIVE = ("tol", "max_iter", "max_step", "compile")
 """The options that can change without a restart of the method."""
 
 _LR_BEFORE_START = 1.0
@@ -120,6 +120,9 @@ class FullBatchOptimizer(RunOwner):
     def _geometry(self, run: Run, options: Mapping[str, Any], start: Point | None) -> Geometry:
         return Geometry()
 
+    def _evaluator(self, options: Mapping[str, Any]) -> type[Evaluator]:
+        return Evaluator
+
     @contextmanager
     def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
         options, groups = self._options(), self.param_groups
@@ -142,6 +145,7 @@ class FullBatchOptimizer(RunOwner):
             self._retry_on,
             self._process_group,
             max_step=options.get("max_step"),
+            evaluator=self._evaluator(options),
             on_show=self._show_step_size,
         )
         try:

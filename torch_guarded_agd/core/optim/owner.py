@@ -51,8 +51,10 @@ class RunOwner(JointGroups):
     @property
     def report(self) -> Report:
         """Where the run stands, and why it ended if it has."""
-        driver = self._keeper.driver
-        return driver.run.report() if driver else Report(evaluations=self._keeper.tally.calls)
+        driver, evaluator = self._keeper.driver, self._keeper.evaluator
+        if driver is None:
+            return Report(evaluations=self._keeper.tally.calls)
+        return driver.run.report(evaluator.note if evaluator else "")
 
     def loss_changed(self) -> None:
         """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""

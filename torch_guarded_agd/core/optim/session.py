@@ -19,6 +19,7 @@ from ..evaluation.penalty import Penalty, WeightDecay
 from ..evaluation.returned import TEMPLATE
 from ..geometry import Geometry
 from ..options import AUTO
+from ..report import RUNS_EAGERLY
 from ..run import Method, Run
 from ..vectors.flat import FlatView
 from ..vectors.point import Point
@@ -40,6 +41,7 @@ class Plan:
         geometry: Makes its geometry, given the point that it starts at, if it starts anew.
         options: Those that the method is started with. If one changes, it starts again.
         may_be_alone, hurries: See `Evaluator.begin` and `Oracle`.
+        evaluator: Its class.
         on_show: Called whenever the parameters have been set to the best point.
     """
 
@@ -54,6 +56,7 @@ class Plan:
     max_step: float | None = None
     may_be_alone: bool = False
     hurries: bool = False
+    evaluator: type[Evaluator] = Evaluator
     on_show: Callable[[], None] = lambda: None
 
 
@@ -86,6 +89,7 @@ def open_session(
             try:
                 session.open()
                 yield session
+                session.review(is_last=True)
                 session.close()
             except BaseException as error:  # Ctrl-C can come at any line, those of `close` too.
                 session.rescue(error)
@@ -126,6 +130,7 @@ class Session:
         self._first = weakref.ref(self.run.best) if self.run.iterations == 0 else lambda: None
         with suppress(OutOfBudget):
             self.driver.prepare(self._plan.tol)
+        self.review()
 
     @property
     def must_move(self) -> bool:
@@ -140,6 +145,14 @@ class Session:
         self.refresh()
         if not self.driver.done:
             self.driver.iterate()
+            self.review()
+
+    def review(self, is_last: bool = False) -> None:
+        """Give the evaluator its turn to check itself."""
+        if evaluator := self._keeper.evaluator:
+            evaluator.review(self, is_last)
+            if evaluator.note:
+                self._keeper.warn_once("compile", RUNS_EAGERLY.format("closure", evaluator.note))
 
     def refresh(self) -> None:
         """Evaluate the best point again if the loss has changed, and go on from there."""
@@ -147,6 +160,7 @@ class Session:
             self._oracle.flat.write(self.run.best.x)
             self.driver.reopen(self._oracle, self._setup, self._start)
             self.driver.prepare(self._plan.tol)
+            self.review()
 
     def penalise(self, penalties: Sequence[Penalty]) -> None:
         """Add these to the loss from now on, in place of the present ones."""
@@ -242,14 +256,15 @@ class Session:
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
     params, evaluator = params_of(plan.groups), keeper.evaluator
-    if evaluator is None or not evaluator.flat.is_of(params):
+    if evaluator is None or type(evaluator) is not plan.evaluator or not evaluator.flat.is_of(params):
         if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
             keeper.tally.calls, budget = keeper.tally.calls + 1, budget - 1
             with torch.enable_grad():
                 closure()
         named = (zip(g["params"], g.get("param_names", ()), strict=False) for g in plan.groups)
         names = {id(param): name for pairs in named for param, name in pairs}
-        evaluator = keeper.evaluator = Evaluator(FlatView(params, names))
+        evaluator = plan.evaluator(FlatView(params, names), keeper.driver is not None)
+        keeper.evaluator = evaluator
     evaluator.begin(
         keeper.with_drafts(closure), plan.process_group, plan.retry_on, plan.may_be_alone
     )

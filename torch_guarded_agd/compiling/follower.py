@@ -1,0 +1,91 @@
+"""Following a function as it changes: which program serves it now, and when to stop trying."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .program import Program
+from .trace import Trace, Untraceable
+
+_MOST_PROGRAMS = 4
+"""A function is compiled at most this often."""
+
+_MOST_MISSES = 8
+"""So many traces in a row may each differ from the one before."""
+
+
+class Follower:
+    """A trace is trusted once the next one, at another point, is the same.
+
+    A float that Python has read from the parameters, and has used, would show as a difference.
+
+    Attributes:
+        trace: The one that `run` computes; None while no trace is trusted.
+    """
+
+    def __init__(self) -> None:
+        self._programs: list[Program] = []
+        self._latest: tuple[Trace, Tensor] | None = None
+        self._misses = 0
+        self.trace: Trace | None = None
+
+    def see(self, trace: Trace, point: Tensor, may_have_changed: bool = False) -> bool:
+        """Take in a call at `point`, and say whether `run` now computes the same.
+
+        If the function `may_have_changed` by right, new data for a known program need no proof.
+        """
+        if self.trace and not trace.difference(self.trace):
+            self._misses = 0
+            return True
+        known = next((program for program in self._programs if program.serves(trace)), None)
+        before, self._latest = self._latest, (trace, point)
+        difference = trace.difference(before[0]) if before else ""
+        is_proven = before is not None and not difference and not torch.equal(before[1], point)
+        if is_proven or (known and may_have_changed):
+            self._adopt(known or self._new_program(trace), trace)
+            return True
+        if difference:
+            self.miss(
+                f"From call to call, {difference}. Look for .item(), NumPy, counters and random "
+                "numbers that go into the result."
+            )
+        return False
+
+    def resume(self, trace: Trace) -> bool:
+        """`see` for the first call of a loaded run, which uses at once the code that it had."""
+        if is_cached := (program := Program(trace)).load():
+            self._programs.append(program)
+            self._adopt(program, trace)
+        return is_cached
+
+    def miss(self, reason: str) -> None:
+        """Count a call that no program can serve. Too many in a row raise `Untraceable`."""
+        self._misses += 1
+        if self._misses >= _MOST_MISSES:
+            raise Untraceable(reason)
+
+    def run(self, has_effects: bool = True) -> Sequence[Tensor] | None:
+        """See `Program.outputs`."""
+        return self._program.outputs(self._inputs, has_effects)
+
+    def _adopt(self, program: Program, trace: Trace) -> None:
+        self._program, self._inputs = program, program.inputs_for(trace)
+        self.trace, self._latest, self._misses = trace, None, 0
+
+    def _new_program(self, trace: Trace) -> Program:
+        if len(self._programs) == _MOST_PROGRAMS:
+            raise Untraceable(
+                f"It has been compiled {_MOST_PROGRAMS} times, and has changed again. Keep its "
+                "branches and shapes the same, and hold numbers that change in tensors."
+            )
+        memory = [own.untyped_storage().data_ptr() for own in trace.inputs]
+        if any(memory.count(memory[i]) > 1 for i in trace.form.changed):
+            raise Untraceable("It changes a tensor in place that shares its memory with another.")
+        alike = (own.model for own in self._programs if own.model.form == trace.form)
+        program = Program(trace, set().union(*map(trace.differing_numbers, alike)))
+        program.compile(trace)
+        self._programs.append(program)
+        return program
