@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,15 +16,18 @@ from ..core.report import Status
 from ..core.vectors.flat import FlatView
 from ..core.vectors.point import Point
 from .follower import Follower
+from .fusion import Fusion
 from .trace import Trace, Untraceable
-from .tracer import Tracer
+from .tracer import CATCHES_ERRORS, Tracer
 
-_WAIT_GROWTH, _LONGEST_WAIT = 8, 512
+_WAIT_GROWTH, _LONGEST_WAIT = 32, 512
 """The calls between two checks grow by the first factor, up to the second number. A check takes as
 long as 10 to 20 compiled calls."""
 
 _MOST_SURPRISES = 3
 """After so many failed checks, the closure runs eagerly."""
+
+_ON_RANKS = "It runs on several ranks, or on shards, and a trace cannot hold their hooks."
 
 _NEEDS_STRONG_ZEROS = (
     "Its gradient is NaN unless 0 times anything counts as 0, as with NaN data under torch.where. "
@@ -40,26 +45,25 @@ class CompilingEvaluator(Evaluator):
 
     def __init__(self, flat: FlatView, is_resumed: bool = False) -> None:
         super().__init__(flat, is_resumed)
-        self._follower = Follower()
+        self._follower, self._fusion = Follower(), Fusion()
         self._outcome: tuple[list[str], list[bool]] = [], []  # The terms' names, and `reached`.
         self._unchecked, self._wait, self._surprises = 0, 1, 0
         self._is_check, self._surprise = False, ""
         self._confirmed: Point | None = None
 
     def call(self, first: bool) -> Evaluation:
+        if self._is_wrapped and not (self.note or (first and self._may_be_alone)):
+            self.note = _ON_RANKS
         if self.note or (self.needs_graphs and not (first or self._is_check)):
             return super().call(first)
-        if self._follower.trace and not (first or self._is_check or self.strong_zeros):
-            if (outputs := self._follower.run()) is not None:
-                loss, gradient, *terms = outputs
-                if not abs(loss.item()) < float("inf"):  # The closure may have its own answer.
-                    return super().call(first)
-                self.traced = self.slope = None
-                self._unchecked, self.has_graph = self._unchecked + 1, False
-                names, reached = self._outcome
-                named = dict(zip(names, terms, strict=True))
-                return Evaluation(None, loss, gradient, named, reached, None, None)
-        return self._traced_call(first)
+        may_skip = self._follower.trace and not (first or self._is_check or self.strong_zeros)
+        outputs = self._follower.run() if may_skip else None
+        # Where the loss is not finite, the closure may have an answer of its own.
+        if outputs is None or not math.isfinite(outputs[0].item()):
+            return self._traced_call(first)
+        self.traced, self.slope, self.has_graph = None, None, False
+        self._unchecked += 1
+        return self._evaluation(outputs)
 
     def review(self, session: Session, is_last: bool) -> None:
         """Check the best point, now and then and before any ending."""
@@ -70,50 +74,48 @@ class CompilingEvaluator(Evaluator):
         if not (self._unchecked or run.is_stale):
             self._confirmed = run.best
 
+    def _evaluation(self, outputs: Sequence[Tensor]) -> Evaluation:
+        (loss, gradient, *terms), (names, reached) = outputs, self._outcome
+        named = dict(zip(names, terms, strict=True))
+        return Evaluation(None, loss, gradient, named, reached, None, None)
+
     def _traced_call(self, first: bool) -> Evaluation:
-        if self._is_wrapped and not self._may_be_alone:
-            self.note = "It runs on several ranks, or on shards, whose hooks a trace cannot hold."
-            return super().call(first)
-        tracer, trusted = Tracer(), self._follower.trace
+        tracer, follower, trusted = Tracer(), self._follower, self._follower.trace
         if first:  # Anything may have changed.
-            self._follower.trace, self._unchecked = None, 0
+            follower.trace, self._unchecked = None, 0
         with tracer.watching():
             call = super().call(first)
+        if not call.loss.isfinite():  # The closure has refused this point.
+            return call
         try:
             if self._is_wrapped:
-                raise Untraceable("It talks to other ranks.")
+                raise Untraceable(_ON_RANKS)
             trace = tracer.trace([call.loss, call.gradient, *call.terms.values()])
-            if trace and call.error is None and any(call.reached) and call.loss.isfinite():
-                return self._follow(trace, trusted, call, first)
+            if trace is None or self.strong_zeros:
+                follower.miss(_NEEDS_STRONG_ZEROS if trace else CATCHES_ERRORS)
+            elif self._is_check:
+                difference = trace.difference(trusted) if trusted else ""
+                is_other_branch = difference and follower.run(has_effects=False) is None
+                self._surprise = "" if is_other_branch else difference
+            elif self._follows(trace, call, first):
+                self._wait = self._wait if trusted and trusted.form == trace.form else 1
+                outputs = None if trace.form.changed else follower.run()
+                if outputs and outputs[0].isfinite():
+                    return replace(self._evaluation(outputs), returned=call.returned)
         except Untraceable as reason:
             self.note = str(reason)
         return call
 
-    def _follow(self, trace: Trace, trusted: Trace | None, call: Evaluation, first: bool) -> Evaluation:
-        follower = self._follower
-        if self.strong_zeros:
-            follower.miss(_NEEDS_STRONG_ZEROS)
-            return call
-        if self._is_check:
-            difference = trace.difference(trusted) if trusted else ""
-            if difference and follower.run(has_effects=False) is not None:  # Not another branch.
-                self._surprise = difference
-            return call
+    def _follows(self, trace: Trace, call: Evaluation, first: bool) -> bool:
+        """Whether compiled code now computes what this call has."""
         own = {param.untyped_storage().data_ptr() for param in self.flat.params}
         if any(trace.inputs[i].untyped_storage().data_ptr() in own for i in trace.form.changed):
             raise Untraceable("It changes the parameters in place.")
-        is_resumed, self.is_resumed = self.is_resumed, False
+        follower, is_resumed, self.is_resumed = self._follower, self.is_resumed, False
         assert call.x is not None
-        if not ((is_resumed and follower.resume(trace)) or follower.see(trace, call.x, first)):
-            return call
-        self._outcome = [*call.terms], call.reached
-        if trusted is None or trusted.form != trace.form:
-            self._wait = 1
-        if (outputs := follower.run(has_effects=False)) is None or trace.form.changed:
-            return call
-        loss, gradient, *terms = outputs
-        named: dict[str, Tensor] = dict(zip(call.terms, terms, strict=True))
-        return replace(call, loss=loss, gradient=gradient, terms=named)
+        if does := (is_resumed and follower.resume(trace)) or follower.see(trace, call.x, first):
+            self._outcome, self.space.fused = ([*call.terms], call.reached), self._fusion
+        return does
 
     def _check(self, session: Session) -> None:
         """If it fails, the run goes on as after `loss_changed`."""

@@ -14,7 +14,10 @@ _MOST_PROGRAMS = 4
 """A function is compiled at most this often."""
 
 _MOST_MISSES = 8
-"""So many traces in a row may each differ from the one before."""
+"""The calls that compiled code cannot serve may be this far ahead of those that it can."""
+
+_FORGIVEN = 1 / 4
+"""What a compiled call takes off the misses. A traced call is several times as slow as a plain one."""
 
 
 class Follower:
@@ -29,30 +32,29 @@ class Follower:
     def __init__(self) -> None:
         self._programs: list[Program] = []
         self._latest: tuple[Trace, Tensor] | None = None
-        self._misses = 0
+        self._misses = 0.0
         self.trace: Trace | None = None
 
-    def see(self, trace: Trace, point: Tensor, may_have_changed: bool = False) -> bool:
+    def see(self, trace: Trace, point: Tensor, may_have_changed: bool) -> bool:
         """Take in a call at `point`, and say whether `run` now computes the same.
 
         If the function `may_have_changed` by right, new data for a known program need no proof.
         """
         if self.trace and not trace.difference(self.trace):
-            self._misses = 0
+            self.miss("Its compiled code fails where it does not.")
             return True
         known = next((program for program in self._programs if program.serves(trace)), None)
         before, self._latest = self._latest, (trace, point)
         difference = trace.difference(before[0]) if before else ""
         is_proven = before is not None and not difference and not torch.equal(before[1], point)
-        if is_proven or (known and may_have_changed):
-            self._adopt(known or self._new_program(trace), trace)
-            return True
-        if difference:
+        if not (known and may_have_changed):
             self.miss(
-                f"From call to call, {difference}. Look for .item(), NumPy, counters and random "
-                "numbers that go into the result."
+                f"From call to call, {difference or 'it takes other branches'}. Look for branches, "
+                "masks, .item(), NumPy, counters and random numbers that go into the result."
             )
-        return False
+        if is_adopted := bool(is_proven or (known and may_have_changed)):
+            self._adopt(known or self._new_program(trace), trace)
+        return is_adopted
 
     def resume(self, trace: Trace) -> bool:
         """`see` for the first call of a loaded run, which uses at once the code that it had."""
@@ -62,18 +64,20 @@ class Follower:
         return is_cached
 
     def miss(self, reason: str) -> None:
-        """Count a call that no program can serve. Too many in a row raise `Untraceable`."""
+        """Count a call that no program has served. Too many raise `Untraceable`."""
         self._misses += 1
-        if self._misses >= _MOST_MISSES:
+        if self._misses > _MOST_MISSES:
             raise Untraceable(reason)
 
     def run(self, has_effects: bool = True) -> Sequence[Tensor] | None:
         """See `Program.outputs`."""
-        return self._program.outputs(self._inputs, has_effects)
+        if (outputs := self._program.outputs(self._inputs, has_effects)) is not None:
+            self._misses = max(self._misses - _FORGIVEN, 0.0)
+        return outputs
 
     def _adopt(self, program: Program, trace: Trace) -> None:
         self._program, self._inputs = program, program.inputs_for(trace)
-        self.trace, self._latest, self._misses = trace, None, 0
+        self.trace, self._latest = trace, None
 
     def _new_program(self, trace: Trace) -> Program:
         if len(self._programs) == _MOST_PROGRAMS:

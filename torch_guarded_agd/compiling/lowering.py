@@ -32,7 +32,9 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     if not (_is_plain(a) and _is_plain(b) and (is_small or min(m, k, n) <= _THIN)):
         return a @ b
     if k <= _THIN:
-        return reduce(torch.add, (a[..., i, None] * b[..., None, i, :] for i in range(k))).contiguous()
+        return reduce(
+            torch.add, (a[..., i, None] * b[..., None, i, :] for i in range(k))
+        ).contiguous()
     return (a[..., None] * b[..., None, :, :]).sum(-2).contiguous()
 
 

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Sequence, Set
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -29,11 +29,12 @@ _CODE: dict[str, internals.Code] = {}
 class Program:
     """It serves any trace of one form, and with the same numbers apart from the `late` ones.
 
-    Those have been seen to change, so the code takes them as inputs. If a number of `rows` is given,
-    an axis of that length comes last in memory.
+    Those have been seen to change, so the code takes them as inputs. `rows` is for `with_rows_last`.
     """
 
-    def __init__(self, trace: Trace, changing: Set[int] = frozenset(), rows: int = 0) -> None:
+    def __init__(
+        self, trace: Trace, changing: Set[int] = frozenset(), rows: int | None = None
+    ) -> None:
         if (count := len(trace.form.kernels)) > MOST_KERNELS:
             raise Untraceable(
                 f"It runs {count:,} operations with its backward pass, and the limit is "
@@ -45,7 +46,9 @@ class Program:
         self._device = next((own for own in devices if own.type != "cpu"), torch.device("cpu"))
         fixed = [type(own) if i in self.late else own for i, own in enumerate(trace.numbers)]
         self._key = fingerprint(trace.form, fixed, rows)
-        self._rewrite = lambda graph: with_rows_last(graph, rows) if rows else graph
+        self._rewrite = partial(
+            with_rows_last, rows=rows if self._device.type == "cpu" else rows or 0
+        )
 
     def serves(self, trace: Trace) -> bool:
         """Whether this code computes what that trace does."""
@@ -85,7 +88,9 @@ class Program:
             inputs = [own.detach() for own in self.inputs_for(trace)]
             try:
                 with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
-                    _CODE[self._key], file = internals.inductor_code(function, inputs, self._device, self._rewrite)
+                    _CODE[self._key], file = internals.inductor_code(
+                        function, inputs, self._device, self._rewrite
+                    )
             except Exception as error:
                 raise Untraceable(_excuse(error)) from error
         with suppress(OSError):
@@ -94,7 +99,9 @@ class Program:
                 (draft := self._index().with_suffix(f".{os.getpid()}")).write_text(file, "utf-8")
                 draft.replace(self._index())
 
-    def outputs(self, inputs: Sequence[Tensor], has_effects: bool = True) -> Sequence[Tensor] | None:
+    def outputs(
+        self, inputs: Sequence[Tensor], has_effects: bool = True
+    ) -> Sequence[Tensor] | None:
         """Those of the trace. None if a branch, a mask or an error makes this call another one."""
         try:
             results = self._run(inputs)

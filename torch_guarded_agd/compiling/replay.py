@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .lowering import LOWERED
-from .trace import Form, Kernel, Number, Value, flattened, nested
+from .trace import Form, Kernel, Number, Slot, flattened, nested
 from .tracer import ARITHMETIC, name_of
 
 
@@ -24,7 +24,9 @@ def replay(form: Form, numbers: Sequence[Any], inputs: Sequence[Tensor]) -> list
     conditions: list[Tensor] = []
 
     def filled(own: Any) -> Any:
-        return values[own] if type(own) is Value else numbers[own[0]] if type(own) is Number else own
+        return (
+            values[own] if type(own) is Slot else numbers[own[0]] if type(own) is Number else own
+        )
 
     for kernel in form.kernels:
         args = nested(filled, kernel.args)

@@ -21,7 +21,9 @@ Run = Callable[[Sequence[Tensor]], Sequence[Tensor] | None]
 class Template:
     """A program, and where each of its inputs comes from."""
 
-    def __init__(self, function: Function, given: Sequence[Tensor], theirs: Sequence[Tensor], rows: int) -> None:
+    def __init__(
+        self, function: Function, given: Sequence[Tensor], theirs: Sequence[Tensor], rows: int
+    ) -> None:
         given = [own.clone() for own in given]  # Two may be the same tensor, this time.
         trace = traced(lambda: function(*given))
         self._program = Program(trace, rows=rows)
@@ -51,7 +53,11 @@ _TEMPLATES: dict[str, Template] = {}
 
 
 def compiled(
-    function: Function, given: Sequence[Tensor], setting: object, users: Trace | None = None, rows: int = 0
+    function: Function,
+    given: Sequence[Tensor],
+    setting: object,
+    users: Trace | None = None,
+    rows: int = 0,
 ) -> Run:
     """`function` for tensors like those `given`, which are contiguous. It must not change them.
 

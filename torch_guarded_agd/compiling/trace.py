@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+_NESTS = {list, tuple}
+
 
 class Untraceable(Exception):
     """Compiled code could not do what this call does. The message is a sentence for the report."""
 
 
-class Value(NamedTuple):
+class Slot(NamedTuple):
     """Stands for a tensor among a kernel's arguments."""
 
     place: int
@@ -34,7 +36,7 @@ class Kernel(NamedTuple):
     """One operation.
 
     Attributes:
-        results: A `Value` for each tensor that it returns, nested as those are.
+        results: A `Slot` for each tensor that it returns, nested as those are.
         seen: What Python has learned from it: a truth value, an integer, or the counts of masks.
             Compiled code is right only for as long as that stays the same.
     """
@@ -57,7 +59,7 @@ class Form(NamedTuple):
     kernels: list[Kernel]
     inputs: list[tuple[Any, ...]]
     changed: list[int]
-    outputs: list[Value]
+    outputs: list[Slot]
 
 
 @dataclass(eq=False)
@@ -88,16 +90,18 @@ class Trace:
 
 def nested(convert: Callable[[Any], Any], given: Any) -> Any:
     """`convert` of each item, where lists and plain tuples may hold more of them."""
-    if type(given) in (list, tuple):
-        return [nested(convert, item) for item in given]
+    if type(given) in _NESTS:
+        return [nested(convert, own) if type(own) in _NESTS else convert(own) for own in given]
     return convert(given)
 
 
 def flattened(given: Any) -> Sequence[Any]:
     """The items that `nested` would convert."""
-    if type(given) in (list, tuple):
-        return [item for own in given for item in flattened(own)]
-    return (given,)
+    if type(given) not in _NESTS:
+        return (given,)
+    if _NESTS.isdisjoint(map(type, given)):
+        return given
+    return [item for own in given for item in flattened(own)]
 
 
 def is_equal(a: Tensor, b: Tensor) -> bool:

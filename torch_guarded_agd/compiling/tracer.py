@@ -12,14 +12,21 @@ import torch
 from torch import Tensor
 
 from ..core.internals import arguments_of, intercepting
+from ..core.vectors.capacity import room
 from .eager import eagerly
-from .trace import Form, Kernel, Number, Trace, Untraceable, Value, flattened, nested
+from .trace import Form, Kernel, Number, Trace, Untraceable, Slot, flattened, nested
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 ARITHMETIC = ("add", "sub", "rsub", "mul", "div")
 """The second argument of these may be a tensor or a number, so compiled code can take it late."""
+
+
+CATCHES_ERRORS = "It catches an error of torch, which compiled code would not raise."
+
+_MEMORY_SHARE = 0.25
+"""A trace keeps its inputs alive. They may take this share of the memory, and at least a GiB."""
 
 
 class _Facts(NamedTuple):
@@ -29,26 +36,19 @@ class _Facts(NamedTuple):
     written: list[tuple[int, str]]
     is_view: bool
     is_random: bool
+    is_collective: bool
     is_read: bool
-
-
-class _Entry(NamedTuple):
-    """A kernel, and the places of the memory that it makes or changes."""
-
-    kernel: Kernel
-    made: list[int]
-    written: list[int]
 
 
 class Tracer:
     """For one call. Tensors are known by their places, in the order in which they appear."""
 
     def __init__(self) -> None:
-        self._entries: list[_Entry] = []
-        self._known: dict[int, tuple[Value, weakref.ref[Tensor]]] = {}
+        self._entries: list[tuple[Kernel, list[int]]] = []  # Each with the bases that it changes.
+        self._known: dict[int, tuple[Slot, weakref.ref[Tensor]]] = {}
         self._bases: list[int] = []  # For each place, that of the tensor whose memory it shows.
         self._inputs: dict[int, Tensor] = {}
-        self._refusal, self._has_failed = "", False
+        self._refusal, self._has_failed, self._bytes = "", False, 0
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -59,8 +59,8 @@ class Tracer:
     def trace(self, outputs: Sequence[Tensor]) -> Trace | None:
         """What `outputs` depend on. None if a kernel has raised, which no trace can show."""
         try:
-            if self._refusal:
-                raise Untraceable(self._refusal)
+            if self._refusal or not self._entries:
+                raise Untraceable(self._refusal or "This version of torch cannot trace it.")
             return None if self._has_failed else self._pruned([*map(self._value, outputs)])
         finally:
             self._known.clear()
@@ -70,10 +70,13 @@ class Tracer:
             return operation(*args, **kwargs)
         facts = _facts(operation)
         if facts.name == "lift_fresh":  # From Python data. The call may go on to change it.
-            copy = [self._value(args[0].clone())]
-            self._enter(Kernel(torch.ops.aten.clone.default, copy, {}, self._made(args[0], None), None), [])
+            source, made = [self._value(args[0].clone())], self._new(args[0], None)
+            self._entries.append((Kernel(torch.ops.aten.clone.default, source, {}, made, None), []))
             return operation(*args)
-        given, named = nested(self._value, args), {k: nested(self._value, kwargs[k]) for k in kwargs}
+        given, named = (
+            nested(self._value, args),
+            {k: nested(self._value, kwargs[k]) for k in kwargs},
+        )
         try:
             result = operation(*args, **kwargs)
         except BaseException:
@@ -81,66 +84,65 @@ class Tracer:
             raise
         if facts.is_random and _draws(operation, args, kwargs):
             self._refusal = f"It draws random numbers, in {facts.name}."
-        if operation.namespace.endswith(("c10d", "c10d_functional")):
+        if facts.is_collective:
             self._refusal = "It talks to other ranks."
         changed = [given[i] if i < len(given) else named.get(key) for i, key in facts.written]
-        if "batch_norm" in facts.name and args[5:6] == (True,):  # Its schema does not say so.
-            changed += given[3:5]
-        written = [self._bases[own.place] for own in flattened(changed) if own is not None]
-        base = self._bases[given[0].place] if facts.is_view else written[0] if written else None
-        results = nested(lambda own: self._made(own, base, facts.is_view), result)
-        self._enter(Kernel(operation, given, named, results, _seen(facts, args, result)), written)
+        if "batch_norm" in facts.name and len(args) > 5 and args[5] is True:
+            changed += given[3:5]  # The running statistics. The schema does not say so.
+        written = changed and [self._bases[own.place] for own in flattened(changed) if own]
+        base = self._bases[given[0].place] if facts.is_view else None
+        results = nested(lambda own: self._made(own, base), result)
+        kernel = Kernel(operation, given, named, results, _seen(facts, args, result))
+        self._entries.append((kernel, written))
         return result
 
-    def _enter(self, kernel: Kernel, written: list[int]) -> None:
-        made = [own.place for own in flattened(kernel.results) if own is not None]
-        self._entries.append(_Entry(kernel, made, written))
-
     def _value(self, given: Any) -> Any:
-        if not isinstance(given, Tensor):
-            return given
         if known := self._known.get(id(given)):
             return known[0]
+        if not isinstance(given, Tensor):
+            return given
+        value = self._new(given, None)
         if type(given) not in _PLAIN or given.layout != torch.strided:
             kind = type(given).__name__ if given.layout == torch.strided else "sparse tensor"
             self._refusal = f"It uses a {kind}, which the compiler does not take."
-        value = self._new(given, None)
-        self._inputs[value.place] = given
+            return value
+        self._inputs[value.place], self._bytes = given, self._bytes + given.nbytes
+        if self._bytes > 2**30 and self._bytes > _MEMORY_SHARE * room(given.device):
+            self._refusal, self._inputs = "Its data are too large to be held all at once.", {}
         return value
 
-    def _made(self, result: Any, base: int | None, is_view: bool = False) -> Value | None:
-        if not isinstance(result, Tensor):
-            return None
+    def _made(self, result: Any, base: int | None) -> Slot | None:
         if known := self._known.get(id(result)):  # It has been changed in place.
             return known[0]
-        return self._new(result, base if is_view else None)
+        return self._new(result, base) if isinstance(result, Tensor) else None
 
-    def _new(self, tensor: Tensor, base: int | None) -> Value:
-        value, known, key = Value(len(self._bases)), self._known, id(tensor)
+    def _new(self, tensor: Tensor, base: int | None) -> Slot:
+        value, known, key = Slot(len(self._bases)), self._known, id(tensor)
         self._bases.append(value.place if base is None else base)
         known[key] = value, weakref.ref(tensor, lambda _: known.pop(key, None))
         return value
 
-    def _pruned(self, outputs: list[Value]) -> Trace:
+    def _pruned(self, outputs: list[Slot]) -> Trace:
         """Leave out what nothing depends on, such as logging, and number the rest afresh."""
         bases, kept = self._bases, []
         needed = {own.place for own in outputs}
         in_use = {bases[place] for place in needed} | self._inputs.keys()
-        for kernel, made, written in reversed(self._entries):
+        for kernel, written in reversed(self._entries):
+            made = (own.place for own in flattened(kernel.results) if own)
             is_kept = not (needed.isdisjoint(made) and in_use.isdisjoint(written))
             if is_kept or kernel.seen is not None:
                 kept.append((kernel, written))
-                for own in flattened([kernel.args, *kernel.kwargs.values()]):
-                    if type(own) is Value:
+                for own in flattened([*kernel.args, *kernel.kwargs.values()]):
+                    if type(own) is Slot:
                         needed.add(own.place)
                         in_use.add(bases[own.place])
 
-        places: dict[int, Value] = {}
+        places: dict[int, Slot] = {}
         numbers: list[float] = []
 
         def renamed(own: Any) -> Any:
-            if type(own) is Value:
-                return places.setdefault(own.place, Value(len(places)))
+            if type(own) is Slot:
+                return places.get(own.place) or places.setdefault(own.place, Slot(len(places)))
             return as_number(own) if type(own) is float else own
 
         def as_number(own: float) -> Number:
@@ -157,7 +159,9 @@ class Tracer:
         inputs = {place: self._inputs[place] for place in places if place in self._inputs}
         changed = {place for _, written in kept for place in written}
         layouts = [(places[i], t.shape, t.stride(), t.dtype, t.device) for i, t in inputs.items()]
-        form = Form(kernels, layouts, [i for i, own in enumerate(inputs) if own in changed], outputs)
+        form = Form(
+            kernels, layouts, [i for i, own in enumerate(inputs) if own in changed], outputs
+        )
         return Trace(form, numbers, [*inputs.values()])
 
 
@@ -166,7 +170,7 @@ def traced(function: Callable[[], Sequence[Tensor]]) -> Trace:
     with (tracer := Tracer()).watching():
         outputs = function()
     if (trace := tracer.trace(outputs)) is None:
-        raise Untraceable("It catches an error of torch, which compiled code would not raise.")
+        raise Untraceable(CATCHES_ERRORS)
     return trace
 
 
@@ -180,9 +184,12 @@ def name_of(operation: Any) -> str:
 def _facts(operation: Any) -> _Facts:
     name, tags = name_of(operation), operation.tags
     written = [(i, key) for i, (key, changes) in enumerate(arguments_of(operation)) if changes]
-    is_read = torch.Tag.data_dependent_output in tags
+    is_read, is_random = (
+        torch.Tag.data_dependent_output in tags,
+        torch.Tag.nondeterministic_seeded in tags,
+    )
     is_view = operation.is_view or name == "_unsafe_view"
-    return _Facts(name, written, is_view, torch.Tag.nondeterministic_seeded in tags, is_read)
+    return _Facts(name, written, is_view, is_random, "c10d" in operation.namespace, is_read)
 
 
 def _draws(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:

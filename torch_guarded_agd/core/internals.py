@@ -44,6 +44,8 @@ def copy_all(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:
     """The entries of dense tensors as a new vector, with no loop in Python."""
+    if len(tensors) == 1 and tensors[0].dim() == 1:
+        return tensors[0].clone()
     if len(tensors) > 1 and hasattr(torch._C._nn, "flatten_dense_tensors"):
         return torch._C._nn.flatten_dense_tensors(list(tensors))
     return torch.cat([tensor if tensor.dim() == 1 else tensor.flatten() for tensor in tensors])

@@ -48,6 +48,7 @@ class DenseFit(Linearised):
         self._run, space = run, run.space
         workspace = Workspace.near(space.device, room(space.device), space.ranks)
         self._jacobian = jacobian = Jacobian(unweighted(residuals), run.oracle.flat, workspace)
+        self._has_custom = jacobian.passes.graph.has_custom_function
         jacobian.warn_if_slow()
         jacobian.form()
         has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
@@ -63,14 +64,16 @@ class DenseFit(Linearised):
         return Spectrum.of_root(root, eps, held), Spectrum.of_root(root, eps, free)
 
     def bends_down(self, held: Spectrum, lengths: Tensor, unit: float, slope: float) -> bool:
-        matrix, accuracy, _ = hessian(self._run, unit * slope if slope else self._run.best.f)
+        unit = unit * slope if slope else self._run.best.f
+        matrix, accuracy, _ = hessian(self._run, unit, is_trusted=not self._has_custom)
         return bool(Spectrum.of(matrix, accuracy, held.kept, lengths * slope**0.5).is_indefinite)
 
 
-def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:
+def hessian(run: Run, unit: float, may_be_exact: bool = True, is_trusted: bool = False) -> Measured:
     """By double backward where differences confirm that, and else by differences.
 
-    `unit` is the change of the loss that belongs to one standard error, times 2.
+    `unit` is the change of the loss that belongs to one standard error, times 2. If double backward
+    `is_trusted`, no differences are taken to confirm it.
     """
     _check_room(run)
     best, eps = run.best, run.rounding.eps
@@ -80,7 +83,9 @@ def hessian(run: Run, unit: float, may_be_exact: bool = True) -> Measured:
     matrix, by_differences = None, False
     if len(exact) == len(axes):
         matrix = torch.stack(exact).cpu().double()
-    if matrix is None or not (matrix.isfinite().all() and _is_confirmed(run, matrix, unit)):
+    if matrix is None or not (
+        matrix.isfinite().all() and (is_trusted or _is_confirmed(run, matrix, unit))
+    ):
         steps = [_difference(run, axis, unit) for axis in axes]
         matrix = torch.stack([y / (s.sum() or 1) for s, y in map(_pair, steps, axes)])
         eps, by_differences = eps ** (2 / 3), True

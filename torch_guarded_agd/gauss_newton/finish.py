@@ -60,8 +60,10 @@ class Finish:
         effects = system.column_squares().cpu() * self._x.square()
         is_lost = is_large & (effects <= self._noise)
         self._free = torch.ones_like(is_lost) if best.free is None else best.free.cpu() | (g == 0)
-        padded = torch.nn.functional.pad(system.reduced, (0, 0, 0, len(g) - len(system.reduced)))
-        lengths, _, values, vectors = scaled_svd(padded * (self._free & ~is_lost))
+        (lengths, _, values, vectors), counts = system.svd, self._free & ~is_lost
+        if (missing := len(g) - len(system.reduced)) or not counts.all():
+            padded = torch.nn.functional.pad(system.reduced, (0, 0, 0, missing))
+            lengths, _, values, vectors = scaled_svd(padded * counts)
         is_seen, self._lengths = values > MARGIN * eps * values[0], lengths.where(lengths > 0, 1)
         self._seen, self.is_regular = vectors[is_seen], bool(is_seen.sum() == self._free.sum())
         fall = (self._seen @ (g / self._lengths) / values[is_seen]).square().sum().item() / 4

@@ -116,7 +116,7 @@ class Graph:
     @property
     def has_custom_function(self) -> bool:
         """torch's own nodes have a right second derivative, or raise. A user's may do neither."""
-        return any(isinstance(node, torch.autograd.function.FunctionCtx) for node in self.nodes)
+        return any(map(is_custom, self.nodes))
 
     @property
     def uses_cudnn(self) -> bool:
@@ -133,6 +133,11 @@ def kind(node: Node) -> str:
     """Such as "Addmm" for AddmmBackward0."""
     name = type(node).__name__
     return name.rpartition("Backward")[0] or name
+
+
+def is_custom(node: Node) -> bool:
+    """Whether its backward is the user's own."""
+    return isinstance(node, torch.autograd.function.FunctionCtx)
 
 
 def is_product(node: Node) -> bool:

@@ -99,7 +99,7 @@ class Model:
 
     def length(self, v: Tensor) -> float:
         """‖Dv‖."""
-        return self.scaled(v).norm().item()
+        return torch.linalg.vector_norm(self.scaled(v)).item()
 
     def fall(self, step: Tensor, slope: float) -> float:
         """What the model predicts for a step, along which the loss has this slope."""

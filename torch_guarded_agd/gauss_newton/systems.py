@@ -101,6 +101,7 @@ class Orthogonal(System):
 
     Attributes:
         reduced: A row for each direction that J determines. Its square is JᵀJ.
+        svd: The `scaled_svd` of R.
     """
 
     jacobian: Tiled
@@ -109,7 +110,7 @@ class Orthogonal(System):
 
     def __init__(self, jacobian: Tiled) -> None:
         super().__init__(jacobian)
-        self._lengths, _, values, vectors = scaled_svd(triangular_factor(jacobian))
+        self._lengths, _, values, vectors = self.svd = scaled_svd(triangular_factor(jacobian))
         seen = values > values[0] * _EPS * MARGIN * jacobian.columns  # The others are noise.
         self.reduced = values[seen, None] * vectors[seen] * self._lengths
         self._project = (
@@ -216,7 +217,9 @@ def triangular_factor(jacobian: Tiled, weights: Tensor | None = None) -> Tensor:
     R = torch.zeros(jacobian.columns, jacobian.columns, dtype=torch.float64, device="cpu")
     for rows, tile in jacobian.tiles():
         tile = tile if weights is None else tile * weights[rows, None]
-        R = torch.linalg.qr(torch.cat([torch.linalg.qr(tile, "r").R.cpu(), R]), "r").R
+        own = torch.linalg.qr(tile, "r").R.cpu()
+        is_first = rows.start == 0 and len(own) == len(R)
+        R = own if is_first else torch.linalg.qr(torch.cat([own, R]), "r").R
     if (workspace := jacobian.workspace).ranks.size > 1:
         R = workspace.stacked(workspace.take(R)).cpu()
     return R
@@ -224,7 +227,7 @@ def triangular_factor(jacobian: Tiled, weights: Tensor | None = None) -> Tensor:
 
 def scaled_svd(root: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The lengths of its columns, and U, Σ and Vᵀ once those are scaled to 1."""
-    lengths = root.norm(dim=-2)
+    lengths = torch.linalg.vector_norm(root, dim=-2)
     scaled = root / lengths.where(lengths > 0, 1)[..., None, :]
     return lengths, *anywhere(torch.linalg.svd, scaled, full_matrices=False)
 

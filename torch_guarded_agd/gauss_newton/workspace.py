@@ -62,6 +62,8 @@ class Workspace:
 
     def counts(self, own: float) -> list[int]:
         """Each rank's number."""
+        if self.ranks.size == 1:
+            return [round(own)]
         numbers = self.empty(self.ranks.size).zero_()
         numbers[self.ranks.rank] = own * self.ranks.size
         return [round(number) for number in self.mean(numbers).tolist()]

@@ -42,6 +42,9 @@ _LEAP = 10.0
 _EARLY = 40
 """For this many steps, every kind is measured at each step."""
 
+_FEWEST = 8
+"""Units that are all of a size after this many steps are only glanced at by quasi-Newton steps."""
+
 _GLANCE = 5
 """After those steps, the kinds not in use are measured at one step in this many, to save time."""
 
@@ -84,6 +87,14 @@ class Choice(Record):
         if self.steps < _EARLY or self.steps % _GLANCE == 0:
             return self.richest
         return max(self.kind, UNITS if self.spread > _NARROW_SPREAD else PLAIN)
+
+    @property
+    def is_plain_enough(self) -> bool:
+        """Whether the next step need not be measured, for a method that has its own pairs."""
+        has_shown = self.steps >= _FEWEST and self.spread < _NARROW_SPREAD
+        return (
+            has_shown and self.kind == PLAIN and self.richest == UNITS and self.steps % _GLANCE > 0
+        )
 
     @property
     def settled_steps(self) -> float:

@@ -169,15 +169,14 @@ class LearnedGeometry(Geometry):
     def read(
         self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor
     ) -> Measurement | None:
-        measured = self.choice.measured
+        measured = (
+            PLAIN if self.period > 1 and self.choice.is_plain_enough else self.choice.measured
+        )
         if start.active:  # Factors would mix the held entries with the free ones.
             measured = min(measured, max(self.kind, UNITS))
         if measured == PLAIN or (measured == self.kind and self._rests):
             return Measurement([], step, change, []) if measured == FACTORS else None
-        p, inverse = self.units.p, self.units.p.reciprocal()
-        sums = [p.sum(), inverse.sum()]
-        steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
-        sums += [steps.sum(), changes.sum()]
+        steps, changes, *sums = space.fused(_in_units, self.units.p, step, change)
         last = [self.trust.square(end.x)] if self.trust else []
         if measured == UNITS:
             return Measurement(sums + last, steps, changes, [])
@@ -246,16 +245,31 @@ def _learn_units(
     space: Space, units: Units, step: Secant, reading: Measurement, weight: float
 ) -> None:
     """Learn block by block, so that the many passes over a block find it in the cache."""
-    start, end, eps = step.start, step.end, torch.finfo(space.dtype).eps
+    start, end, share = step.start, step.end, _LEAST_SHARE / space.dimension
     vectors = [end.x, reading.steps, reading.changes, units.p, units.steps, units.changes]
     if start.free is not None and end.free is not None:
         vectors.append(start.free & end.free)  # An entry that a bound has stopped shows nothing.
-    for x, steps, changes, p, all_steps, all_changes, *free in space.blocks(*vectors):
-        # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
-        # entry whose unit is too small to move it would get a smaller unit still.
-        steps.addcdiv_(changes.sign().mul_(x).mul_(eps / 2).square_(), p)
-        part = Units(p, all_steps, all_changes, units.lowest, units.highest)
-        part.learn(steps, changes, weight, _LEAST_SHARE / space.dimension, *free)
+    for x, *rest in space.blocks(*vectors):
+        space.fused(_learn_block, x, weight, units.lowest, units.highest, *rest, least_share=share)
+
+
+def _learn_block(
+    x: Tensor, weight: float, lowest: float, highest: float, *vectors: Tensor, least_share: float
+) -> list[Tensor]:
+    steps, changes, p, all_steps, all_changes, *free = vectors
+    # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
+    # entry whose unit is too small to move it would get a smaller unit still.
+    steps.addcdiv_(changes.sign().mul_(x).mul_(torch.finfo(x.dtype).eps / 2).square_(), p)
+    part = Units(p, all_steps, all_changes, lowest, highest)
+    part.learn(steps, changes, weight, least_share, *free)
+    return []
+
+
+def _in_units(p: Tensor, step: Tensor, change: Tensor) -> list[Tensor]:
+    """s²/p and p·y², and then the first four `sums` of a `Measurement`."""
+    total, inverses = p.sum(), (inverse := p.reciprocal()).sum()
+    steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
+    return [steps, changes, total, inverses, steps.sum(), changes.sum()]
 
 
 def _scaled(vector: Tensor, scale: float) -> Tensor:

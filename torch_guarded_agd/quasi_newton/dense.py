@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ class Dense(Record):
         rows[: len(R)] = R
         return cls(rows, R.new_zeros(len(R)))
 
-    @property
+    @cached_property
     def _matrix(self) -> Tensor:
         return self.rows[: self.seen.shape[0]]
 

@@ -354,7 +354,7 @@ class Oracle:
     ) -> tuple[Point, list[Secant]]:
         """Everything that is wanted of a call at `x`, in one read from the device."""
         space, found, g = self.space, x if call.x is None else call.x, self.signed(call.gradient)
-        counts = {} if found is x else {"moved": space.gap(found, x)}
+        counts = {} if (gap := space.gap(found, x)) is None else {"moved": gap}
         for value, gradient in (penalty.at(found) for penalty in self.penalties):
             counts["penalty"], g = value + counts.get("penalty", 0), g + gradient
         point = Point(found, math.nan, g, math.nan, math.nan)

@@ -27,6 +27,8 @@ NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 
 def checked_bounds(group: Group, index: int) -> dict[str, Checked]:
     """The bounds of group `index`, as types that any checkpoint can hold."""
+    if group.get("lower") is None and group.get("upper") is None:
+        return dict.fromkeys(NO_BOUND)
     bounds = {key: _as_bound(key, group.get(key), index) for key in NO_BOUND}
     given = {key: bound for key, bound in bounds.items() if bound is not None}
     names = group.get("param_names", range(len(group["params"])))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterable, Mapping, Sequence
+from operator import is_
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -15,6 +16,9 @@ from .group import NEW_OPTIONS, Group
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
 PER_GROUP = (*NO_BOUND, "weight_decay")
+
+_UNCHANGING = {bool, int, float, str, type(None)}
+"""Options of these types need no second check while they are the same objects."""
 
 
 def params_of(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
@@ -75,7 +79,10 @@ class JointGroups(Optimizer):
             {key: group[self._KEYS.get(key, key)] for key in self._rules()}
             for group in groups or self.param_groups
         )
-        first = self._checked(first)
+        if not (known := vars(self).get("_known")) or not all(map(is_, first.values(), known[0])):
+            known = [*first.values()], self._checked(first)
+            self._known = known if _UNCHANGING.issuperset(map(type, known[0])) else None
+        first = dict(known[1])
         for index, other in enumerate(rest, start=1):
             for key in (key for key in first if other[key] != first[key]):
                 raise ValueError(

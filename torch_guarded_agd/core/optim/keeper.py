@@ -43,6 +43,12 @@ class Keeper:
         """The run as plain data that shares its tensors."""
         return checkpoint.pack(self.name, params, self.driver, compact)
 
+    def pack_when_read(self, params: Sequence[Tensor]) -> dict[str, Any]:
+        """`pack`, for the end of a step. Mostly nothing reads it before the next one."""
+        draft = Draft.__new__(Draft)
+        draft.make = lambda: self.pack(params)
+        return draft
+
     def unpack(self, params: Sequence[Tensor], packed: Any) -> list[Any]:
         """Take up a copy of a packed or sealed run, and return its `new_options`."""
         self.driver, new_options = checkpoint.unpack(self.name, params, packed, Driver)

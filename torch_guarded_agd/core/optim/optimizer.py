@@ -152,7 +152,7 @@ class FullBatchOptimizer(RunOwner):
             with open_session(self._keeper, plan, closure, budget, validates) as session:
                 yield session
         finally:
-            groups[0][KEY] = self._keeper.pack(params_of(groups))
+            groups[0][KEY] = self._keeper.pack_when_read(params_of(groups))
 
     def _show_step_size(self) -> None:
         driver, given = self._keeper.driver, self.param_groups[0]["lr_option"]

@@ -72,6 +72,7 @@ class FlatView:
             t is p and p.dtype is self.dtype and p.device == self.device
             for t, p in zip(own, self.params, strict=True)
         )
+        self._is_vector = self.shapes == [(self.dimension,)]
         self._given, self._marks = params, _marks(params, self.params)
         self.grad_buffers: list[Tensor | None] | None = None
         """If set, `.grad` always has this memory, for a closure that refills it."""
@@ -107,8 +108,7 @@ class FlatView:
 
     def clear_grads(self) -> None:
         """Drop each parameter's `.grad`, or zero its buffer."""
-        for index, param in enumerate(self.params):
-            buffer = self.grad_buffers[index] if self.grad_buffers else None
+        for param, buffer in zip_longest(self.params, self.grad_buffers or ()):
             param.grad = None if buffer is None else buffer.zero_()
 
     def write_grads(self, gradient: Tensor, reached: Sequence[bool]) -> None:
@@ -142,6 +142,9 @@ class FlatView:
 
     def scatter(self, vector: Tensor, tensors: Sequence[Tensor]) -> None:
         """Copy `vector` into tensors like the parameters."""
+        if self._plain and self._is_vector:
+            tensors[0].copy_(vector)
+            return None
         if self._plain:
             return copy_all(list(tensors), views_like(vector, tensors))
         targets, sources = [local(tensor) for tensor in tensors], []

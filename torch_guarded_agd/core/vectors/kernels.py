@@ -37,6 +37,11 @@ def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> 
     return type(result)([part.to(device) for part in result])
 
 
+def as_written(kernel: Callable[..., Any], *given: Tensor | float, **fixed: Any) -> Any:
+    """`Space.fused` with no compiler."""
+    return kernel(*given, **fixed)
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Of two matrices or two batches. With `out=`, an autocast region does not apply to it."""
     out = right.new_empty(*left.shape[:-1], right.shape[-1])

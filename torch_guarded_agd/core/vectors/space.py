@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .flat import FlatView
-from .kernels import is_autocast
+from .kernels import as_written, is_autocast
 from .ranks import Ranks
 
 _FLOAT32_SQUARES = (1e-28, 1e36)
@@ -45,13 +45,16 @@ class Space:
     """The Euclidean space of flat vectors. Every result is the same on all ranks.
 
     A *basis* is a matrix whose rows are vectors. `block` is the most entries to work on at once.
+    `fused` runs a kernel on vectors of one length and on numbers, and may compile it first.
     """
 
     def __init__(self, flat: FlatView, ranks: Ranks) -> None:
         self.dimension, self.dtype, self.device = flat.dimension, flat.dtype, flat.device
         self.ranks = ranks
+        self.fused: Callable[..., Sequence[Tensor]] = as_written
         self.sizes, self.shapes = flat.sizes, flat.shapes
         self.block = _CPU_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK
+        self._is_host = self.device.type == "cpu"
         # The usual case has a short path, which skips what it would not use.
         self._is_whole = self.dimension <= self.block and not is_autocast(self.device)
 
@@ -107,8 +110,10 @@ class Space:
             return [vectors]
         return list(zip(*(vector.split(self.block, -1) for vector in vectors), strict=True))
 
-    def gap(self, a: Tensor, b: Tensor) -> Tensor:
-        """Σ|a − b| over this rank's entries, left on the device."""
+    def gap(self, a: Tensor, b: Tensor) -> Tensor | None:
+        """Σ|a − b| over this rank's entries, left on the device. None if it is known to be 0."""
+        if a is b or (self._is_host and self.ranks.size == 1 and a.equal(b)):
+            return None
         return _total([torch.dist(left, right, 1) for left, right in self.blocks(a, b)])
 
     def project(self, basis: Tensor, vector: Tensor) -> Tensor:
@@ -125,7 +130,7 @@ class Space:
         """The sum of the rows of `basis` times `weights`, which may be on the host."""
         if not basis.shape[0]:  # `mv` may leave its output unwritten then.
             return basis.new_zeros(basis.shape[1])
-        if weights.dtype != self.dtype or weights.device != self.device:
+        if weights.dtype != self.dtype or not (self._is_host and weights.is_cpu):
             weights = self.upload(weights)
         if self._is_whole:
             return basis.t().mv(weights)
@@ -187,6 +192,8 @@ class Space:
         if self.ranks.size > 1:  # One rank's loss may have another dtype, as math.inf has.
             scalars = torch.stack([*sums, *map(self._share, means)])
             return self.ranks.total(scalars.double()).tolist()
+        if self._is_host:  # It has no queue to wait for, and a read is quicker than a copy.
+            return [*map(Tensor.item, sums), *map(float, means)]
         near = [self._share(mean) for mean in means if mean.device == self.device]
         values = torch.stack(sums + near).tolist() if sums or near else []
         if len(near) == len(means):

@@ -1,0 +1,53 @@
+"""What is done to a trace on its way to the compiler does not change its results."""
+
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from tests.helpers import F64
+from torch_guarded_agd.compiling.lowering import LOWERED, aten
+from torch_guarded_agd.compiling.rows_last import with_rows_last
+
+
+def normal(*shape):
+    return torch.randn(shape, dtype=F64)
+
+
+@pytest.mark.parametrize("sides", [(9, 2, 7), (9, 7, 1), (1, 9, 7), (7, 9, 6), (3, 0, 2), (9, 9, 9)])
+@pytest.mark.parametrize("batch", [(), (5,)])
+def test_products(sides, batch):
+    m, k, n = sides
+    a, b, c = normal(*batch, m, k), normal(*batch, k, n), normal(n)
+    product, added = (aten.bmm, aten.baddbmm) if batch else (aten.mm, aten.addmm)
+    torch.testing.assert_close(LOWERED[product.default](a, b), a @ b)
+    for c, beta in ((c, 0.5), (c * torch.nan, 0)):
+        found = LOWERED[added.default](c, a, b, beta=beta, alpha=-2)
+        torch.testing.assert_close(found, added(c, a, b, beta=beta, alpha=-2))
+
+
+@pytest.mark.parametrize("side", [1, 4, 9])
+def test_factors_and_solves(side):
+    root = normal(6, side, side + 1)
+    matrices = root @ root.mT
+    matrices[2, -1, -1] = -1
+    (L, info), expected = (f(matrices) for f in (LOWERED[aten.linalg_cholesky_ex.default], torch.linalg.cholesky_ex))
+    assert torch.equal(info, expected.info)
+    torch.testing.assert_close(L[info == 0], expected.L[info == 0])
+    for upper in (False, True):
+        given = matrices, normal(6, side, 2)
+        found = LOWERED[aten.linalg_solve_triangular.default](*given, upper=upper)
+        torch.testing.assert_close(found, torch.linalg.solve_triangular(*given, upper=upper))
+
+
+@pytest.mark.parametrize("rows", [5, 3, None])
+def test_any_axis_may_be_taken_for_the_rows(rows):
+    def function(a, b, w):
+        c = torch.cat([a * b[:, None], (a + 1).tanh().float().double()], 2).reshape(5, 2, 3, 2)
+        d = torch.addmm(w[0], c.sum(1).amax(-1), w).where(b[:, :1] > 0, 0.5)
+        return d.T @ d, c.sum((1, 2), keepdim=True), (d > 0).any(1), c.transpose(0, 1).sum(0)
+
+    given = normal(5, 3, 2), normal(5, 2), normal(3, 3)
+    module = make_fx(function, tracing_mode="fake")(*given)
+    turned = torch.fx.GraphModule(module, with_rows_last(module.graph, rows))
+    assert rows is None or len(turned.graph.nodes) > len(module.graph.nodes)
+    torch.testing.assert_close(turned(*given), function(*given))
