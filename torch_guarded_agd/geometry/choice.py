@@ -42,8 +42,9 @@ _LEAP = 10.0
 _EARLY = 40
 """For this many steps, every kind is measured at each step."""
 
-_FEWEST = 8
-"""Units that are all of a size after this many steps are only glanced at by quasi-Newton steps."""
+_ALIKE = (8, 4.0)
+"""After so many steps, units with less than this spread are only glanced at by quasi-Newton steps.
+With a spread of 100, fits in mixed units take a sixth more calls."""
 
 _GLANCE = 5
 """After those steps, the kinds not in use are measured at one step in this many, to save time."""
@@ -91,7 +92,7 @@ class Choice(Record):
     @property
     def is_plain_enough(self) -> bool:
         """Whether the next step need not be measured, for a method that has its own pairs."""
-        has_shown = self.steps >= _FEWEST and self.spread < _NARROW_SPREAD
+        has_shown = self.steps >= _ALIKE[0] and self.spread < _ALIKE[1]
         return (
             has_shown and self.kind == PLAIN and self.richest == UNITS and self.steps % _GLANCE > 0
         )
