@@ -48,4 +48,5 @@ def test_the_check_of_all_features(device):
 @pytest.mark.timeout(3100)
 @stand_ins
 def test_the_benchmark(device):
-    assert output_of("benchmarks.cuda", "--device", device, "--quick").count("| ok |") == 7
+    rows = 8 if device == "cpu" else 7  # Inductor has no code for the simulated device.
+    assert output_of("benchmarks.cuda", "--device", device, "--quick").count("| ok |") == rows
