@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compiling.eager import eagerly
 from ..compiling.trace import Untraceable
 from ..core import options
 from ..core.optim.bounds import Bound
 from ..core.report import RUNS_EAGERLY
 from ..core.vectors.capacity import room
-from ..compiling.eager import eagerly
 from ..gauss_newton.robust import Robust
 from ..running.progress import is_wanted, shown_bar
 from .marquardt import Fitting

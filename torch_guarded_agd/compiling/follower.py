@@ -17,7 +17,7 @@ _MOST_MISSES = 8
 """The calls that compiled code cannot serve may be this far ahead of those that it can."""
 
 _FORGIVEN = 1 / 4
-"""What a compiled call takes off the misses. A traced call is several times as slow as a plain one."""
+"""What a compiled call takes off the misses. A traced call is as slow as a few plain ones."""
 
 
 class Follower:

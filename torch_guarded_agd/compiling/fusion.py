@@ -16,7 +16,7 @@ from .trace import Untraceable
 
 
 class Fusion:
-    """What `Space.fused` is under `compile=True`. A kernel that cannot be compiled runs as it is."""
+    """What `Space.fused` is under `compile=True`. What cannot be compiled runs as it is."""
 
     def __init__(self) -> None:
         self._runs: dict[object, Run | None] = {}

@@ -29,7 +29,8 @@ _CODE: dict[str, internals.Code] = {}
 class Program:
     """It serves any trace of one form, and with the same numbers apart from the `late` ones.
 
-    Those have been seen to change, so the code takes them as inputs. `rows` is for `with_rows_last`.
+    Those have been seen to change, so the code takes them as inputs.
+    `rows` is for `with_rows_last`.
     """
 
     def __init__(

@@ -24,9 +24,7 @@ def replay(form: Form, numbers: Sequence[Any], inputs: Sequence[Tensor]) -> list
     conditions: list[Tensor] = []
 
     def filled(own: Any) -> Any:
-        return (
-            values[own] if type(own) is Slot else numbers[own[0]] if type(own) is Number else own
-        )
+        return values[own] if type(own) is Slot else numbers[own[0]] if type(own) is Number else own
 
     for kernel in form.kernels:
         args = nested(filled, kernel.args)
@@ -77,7 +75,7 @@ def _as_seen(kernel: Kernel, args: list[Any], kwargs: dict[str, Any], conditions
         source, mask = torch.broadcast_tensors(*args)
         return source[places(mask, seen).unbind(1)]
     if isinstance(seen, list):
-        counts, indices = iter(seen), []
+        counts, indices = iter(seen), list[Any]()
         for own in args[1]:
             is_mask = own is not None and own.dtype == torch.bool
             indices += places(own, next(counts)).unbind(1) if is_mask else [own]

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.internals import arguments_of, intercepting
 from ..core.vectors.capacity import room
 from .eager import eagerly
-from .trace import Form, Kernel, Number, Trace, Untraceable, Slot, flattened, nested
+from .trace import Form, Kernel, Number, Slot, Trace, Untraceable, flattened, nested
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -89,7 +89,7 @@ class Tracer:
         changed = [given[i] if i < len(given) else named.get(key) for i, key in facts.written]
         if "batch_norm" in facts.name and len(args) > 5 and args[5] is True:
             changed += given[3:5]  # The running statistics. The schema does not say so.
-        written = changed and [self._bases[own.place] for own in flattened(changed) if own]
+        written = [self._bases[own.place] for own in flattened(changed) if own]
         base = self._bases[given[0].place] if facts.is_view else None
         results = nested(lambda own: self._made(own, base), result)
         kernel = Kernel(operation, given, named, results, _seen(facts, args, result))

@@ -105,7 +105,7 @@ def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
 
 @cache
 def _mode_class(base: Any) -> Any:
-    class Mode(base):
+    class Mode(base):  # type: ignore[misc]
         def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
             return self.handler(op, *args, **(kwargs or {}))
 
@@ -179,13 +179,13 @@ Code = Callable[[list[Tensor]], Sequence[Tensor]]
 
 _INDUCTOR = {
     "cpp.vec_isa_ok": True,  # Trying each vector extension in a new process takes 15 seconds.
-    "fx_graph_cache": False,  # See `inductor_folder`.
+    "fx_graph_cache": False,  # Its key takes seconds to get. That of a trace takes none.
 }
 
 
 def inductor_folder() -> str:
-    """Where torch keeps compiled code. Its own index needs the graph, which takes seconds to get."""
-    from torch._inductor.runtime.runtime_utils import cache_dir
+    """Where torch keeps compiled code."""
+    from torch._inductor.runtime.runtime_utils import cache_dir  # type: ignore[attr-defined]
 
     return cache_dir()
 
@@ -198,7 +198,8 @@ def inductor_code(
 ) -> tuple[Code, str | None]:
     """A pure function compiled for such inputs. For a CPU, also a file for `load_inductor_code`.
 
-    `rewrite` gets the graph once it has only simple operations, and none twice. This raises if torch has changed, or lacks a C++ compiler. The way round is to run eagerly.
+    `rewrite` gets the graph once it has only simple operations, and none twice. This raises if
+    torch has changed, or lacks a C++ compiler. The way round is to run eagerly.
     """
     from torch._functorch.compile_utils import fx_graph_cse
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner

@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ..compiling.eager import eagerly
 from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.precision import full_precision
 from ..core.optim.bounds import Bound, checked_bounds
@@ -17,7 +18,6 @@ from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
 from ..core.vectors.ranks import GroupOption, mesh_device
-from ..compiling.eager import eagerly
 from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals, is_scalar
 from ..gauss_newton.robust import TermLosses

@@ -1,4 +1,8 @@
-"""The Jacobian of a small fit, in two passes, with no reading of the graph and no new quote."""
+"""The Jacobian of a small fit, with no reading of the graph and no new quote.
+
+uᵀJ is linear in u, so one batched pass through it gives J. With u the slope of the loss in the
+residuals, uᵀJ is the gradient too. So a trial needs no backward pass beside that one.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,39 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.outsiders import nodes_behind
+from ..core.evaluation.returned import Traced
+from ..core.run import Run
 from .graph import is_custom
 from .linearisation import Tiled
 from .residuals import Residuals
+from .systems import Orthogonal, System
 from .workspace import Workspace
 
 CHEAP = 3
 """A Jacobian whose price is at most this costs its launches, and next to nothing for its size."""
+
+
+def pull(residuals: Traced, params: Sequence[Tensor]) -> bool:
+    """Set `residuals.pulled` and each `.grad`. False for a graph that needs more care."""
+    if not isinstance(residuals, Residuals) or residuals.strong_zeros:
+        return False
+    parts = residuals.parts
+    is_plain = all(own.requires_grad and own.dtype == parts[0].dtype for own in (*parts, *params))
+    if not is_plain or any(map(is_custom, nodes_behind(residuals.loss))):
+        return False
+    each = zip(parts, residuals.squares, residuals.robust, strict=True)
+    seeds = [(r + r) * cost.slopes(square) if cost.name else r + r for r, square, cost in each]
+    try:
+        with torch.enable_grad():
+            grads = torch.autograd.grad(
+                parts, params, [*map(Tensor.requires_grad_, seeds)], create_graph=True
+            )
+            residuals.pulled = torch.cat([grad.flatten() for grad in grads]), seeds
+    except RuntimeError:
+        return False
+    for param, grad in zip(params, grads, strict=True):
+        param.grad = grad.detach()
+    return True
 
 
 class Direct(Tiled):
@@ -29,26 +59,26 @@ class Direct(Tiled):
         self.residuals = self.arrange(residuals)
 
     @classmethod
-    def of(
-        cls, residuals: Residuals, params: Sequence[Tensor], workspace: Workspace
-    ) -> Direct | None:
-        """As `GraphPasses.by_columns`, in one batch. None in any case that needs its care."""
-        parts = [part for part in residuals.parts if part.requires_grad]
-        is_plain = len(parts) == len(residuals.parts) and not residuals.strong_zeros
-        is_plain &= all(own.dtype == parts[0].dtype for own in (*parts, *params))
-        if not is_plain or any(map(is_custom, nodes_behind(residuals.loss))):
+    def at_best(cls, run: Run, workspace: Workspace) -> Direct | None:
+        """None in any case that is left to `Jacobian`."""
+        if not isinstance(residuals := run.oracle.traced(run.best), Residuals):
             return None
+        rows, columns = sum(residuals.sizes), run.space.dimension
+        is_small = columns < rows <= workspace.prices.tile / columns
+        is_small &= System.choose(rows, columns, workspace) is Orthogonal
+        if not (is_small and workspace.holds(rows * columns)):
+            return None
+        if residuals.pulled is None and not pull(residuals, run.oracle.flat.params):
+            return None
+        assert residuals.pulled
+        pulled, seeds = residuals.pulled
         try:
-            with torch.enable_grad():
-                seeds = [torch.ones_like(part, requires_grad=True) for part in parts]
-                grads = torch.autograd.grad(parts, params, seeds, create_graph=True)
-                pulled = torch.cat([grad.flatten() for grad in grads])
-            axes = pulled.new_ones(len(pulled)).diag()
-            columns = torch.autograd.grad(pulled, seeds, axes, True, is_grads_batched=True)
+            axes = pulled.new_ones(columns).diag()
+            found = torch.autograd.grad(pulled, seeds, axes, True, is_grads_batched=True)
         except RuntimeError:
             return None
-        rows = [workspace.take(own).reshape(len(axes), -1) for own in columns]
-        return cls(torch.cat(rows, 1).T, residuals, workspace)
+        pieces = [workspace.take(own).reshape(columns, -1) for own in found]
+        return cls(torch.cat(pieces, 1).T, residuals, workspace)
 
     def arrange(self, residuals: Residuals) -> Tensor:
         vector = self.workspace.take(residuals.vector())

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
+from ..compiling.eager import eagerly
 from ..core.evaluation.evaluator import Closure, NoGradient
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params, params_of
@@ -17,7 +18,6 @@ from ..guarded.base import GuardedOptimizer
 from ..guarded.guard import Guard
 from ..guarded.ledger import Ledger
 from ..quasi_newton.steps import QuasiNewton
-from ..compiling.eager import eagerly
 from .residuals import TEMPLATE, SumOfSquares
 from .robust import TERM_RULES, TermLosses
 from .turns import Turns

@@ -30,12 +30,14 @@ class Residuals(Traced):
     Attributes:
         parts: The closure's tensors. A complex one has a last axis of two reals.
         squares, robust: |r|² of each, in a shape that broadcasts to it, and its loss.
+        pulled: The gradient with its graph, and the seeds of its pass, if `direct.pull` made it.
     """
 
     parts: list[Tensor]
     squares: list[Tensor]
     robust: list[Robust]
     names: list[str]
+    pulled: tuple[Tensor, list[Tensor]] | None = None
 
     @classmethod
     def of(cls, returned: Any, robust: Robust | TermLosses) -> Residuals:

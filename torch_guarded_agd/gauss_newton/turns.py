@@ -17,7 +17,7 @@ from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
 from .beginning import Beginning
-from .direct import CHEAP, Direct
+from .direct import CHEAP, Direct, pull
 from .finish import Finish
 from .marquardt import Marquardt
 from .quote import Quote
@@ -26,7 +26,7 @@ from .sketching.sizing import Sizing
 from .sparse.levenberg import Levenberg
 from .sparse.search import SparseQuote, Sparsity
 from .sparse.system import SparseSystem
-from .systems import Orthogonal, System
+from .systems import Orthogonal
 from .workspace import Workspace
 
 _FIRST_TURN = 100
@@ -154,7 +154,6 @@ class Turns(CheapSteps):
 
     def step(self, run: Run) -> Secant | None:
         before, left_before = run.best.f, self.left
-        run.oracle.expect_graphs(self.uses_jacobian)
         if self.uses_jacobian and (prepared := self._direct(run) or self._prepared(run)):
             system = Orthogonal(prepared) if isinstance(prepared, Direct) else prepared.system()
             if isinstance(system, SparseSystem) and not isinstance(self.marquardt, Levenberg):
@@ -223,24 +222,12 @@ class Turns(CheapSteps):
 
     def _direct(self, run: Run) -> Direct | None:
         """If the last Jacobian was small and came from passes, this one needs no quote."""
-        space, residuals = run.space, None
-        if 0 < self.price <= CHEAP and run.findings.get("jacobian_way") == "passes":
-            residuals = run.oracle.traced(run.best) if space.ranks.size == 1 else None
-        if not isinstance(residuals, Residuals):
-            return None
-        workspace, rows = (
-            Workspace.near(space.device, self.budget, space.ranks),
-            sum(residuals.sizes),
-        )
-        is_small = space.dimension < rows <= workspace.prices.tile / space.dimension
-        if not (
-            is_small
-            and workspace.holds(rows * space.dimension)
-            and System.choose(rows, space.dimension, workspace) is Orthogonal
-        ):
-            return None
-        if direct := Direct.of(residuals, run.oracle.flat.params, workspace):
-            run.count("jacobians")
+        is_small = 0 < self.price <= CHEAP and run.findings.get("jacobian_way") == "passes"
+        space, direct = run.space, None
+        if is_small and space.ranks.size == 1:
+            direct = Direct.at_best(run, Workspace.near(space.device, self.budget, space.ranks))
+            run.count("jacobians", direct is not None)
+        run.oracle.expect_graphs(True, pull if direct else None)
         return direct
 
     def _quote(self, run: Run, most: float) -> Quote | SparseQuote | None:

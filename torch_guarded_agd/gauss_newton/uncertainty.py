@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..compiling.eager import eagerly
 from ..core.evaluation.precision import full_precision
 from ..core.evaluation.returned import describe
 from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.vectors.capacity import room
 from ..core.vectors.flat import FlatView
 from ..core.vectors.ranks import Ranks
-from ..compiling.eager import eagerly
 from .jacobian import Jacobian
 from .residuals import Residuals
 from .robust import Robust

@@ -19,6 +19,9 @@ _FLOAT32_SQUARES = (1e-28, 1e36)
 _RESCALE = 2.0**70
 """A vector outside that range is scaled by this and read again. Not all devices have float64."""
 
+_SHORT = 256
+"""Up to this length, copying a few vectors takes less time than a launch for each pair."""
+
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
 
@@ -57,6 +60,7 @@ class Space:
         self._is_host = self.device.type == "cpu"
         # The usual case has a short path, which skips what it would not use.
         self._is_whole = self.dimension <= self.block and not is_autocast(self.device)
+        self._is_short = self._is_whole and self._is_host and self.dimension <= _SHORT
 
     def dots(
         self,
@@ -84,6 +88,17 @@ class Space:
         scaled = [dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
         unscaled = [own / p / q for own, (p, q) in zip(self._read(scaled), factors, strict=True)]
         return unscaled + values[len(pairs) :]
+
+    def gram(self, vectors: list[Tensor]) -> list[list[float]] | None:
+        """All inner products of some short vectors on the host. None leaves them to `dots`."""
+        if not (self._is_short and self.ranks.size == 1):
+            return None
+        matrix = torch.stack(vectors)
+        rows, (low, high) = matrix.mm(matrix.t()).tolist(), _FLOAT32_SQUARES
+        is_safe = self.dtype == torch.float64 or all(
+            low < row[i] < high for i, row in enumerate(rows)
+        )
+        return rows if is_safe else None
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         """aᵀb."""
