@@ -25,12 +25,12 @@ class Batch:
     lower: float | None = None
     upper: float | None = None
 
-    def solve(self, device: str = "cpu") -> BatchReport:
+    def solve(self, device: str = "cpu", compile: bool = False) -> BatchReport:
         """A fit has the default options. The others stop where L-BFGS-B does."""
         solver: Any = least_squares_batch if self.data else minimize_batch
         args, start = [tensor.to(device) for tensor in self.data], self.start.to(device)
         options = {"lower": self.lower, "upper": self.upper, "tol": None if self.data else 1e-5}
-        return solver(self.fun, start, args, progress=False, **options)
+        return solver(self.fun, start, args, progress=False, compile=compile, **options)
 
     def first(self, rows: int) -> Batch:
         """Only so many rows."""

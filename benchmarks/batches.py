@@ -21,6 +21,7 @@ from .tables import table
 
 _ROWS = {"decays": 20_000, "bounded decays": 20_000, "starts": 5000, "clusters": 256}
 _OURS, _LOOP, _OPTIMISTIX, _BOTORCH = "Ours", "A SciPy loop", "Optimistix", "BoTorch's L-BFGS-B"
+_COMPILED = "Ours, compiled"
 
 _LOOP_ROWS = 500
 """A loop's speed does not depend on the rows, so it gets only these."""
@@ -92,9 +93,10 @@ def measure(name: str, solver: str, rows: int) -> tuple[float, Tensor]:
     warnings.simplefilter("ignore")
     batch = BATCHES[name](rows).first(_LOOP_ROWS if solver == _LOOP else rows)
     plain = {_OURS: lambda batch: batch.solve().x, _LOOP: _scipy, _BOTORCH: _botorch}
+    plain[_COMPILED] = lambda batch: batch.solve(compile=True).x
     solve, seconds = plain.get(solver) or _optimistix(), []
-    solve(batch if solver == _OPTIMISTIX else batch.first(5))
-    for _ in range(1 if solver == _LOOP else 3):
+    solve(batch if solver in (_OPTIMISTIX, _COMPILED) else batch.first(5))
+    for _ in range(1 if solver == _LOOP else 7):
         began, x = time.process_time(), solve(batch)
         seconds.append(time.process_time() - began)
     if batch.data:
@@ -107,7 +109,8 @@ def measure(name: str, solver: str, rows: int) -> tuple[float, Tensor]:
 def run(quick: bool, workers: int) -> str:
     """A row counts only if it is solved."""
     peers = {"decays": [_LOOP, _OPTIMISTIX], "bounded decays": [_LOOP]}
-    keys = [(name, s) for name in _ROWS for s in (_OURS, *peers.get(name, [_LOOP, _BOTORCH]))]
+    ours = [_OURS] if quick else [_OURS, _COMPILED]
+    keys = [(name, s) for name in _ROWS for s in (*ours, *peers.get(name, [_LOOP, _BOTORCH]))]
     tasks = [(name, solver, _ROWS[name] // (20 if quick else 1)) for name, solver in keys]
     found = dict(zip(keys, in_fresh_processes(measure, tasks, workers, "batches"), strict=True))
 
@@ -124,12 +127,14 @@ def run(quick: bool, workers: int) -> str:
 
     def row(name: str, solver: str) -> list[str]:
         share, rate = solved(name, solver)
-        ratio = "" if solver == _OURS else f"{solved(name, _OURS)[1] / rate:.1f}"
-        return [name, solver, f"{share:.2%}", f"{rate:,.0f}", ratio]
+        ratios = [
+            "" if solver in (own, _COMPILED) else f"{solved(name, own)[1] / rate:.1f}"
+            for own in ours
+        ]
+        return [name, solver, f"{share:.2%}", f"{rate:,.0f}", *ratios]
 
-    return table(
-        ["", "", "Solved", "Solved a second", "Ours over that"], (row(*key) for key in keys)
-    )
+    head = ["", "", "Solved", "Solved a second", *(f"{own} over that" for own in ours)]
+    return table(head, (row(*key) for key in keys))
 
 
 def _cost(rows: int) -> list[object]:

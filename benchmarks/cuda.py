@@ -36,7 +36,9 @@ def tasks(quick: bool, calls: int | None, target: float) -> list[Task]:
         "Rows": partial(races.rows, limits, 50 if quick else 10**6),
         "A wide PINN": partial(races.wide_pinn, limits, *wide),
     }
-    return [Task(name, run, 5 * limits.seconds) for name, run in rows.items()]
+    compiled = partial(races.compiled_pinn, limits, *small[:2])
+    plain = [Task(name, run, 5 * limits.seconds) for name, run in rows.items()]
+    return [*plain, Task("A compiled PINN", compiled, 12 * limits.seconds)]
 
 
 def main() -> int:

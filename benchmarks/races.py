@@ -44,11 +44,15 @@ class Limits(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A problem, its residuals if it has any, and the true error at its parameters."""
+    """A problem, its residuals if it has any, and the true error at its parameters.
+
+    `way` is how its Jacobian must be formed.
+    """
 
     problem: Problem
     error: Callable[[], float]
     residuals: Callable[[], Any] | None = None
+    way: str = "graph"
 
 
 class Clock:
@@ -123,9 +127,7 @@ def _ours(make: Any, race: Race) -> None:
         minimize(optimizer, partial(race.counted, closure), max_evals=FOREVER, progress=False)
     finally:
         report = optimizer.report
-        assert not report.jacobians or report.jacobian_way in ("graph", "sparse passes"), (
-            report.jacobian_note
-        )
+        assert not report.jacobians or report.jacobian_way == race.entry.way, report.jacobian_note
 
 
 def _torch(race: Race) -> None:
@@ -186,6 +188,29 @@ def wide_pinn(limits: Limits, width: int, points: int, goal: float, device: torc
     return _compared(partial(_poisson, width, points, device), goal, limits, GuardedQuasiNewton)
 
 
+def compiled_pinn(limits: Limits, width: int, points: int, device: torch.device) -> str:
+    """The time of a call in a run with and without `compile=True`, and that of compiling."""
+    if device.type not in ("cpu", "cuda"):
+        raise Unavailable("Inductor has no code for this device.")
+
+    def seconds(compile: bool, calls: int) -> float:
+        problem, clock = _poisson(width, points, device).problem, Clock(device)
+        optimizer, first = (
+            GuardedQuasiNewton(problem.params, compile=compile),
+            problem.loss().item(),
+        )
+        report = minimize(optimizer, problem.loss, max_evals=calls, progress=False)
+        assert not report.compile_note, report.compile_note
+        assert (
+            math.isclose(report.loss, problem.loss().item(), rel_tol=1e-6) and report.loss < first
+        )
+        return clock.seconds
+
+    calls, (_, compiling) = min(limits.calls, 300), (seconds(own, 20) for own in (False, True))
+    plain, compiled = (1e3 * seconds(own, calls) / calls for own in (False, True))
+    return f"{plain:.2f} ms a call; {compiled:.2f} ms after {compiling:.0f} s of compiling."
+
+
 def gauss_newton(limits: Limits, width: int, points: int, goal: float, device: torch.device) -> str:
     """The same from its residuals."""
     return _compared(partial(_poisson, width, points, device), goal, limits, GuardedGaussNewton)
@@ -198,7 +223,9 @@ def bundle(limits: Limits, observations: int, device: torch.device) -> str:
         made = sparse_problems.made_bundle(observations, device)
         spare = 2 * observations - sum(param.numel() for param in made.params)
         problem = Problem(made.params, made.loss)
-        return Entry(problem, lambda: made.loss().item() / spare - 1, made.residuals)
+        return Entry(
+            problem, lambda: made.loss().item() / spare - 1, made.residuals, "sparse passes"
+        )
 
     return _compared(entry, 0.1, limits, GuardedGaussNewton)
 

@@ -31,9 +31,11 @@ Curve = list[tuple[int, float]]
 """Closure calls, and the loss after them."""
 
 
-def train(problem: problems.Problem, method: str, calls: int) -> list[Report]:
+def train(
+    problem: problems.Problem, method: str, calls: int, compile: bool = False
+) -> list[Report]:
     """The part to copy."""
-    optimizer = METHODS[method](problem.params)
+    optimizer = METHODS[method](problem.params, compile=compile)
 
     def closure() -> Tensor:
         optimizer.zero_grad()
@@ -90,6 +92,7 @@ def main() -> None:
     parser.add_argument("--data", help="a folder of MNIST files; by default, the shipped features")
     parser.add_argument("--out", type=Path, default=Path("out"), help="where to save the plot")
     parser.add_argument("--alone", action="store_true", help="leave out torch's L-BFGS")
+    parser.add_argument("--compile", action="store_true", help="compile our closure first")
     args = parser.parse_args()
     if args.calls < 1:
         parser.error(f"--calls {args.calls}: it must be at least 1")
@@ -116,7 +119,7 @@ def main() -> None:
             print(f"  {split} accuracy {(predicted == labels).float().mean():.2%}")
 
     problem, began = build(), time.monotonic()
-    history = train(problem, args.method, args.calls)
+    history = train(problem, args.method, args.calls, args.compile)
     report = history[-1]
     summarise(NAMES[args.method], problem, [(r.evaluations, r.loss) for r in history], began)
     print(f"  witnesses of non-convexity: {report.witnesses_found}")

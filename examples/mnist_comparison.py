@@ -9,9 +9,9 @@ from statistics import median
 import torch
 from comparison import COLOURS, LBFGS, Trace, methods, parser, print_table, run_all
 from matplotlib.figure import Figure
-from pinn import lbfgs
 
 from torch_guarded_agd import problems
+from torch_guarded_agd.problems.baseline import torch_lbfgs
 
 METHODS = methods(c1=0.1)
 
@@ -33,7 +33,7 @@ def run(calls: int, task: tuple[str, int]) -> Trace:
             trace.history.append((trace.steps, trace.calls, trace.loss, norm.item(), ()))
         return loss
 
-    lbfgs(problem.params, closure, calls)
+    torch_lbfgs(problem.params, calls).step(closure)
     return trace
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -16,21 +16,24 @@ from tqdm.auto import tqdm
 from torch_guarded_agd import GuardedQuasiNewton, minimize, problems
 from torch_guarded_agd.problems.baseline import torch_lbfgs
 
-Closure = Callable[[], Tensor]
+Curve = list[tuple[int, float]]
+"""Closure calls, and the lowest loss after them."""
 
 
-def guarded(params: list[Tensor], closure: Closure, calls: int) -> None:
-    minimize(GuardedQuasiNewton(params), closure, max_evals=calls, progress=False)
+def guarded(problem: problems.Problem, calls: int, compile: bool) -> Curve:
+    """A callback logs the run, since compiled code skips whatever the closure logs."""
+    curve: Curve = []
+    report = minimize(
+        GuardedQuasiNewton(problem.params, compile=compile),
+        problem.loss,
+        max_evals=calls,
+        callback=lambda report: curve.append((report.evaluations, report.loss)),
+    )
+    return [*curve, (report.evaluations, report.loss)]
 
 
-def lbfgs(params: list[Tensor], closure: Closure, calls: int) -> None:
-    torch_lbfgs(params, calls).step(closure)
-
-
-def train(
-    name: str, solver: Callable[[list[Tensor], Closure, int], None], seed: int, calls: int
-) -> tuple[problems.Problem, list[float]]:
-    problem, losses, start = problems.burgers(seed), [], time.perf_counter()
+def lbfgs(problem: problems.Problem, calls: int) -> Curve:
+    losses = []
 
     def closure() -> Tensor:
         loss = problem.closure()
@@ -38,11 +41,9 @@ def train(
         bar.update()
         return loss
 
-    with tqdm(desc=name, total=calls, unit="call", leave=False) as bar:
-        solver(problem.params, closure, calls)
-    seconds = time.perf_counter() - start
-    print(f"{name}: loss {min(losses):.2e} after {len(losses)} calls, {seconds:.0f} s")
-    return problem, list(accumulate(losses, min))
+    with tqdm(total=calls, unit="call", disable=None) as bar:
+        torch_lbfgs(problem.params, calls).step(closure)
+    return list(enumerate(accumulate(losses, min), start=1))
 
 
 def main() -> None:
@@ -50,15 +51,20 @@ def main() -> None:
     parser.add_argument("--calls", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out"), help="where to save the plot")
+    parser.add_argument("--compile", action="store_true", help="compile our closure first")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    for name, solver in {"torch.optim.LBFGS": lbfgs, "GuardedQuasiNewton": guarded}.items():
-        problem, losses = train(name, solver, args.seed, args.calls)
-        left.semilogy(losses, label=name)
+    ours = partial(guarded, compile=args.compile)
+    for name, solver in (("torch.optim.LBFGS", partial(lbfgs)), ("GuardedQuasiNewton", ours)):
+        problem, start = problems.burgers(args.seed), time.perf_counter()
+        calls, losses = zip(*solver(problem, args.calls), strict=True)
+        seconds = time.perf_counter() - start
+        print(f"{name}: loss {losses[-1]:.2e} after {calls[-1]} calls, {seconds:.0f} s")
+        left.semilogy(calls, losses, label=name)
     left.set(title="Burgers PINN", xlabel="closure calls", ylabel="mean squared residual")
     left.legend()
 

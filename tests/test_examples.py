@@ -98,6 +98,17 @@ def test_pinn(script):
     assert figure("GuardedQuasiNewton: loss", output) < figure("LBFGS: loss", output)
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize("name", ["mnist", "pinn"])
+def test_an_example_compiles(name, script):
+    plain, compiled = (
+        script(f"examples/{name}.py", "--calls", 10, *own) for own in ([], ["--compile"])
+    )
+    ours = r"Guarded\w+: loss"
+    assert figure(ours, compiled) == pytest.approx(figure(ours, plain), rel=0.02)
+
+
 def test_spectrum(script, tmp_path):
     output = script("examples/spectrum.py")
     value, error = map(float, re.search(r"centre\[1\] +(\S+) +(\S+)", output).groups())

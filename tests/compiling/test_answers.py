@@ -77,7 +77,9 @@ def test_from_any_start_with_any_optimizer(compiler):
 
 
 def weighted(state):
-    return lambda: loss(state["p"]) + state["weight"] * (state["p"] - state["centre"]).square().sum()
+    return lambda: (
+        loss(state["p"]) + state["weight"] * (state["p"] - state["centre"]).square().sum()
+    )
 
 
 def answer_for(state):
@@ -176,7 +178,9 @@ def test_running_statistics_see_each_call(compiler):
         torch.manual_seed(0)
         model = torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.BatchNorm1d(2)).double()
         optimizer = GuardedQuasiNewton(model.parameters(), compile=compile)
-        minimize(optimizer, lambda: (model(T[:, None]).tanh().sum(1) - Y).square().sum(), max_evals=30)
+        minimize(
+            optimizer, lambda: (model(T[:, None]).tanh().sum(1) - Y).square().sum(), max_evals=30
+        )
         return model[1]
 
     plain, compiled = run(False), run(True)
@@ -200,7 +204,9 @@ def test_a_closure_that_clamps_runs_eagerly(compiler):
 def test_chunks_bounds_and_weight_decay(compiler):
     def run(compile):
         p = leaf(START)
-        closure = full_batch(lambda rows: residuals(p)[rows].square().mean(), torch.arange(12).split(5))
+        closure = full_batch(
+            lambda rows: residuals(p)[rows].square().mean(), torch.arange(12).split(5)
+        )
         optimizer = GuardedQuasiNewton([p], upper=1.5, weight_decay=0.01, compile=compile)
         assert minimize(optimizer, closure).active_bounds == 1
         return p

@@ -48,7 +48,9 @@ def test_closures(name):
 def test_a_pinn_takes_the_same_steps():
     def run(compile):
         problem = problems.burgers(points=50)
-        report = minimize(GuardedQuasiNewton(problem.params, compile=compile), problem.closure, max_evals=8)
+        report = minimize(
+            GuardedQuasiNewton(problem.params, compile=compile), problem.closure, max_evals=8
+        )
         assert not report.compile_note
         return problem.params
 

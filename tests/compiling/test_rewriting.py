@@ -13,16 +13,18 @@ def normal(*shape):
     return torch.randn(shape, dtype=F64)
 
 
-@pytest.mark.parametrize("sides", [(9, 2, 7), (9, 7, 1), (1, 9, 7), (7, 9, 6), (3, 0, 2), (9, 9, 9)])
+@pytest.mark.parametrize(
+    "sides", [(9, 2, 7), (9, 7, 1), (1, 9, 7), (7, 9, 6), (3, 0, 2), (9, 9, 9)]
+)
 @pytest.mark.parametrize("batch", [(), (5,)])
 def test_products(sides, batch):
     m, k, n = sides
     a, b, c = normal(*batch, m, k), normal(*batch, k, n), normal(n)
     product, added = (aten.bmm, aten.baddbmm) if batch else (aten.mm, aten.addmm)
     torch.testing.assert_close(LOWERED[product.default](a, b), a @ b)
-    for c, beta in ((c, 0.5), (c * torch.nan, 0)):
-        found = LOWERED[added.default](c, a, b, beta=beta, alpha=-2)
-        torch.testing.assert_close(found, added(c, a, b, beta=beta, alpha=-2))
+    for own, beta in ((c, 0.5), (c * torch.nan, 0)):
+        found = LOWERED[added.default](own, a, b, beta=beta, alpha=-2)
+        torch.testing.assert_close(found, added(own, a, b, beta=beta, alpha=-2))
 
 
 @pytest.mark.parametrize("side", [1, 4, 9])
@@ -30,7 +32,9 @@ def test_factors_and_solves(side):
     root = normal(6, side, side + 1)
     matrices = root @ root.mT
     matrices[2, -1, -1] = -1
-    (L, info), expected = (f(matrices) for f in (LOWERED[aten.linalg_cholesky_ex.default], torch.linalg.cholesky_ex))
+    (L, info), expected = (
+        f(matrices) for f in (LOWERED[aten.linalg_cholesky_ex.default], torch.linalg.cholesky_ex)
+    )
     assert torch.equal(info, expected.info)
     torch.testing.assert_close(L[info == 0], expected.L[info == 0])
     for upper in (False, True):

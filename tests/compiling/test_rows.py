@@ -33,7 +33,14 @@ def same_results(fun, solve=least_squares_batch, signals=SIGNALS, **options):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"upper": 1.5}, {"lower": TRUTH / 4}, {"robust": "huber"}, {"chunk_size": 7}, {"tol": 1e-7}],
+    [
+        {},
+        {"upper": 1.5},
+        {"lower": TRUTH / 4},
+        {"robust": "huber"},
+        {"chunk_size": 7},
+        {"tol": 1e-7},
+    ],
     ids=lambda options: "".join(options),
 )
 def test_fits(options, compiler):

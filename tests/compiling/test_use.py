@@ -40,7 +40,8 @@ def test_a_saved_run_holds_no_code_and_goes_on_exactly(way, compiler):
         twin = GuardedQuasiNewton([p.detach().clone().requires_grad_()], compile=True)
         twin.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     else:
-        assert b"compiling" not in (saved := pickle.dumps(optimizer))
+        saved = pickle.dumps(optimizer)
+        assert b"compiling" not in saved
         twin = pickle.loads(saved) if way == "pickle" else copy.deepcopy(optimizer)
     (q,), before = twin.param_groups[0]["params"], compiler.calls
     twin.step(lambda: loss(q))
@@ -52,7 +53,9 @@ def test_a_saved_run_holds_no_code_and_goes_on_exactly(way, compiler):
 @pytest.mark.parametrize("kind", [GuardedQuasiNewton, LBFGS])
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_state_does_not_change_the_option(kind, compile, compiler):
-    first, second = (kind([p], compile=own) for p in [leaf([1.0] * 3)] for own in (not compile, compile))
+    first, second = (
+        kind([p], compile=own) for p in [leaf([1.0] * 3)] for own in (not compile, compile)
+    )
     first.step(lambda: loss(first.param_groups[0]["params"][0]))
     second.load_state_dict(first.state_dict())
     assert second.param_groups[0]["compile"] is compile
@@ -68,7 +71,9 @@ def test_the_option_can_change_between_steps(compiler):
 
 
 def test_the_bar_says_that_it_is_compiling(compiler, capsys):
-    minimize(GuardedQuasiNewton([p := leaf([1.0] * 3)], compile=True), lambda: loss(p), progress=True)
+    minimize(
+        GuardedQuasiNewton([p := leaf([1.0] * 3)], compile=True), lambda: loss(p), progress=True
+    )
     first, *_, last = capsys.readouterr().err.split("compiling")
     assert "0/10000" in first
     assert "loss=" in last

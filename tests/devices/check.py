@@ -25,7 +25,9 @@ def main():
     chosen = [name for name in CHECKS if any(word in name for word in args.only)]
     for word in (word for word in args.only if not any(word in name for name in CHECKS)):
         parser.error(f"no row's name holds {word!r}. They are: {', '.join(CHECKS)}")
-    tasks = [Task(name, CHECKS[name], args.deadline / 6) for name in chosen]
+    tasks = [
+        Task(name, CHECKS[name], args.deadline / (2 if "compile" in name else 6)) for name in chosen
+    ]
     return int(not supervise(tasks, args.device, args.deadline))
 
 

@@ -508,3 +508,26 @@ def botorch(device):
 for name in MODELS:
     for precision in DIGITS:
         check(f"Training, {name}, {precision}", name, precision)(training)
+
+
+@check("compile=True")
+def compiled(device):
+    """On CUDA this replays a graph, whose results are in reused memory."""
+    if device.type not in ("cpu", "cuda"):
+        raise Unavailable("Inductor has no code for this device.")
+    curve = Curve(device)
+    report = minimize(GuardedQuasiNewton([curve.p], precondition=False, compile=True), curve.loss)
+    assert (report.status, report.compile_note) == (Status.CONVERGED, "")
+    close(curve.p, answer().p, 1e-5)
+
+
+@check("compile=True for rows")
+def compiled_rows(device):
+    if device.type not in ("cpu", "cuda"):
+        raise Unavailable("Inductor has no code for this device.")
+    centres = torch.linspace(-2, 2, 200, dtype=F64).view(100, 2).to(device)
+    report = tga.minimize_batch(
+        lambda x, centre: (x - centre).cosh().sum(1), 0 * centres, centres, compile=True
+    )
+    assert report.converged.all() and not report.compile_note
+    close(report.x, centres, 1e-6)

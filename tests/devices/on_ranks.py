@@ -463,6 +463,19 @@ def compilations(wrapper):
     return counts
 
 
+def asked_to_compile():
+    model = wrapped("ddp")
+    optimizer, closure = GuardedAGD(model.parameters(), compile=True), local_closure(model)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        iterate(optimizer, closure, 15)
+    notes = [optimizer.report.compile_note in str(own.message) for own in caught]
+    return outcome(model, optimizer, closure) | {
+        "note": optimizer.report.compile_note,
+        "warned": notes,
+    }
+
+
 def main(rank, folder):
     torch.set_num_threads(1)
     store = f"file://{folder / 'store'}"
@@ -487,7 +500,7 @@ def main(rank, folder):
         (shared_operator,),
         (sparse_under_ddp,),
     ]
-    scenarios += [(static_graph,), (raises_before_the_buffers,)]
+    scenarios += [(asked_to_compile,), (static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:
         key = (scenario.__name__, *(argument for argument in arguments if argument != folder))

@@ -246,3 +246,10 @@ def test_the_rank_with_less_memory_sizes_the_history(job):
 @both_wrappers
 def test_a_compiled_model_is_compiled_once(job, wrapper):
     assert job[2][0]["compilations", wrapper] == [1] * 4
+
+
+def test_compile_runs_eagerly_on_ranks_and_says_so(job):
+    result = agreed(job, "asked_to_compile")
+    assert "several ranks" in result["note"]
+    assert result["warned"] == [True]
+    assert torch.equal(result["x"], agreed(job, "plain", "ddp", "agd")["x"])
