@@ -12,6 +12,9 @@ from tests.helpers import F64
 
 T = torch.linspace(-1, 1, 12, dtype=F64)
 Y = 1 + 2 * T + (9 * T).sin() / 5
+NEAR = 13.34
+"""A little above the least `loss`."""
+
 CLOSURES = {}
 """By name: the maker, and words from `compile_note`. With None, the note may be anything."""
 
@@ -84,10 +87,10 @@ def logging(p):
     log, calls = [], itertools.count()
 
     def call():
-        log.append((first := loss(p)).item())
+        log.append((value := loss(p) * Y.max().item()).item())
         if next(calls) % 3 == 0:
-            log.append(residuals(p).abs().max().item())
-        return first + p.square().sum()
+            log.append((residuals(p).detach().abs().max(), value.detach().cpu().numpy()))
+        return value
 
     return call
 
@@ -154,11 +157,16 @@ def branch(p):
 
 
 @closure(None)
+def branch_on_the_loss(p):
+    return lambda: value if (value := loss(p)).item() > NEAR else value + (value - NEAR) / 10
+
+
+@closure("closures.py")
 def branch_on_a_float(p):
     return lambda: loss(p) + (5 * (p[1] - 1) ** 2 if p[1].item() > 1 else 0)
 
 
-@closure(None)
+@closure("closures.py")
 def barrier_on_a_list(p):
     return lambda: loss(p) - 30 * p[1] + 50 * p[1] ** 2 if abs(p.tolist()[1]) < 1.2 else math.inf
 
@@ -180,12 +188,47 @@ def catches_a_failure(p):
     return call
 
 
-@closure("a Python number in it changes")
+@closure("reads a value")
 def uses_a_float(p):
     return lambda: loss(p) + (p[0] - p[0].item()) * 2 * p[0].item() + p[0].item() ** 2
 
 
 @closure("replaced by another")
+def numpy_in_backward(p):
+    class Cosh(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return x.cosh()
+
+        @staticmethod
+        def backward(ctx, grad):
+            return grad * torch.from_numpy(np.sinh(ctx.saved_tensors[0].detach().numpy()))
+
+    return lambda: loss(p) + Cosh.apply(p).sum()
+
+
+@closure()
+def complex_numbers(p):
+    return lambda: loss(p) + ((1j * p[0] * T).exp() / 2j - 1).abs().square().mean()
+
+
+@closure()
+def table_with_an_end(p):
+    """Its index is out of range at some trials."""
+
+    def call():
+        index = (7 * p[1].detach().abs()).long().expand(2)
+        try:
+            found = Y[index] * Y.index_select(0, index)
+        except IndexError:
+            return math.inf
+        return loss(p) + (found - found).sum()
+
+    return call
+
+
+@closure("reads a value")
 def through_numpy(p):
     def call():
         x = p.detach().numpy()

@@ -26,4 +26,5 @@ def compiler(monkeypatch, tmp_path):
     monkeypatch.setattr(internals, "inductor_folder", lambda: str(tmp_path))
     monkeypatch.setattr(program, "_CODE", {})
     monkeypatch.setattr(template, "_TEMPLATES", {})
+    monkeypatch.setattr(template, "_REFUSALS", {})
     return stand_in

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.compiling.closures import CLOSURES, T, Y, loss, residuals
+from tests.compiling.closures import CLOSURES, NEAR, T, Y, loss, residuals
 from tests.helpers import F64, leaf
 from torch_guarded_agd import (
     LBFGS,
@@ -137,9 +137,28 @@ def test_wrong_compiled_code_is_found_out(place, compiler):
     assert "its results differ" in same_answer("plain")
 
 
+@pytest.mark.parametrize("validates", [False, True])
+def test_a_run_that_ends_on_a_wrong_branch_says_so(validates, compiler):
+    p = leaf(START)
+
+    def closure():
+        return value if (value := loss(p)).item() > NEAR else value + 1000
+
+    with pytest.warns(UserWarning, match="are undone"):
+        report = minimize(
+            GuardedQuasiNewton([p], compile=True),
+            closure,
+            max_evals=25,
+            validate=(lambda: loss(p)) if validates else None,
+        )
+    assert report.loss == pytest.approx(closure().item())
+    assert report.loss < 100
+    assert report.evaluations <= 25
+
+
 def test_compiled_code_that_raises_leaves_the_call_to_plain_code(compiler):
     compiler.spoil = lambda results: 1 / 0
-    assert same_answer("plain")
+    assert "ZeroDivisionError" in same_answer("plain")
 
 
 @pytest.mark.parametrize(
@@ -185,8 +204,7 @@ def test_running_statistics_see_each_call(compiler):
 
     plain, compiled = run(False), run(True)
     assert compiler.calls > 25
-    assert 0 <= compiled.num_batches_tracked - plain.num_batches_tracked <= 3  # The checks.
-    torch.testing.assert_close(compiled.running_mean, plain.running_mean, rtol=0.1, atol=0.01)
+    torch.testing.assert_close(compiled.state_dict(), plain.state_dict())
 
 
 def test_a_closure_that_clamps_runs_eagerly(compiler):

@@ -40,7 +40,9 @@ def test_with_no_compiler_then_with_one_and_then_from_the_cache(tmp_path):
         assert in_a_new_process(tmp_path)[0] == [f"CONVERGED [0.0, 1.0, 2.0] {compiles}", ""]
 
 
-@pytest.mark.parametrize("name", ["batch_norm", "factor_that_may_fail", "fixed_mask", "functional"])
+@pytest.mark.parametrize(
+    "name", ["batch_norm", "factor_that_may_fail", "fixed_mask", "functional", "complex_numbers"]
+)
 def test_closures(name):
     assert same_answer(name) == CLOSURES[name][1] == ""
 
@@ -55,6 +57,23 @@ def test_a_pinn_takes_the_same_steps():
         return problem.params
 
     torch.testing.assert_close(run(True), run(False), atol=1e-9, rtol=0)
+
+
+def test_an_index_out_of_range_on_two_threads_is_a_failed_trial():
+    table, places = torch.linspace(0, 1, 100) ** 2, torch.linspace(0, 1, 60_000)
+    p = torch.tensor([60.0], requires_grad=True)
+
+    def closure():
+        index = (places * p).detach().long()
+        return (table[index] + places * p - index).mean() * 1e-9 + (p[0] / 99 - 1.2).square()
+
+    torch.set_num_threads(2)
+    try:
+        optimizer = GuardedQuasiNewton([p], retry_on=IndexError, precondition=False, compile=True)
+        minimize(optimizer, closure, max_evals=30)
+    finally:
+        torch.set_num_threads(1)
+    assert 90 < p < 100
 
 
 def test_fits_of_rows():

@@ -82,12 +82,12 @@ def test_a_branch_that_turns_later(read, compiler):
         return decay(x, y) + ((x[:, 1:] - 1.8).relu() if read(x[:, 1].max()) > 1.8 else 0)
 
     same_results(fun, chunk_size=64)
-    assert compiler.calls
+    assert bool(compiler.calls) == (read is not torch.Tensor.item)
 
 
 def test_a_float_that_goes_into_the_result(compiler):
     report = same_results(lambda x, y: decay(x, y) + (x.sum().item() - x.sum().detach()))
-    assert "Python number" in report.compile_note
+    assert "reads a value" in report.compile_note
     assert "Not compiled" in repr(report)
     assert not compiler.programs
 

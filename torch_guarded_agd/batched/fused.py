@@ -98,13 +98,13 @@ class Fused(Solver[Any]):
             return output, pull_back(output, leaf, torch.ones_like(output))
 
         for x in (near, self.problem.box(index).project(self.problem.start[index])):
-            trace = traced(partial(call, x))
+            trace = traced(partial(call, x), [x, *data])
             if trace.form.changed:
                 raise Untraceable("It changes a tensor in place that it has not made.")
             trace.inputs = [own for own in trace.inputs if not any(own is t for t in (x, *data))]
             traces.append(trace)
         if difference := traces[1].difference(traces[0]):
-            raise Untraceable(f"From call to call, {difference}. Look for .item() and NumPy.")
+            raise Untraceable(f"From call to call, {difference}. Look for branches and counters.")
         return traces[0], self.plain.loss(outputs[0]).abs().nanmedian().nan_to_num(0.0, 0.0)
 
     def _run(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 from torch import Tensor
 
@@ -13,11 +14,12 @@ from ..core.evaluation.evaluator import Evaluation, Evaluator
 from ..core.evaluation.oracle import OutOfBudget
 from ..core.optim.session import Session
 from ..core.report import Status
+from ..core.run import Run
 from ..core.vectors.flat import FlatView
-from ..core.vectors.point import Point
+from ..core.vectors.point import Point, Secant
 from .follower import Follower
 from .fusion import Fusion
-from .trace import Trace, Untraceable
+from .trace import Trace, Untraceable, memory_of
 from .tracer import CATCHES_ERRORS, Tracer
 
 _WAIT_GROWTH, _LONGEST_WAIT = 32, 512
@@ -25,7 +27,7 @@ _WAIT_GROWTH, _LONGEST_WAIT = 32, 512
 long as 10 to 20 compiled calls."""
 
 _MOST_SURPRISES = 3
-"""After so many failed checks, the closure runs eagerly."""
+"""After so many failed checks the closure runs eagerly, and at once if one has cost progress."""
 
 _ON_RANKS = "It runs on several ranks, or on shards, and a trace cannot hold their hooks."
 
@@ -48,7 +50,7 @@ class CompilingEvaluator(Evaluator):
         self._follower, self._fusion = Follower(), Fusion()
         self._outcome: tuple[list[str], list[bool]] = [], []  # The terms' names, and `reached`.
         self._unchecked, self._wait, self._surprises = 0, 1, 0
-        self._is_check, self._surprise = False, ""
+        self._is_check, self._has_skipped, self._surprise = False, False, ""
         self._confirmed: Point | None = None
 
     def call(self, first: bool) -> Evaluation:
@@ -62,14 +64,16 @@ class CompilingEvaluator(Evaluator):
         if outputs is None or not math.isfinite(outputs[0].item()):
             return self._traced_call(first)
         self.traced, self.slope, self.has_graph = None, None, False
-        self._unchecked += 1
+        self._unchecked, self._has_skipped = self._unchecked + 1, True
         return self._evaluation(outputs)
 
     def review(self, session: Session, is_last: bool) -> None:
         """Check the best point, now and then and before any ending."""
         run = session.run
         is_due = is_last or session.driver.done or self._unchecked >= self._wait
-        if self._unchecked and is_due and not run.is_stale:
+        # Validation may have gone back to an earlier point, which no check has seen.
+        has_gone_back = is_last and self._has_skipped and run.best is not self._confirmed
+        if ((self._unchecked and is_due) or has_gone_back) and not run.is_stale:
             self._check(session)
         if not (self._unchecked or run.is_stale):
             self._confirmed = run.best
@@ -91,7 +95,8 @@ class CompilingEvaluator(Evaluator):
         try:
             if self._is_wrapped:
                 raise Untraceable(_ON_RANKS)
-            trace = tracer.trace([call.loss, call.gradient, *call.terms.values()])
+            results = [call.loss, call.gradient, *call.terms.values()]
+            trace = tracer.trace(results, self.flat.params, may_be_read=[call.loss])
             if trace is None or self.strong_zeros:
                 follower.miss(_NEEDS_STRONG_ZEROS if trace else CATCHES_ERRORS)
             elif self._is_check:
@@ -109,8 +114,8 @@ class CompilingEvaluator(Evaluator):
 
     def _follows(self, trace: Trace, call: Evaluation, first: bool) -> bool:
         """Whether compiled code now computes what this call has."""
-        own = {param.untyped_storage().data_ptr() for param in self.flat.params}
-        if any(trace.inputs[i].untyped_storage().data_ptr() in own for i in trace.form.changed):
+        own = set(map(memory_of, self.flat.params))
+        if any(memory_of(trace.inputs[i]) in own for i in trace.form.changed):
             raise Untraceable("It changes the parameters in place.")
         follower, is_resumed, self.is_resumed = self._follower, self.is_resumed, False
         assert call.x is not None
@@ -121,30 +126,39 @@ class CompilingEvaluator(Evaluator):
     def _check(self, session: Session) -> None:
         """If it fails, the run goes on as after `loss_changed`."""
         run, driver = session.run, session.driver
-        try:
-            self._is_check, self._surprise = True, ""
-            again = run.oracle.confirm(run.best)
-        finally:
-            self._is_check = False
+        again = self._call_aside(run)
         self._unchecked, self._wait = 0, min(self._wait * _WAIT_GROWTH, _LONGEST_WAIT)
-        agrees = again.end.ok and not run.rounding.is_random(again)
-        if agrees and not self._surprise:
+        if again.end.ok and not (run.rounding.is_random(again) or self._surprise):
             return
         self._surprises, self._follower.trace = self._surprises + 1, None
-        if self._surprises >= _MOST_SURPRISES and not self.note:
+        if goes_back := self._confirmed is not None and not again.end.f <= self._confirmed.f:
+            run.accept(cast(Point, self._confirmed))
+            run.findings["validation_error"] = None
+        if goes_back or self._surprises >= _MOST_SURPRISES:
             self.note = (
-                f"Eager calls have disagreed with the compiled ones {_MOST_SURPRISES} times: "
-                f"{self._surprise or 'its results differ'}. If a callback changes the loss, call "
-                "optimizer.loss_changed() there."
+                f"A plain call has disagreed with the compiled ones: {self._surprise or 'its results differ'}. "
+                + "The steps since the last check are undone. " * goes_back
+                + "Look for a branch on loss.item(), and for a change with no loss_changed()."
             )
-        if self._confirmed and not again.end.f <= self._confirmed.f:
-            run.accept(self._confirmed)
         status, message, run.is_stale = Status[run.status], run.message, True
-        run.oracle.grant(1)
+        run.tally.calls -= 1  # The next call takes the place of the one that was wrong.
         with suppress(OutOfBudget):
             session.refresh()
         if status in (Status.BUDGET, Status.STOPPED) and not driver.done:
             driver.set_status(status, message)
+
+    def _call_aside(self, run: Run) -> Secant:
+        """At the best point. What the closure changes in place is put back."""
+        trace = self._follower.trace
+        changed = [trace.inputs[i] for i in trace.form.changed] if trace else []
+        before = [own.clone() for own in changed]
+        try:
+            self._is_check, self._surprise = True, ""
+            return run.oracle.confirm(run.best)
+        finally:
+            self._is_check = False
+            for own, values in zip(changed, before, strict=True):
+                own.copy_(values)
 
 
 def evaluator_for(compile: bool) -> type[Evaluator]:

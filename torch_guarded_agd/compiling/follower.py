@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .program import Program
-from .trace import Trace, Untraceable
+from .trace import Trace, Untraceable, memory_of
 
 _MOST_PROGRAMS = 4
 """A function is compiled at most this often."""
@@ -23,7 +23,7 @@ _FORGIVEN = 1 / 4
 class Follower:
     """A trace is trusted once the next one, at another point, is the same.
 
-    A float that Python has read from the parameters, and has used, would show as a difference.
+    A counter, or a value that has come from the parameters by way of Python, would differ.
 
     Attributes:
         trace: The one that `run` computes; None while no trace is trusted.
@@ -41,7 +41,7 @@ class Follower:
         If the function `may_have_changed` by right, new data for a known program need no proof.
         """
         if self.trace and not trace.difference(self.trace):
-            self.miss("Its compiled code fails where it does not.")
+            self.miss(f"Its compiled code fails where it does not ({self._program.failure}).")
             return True
         known = next((program for program in self._programs if program.serves(trace)), None)
         before, self._latest = self._latest, (trace, point)
@@ -50,7 +50,7 @@ class Follower:
         if not (known and may_have_changed):
             self.miss(
                 f"From call to call, {difference or 'it takes other branches'}. Look for branches, "
-                "masks, .item(), NumPy, counters and random numbers that go into the result."
+                "masks, NumPy, counters and random numbers that go into the result."
             )
         if is_adopted := bool(is_proven or (known and may_have_changed)):
             self._adopt(known or self._new_program(trace), trace)
@@ -85,7 +85,7 @@ class Follower:
                 f"It has been compiled {_MOST_PROGRAMS} times, and has changed again. Keep its "
                 "branches and shapes the same, and hold numbers that change in tensors."
             )
-        memory = [own.untyped_storage().data_ptr() for own in trace.inputs]
+        memory = [*map(memory_of, trace.inputs)]
         if any(memory.count(memory[i]) > 1 for i in trace.form.changed):
             raise Untraceable("It changes a tensor in place that shares its memory with another.")
         alike = (own.model for own in self._programs if own.model.form == trace.form)

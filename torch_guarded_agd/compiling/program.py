@@ -43,6 +43,7 @@ class Program:
             )
         self.model, self.late = Trace(trace.form, trace.numbers, []), sorted(changing)
         self.late = [i for i in self.late if i in late_numbers(trace.form)]
+        self.failure = "a test of a branch or an index has failed"
         devices = [own.device for own in trace.inputs]
         self._device = next((own for own in devices if own.type != "cpu"), torch.device("cpu"))
         fixed = [type(own) if i in self.late else own for i, own in enumerate(trace.numbers)]
@@ -106,7 +107,8 @@ class Program:
         """Those of the trace. None if a branch, a mask or an error makes this call another one."""
         try:
             results = self._run(inputs)
-        except Exception:  # An eager call raises the right one.
+        except Exception as error:  # An eager call raises the right one.
+            self.failure = _short(error)
             return None
         count, changed = len(self.model.form.outputs), self.model.form.changed
         if len(results) > count + len(changed) and not results[-1]:
@@ -139,9 +141,13 @@ def _own_source() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+def _short(error: Exception) -> str:
+    first = next((line for line in str(error).splitlines() if line.strip()), "")
+    return f"{type(error).__name__}: {first[:200]}"
+
+
 def _excuse(error: Exception) -> str:
-    lines = [line for line in str(error).splitlines() if line.strip()]
-    text = f"{type(error).__name__}: {lines[0][:200] if lines else ''}"
+    text = _short(error)
     if "C++ compiler" in str(error) or "CxxCompiler" in text:
         return "torch finds no working C++ compiler. Install g++ or clang++, or name one in CXX."
     return f"torch cannot compile it ({text})."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,18 @@ from torch import Tensor
 from .lowering import LOWERED
 from .trace import Form, Kernel, Number, Slot, flattened, nested
 from .tracer import ARITHMETIC, name_of
+
+_ALONG_AN_AXIS = (
+    *("index_select", "index_add", "index_copy", "index_fill", "index_reduce"),
+    *("gather", "scatter", "scatter_add", "scatter_reduce"),
+)
+_BY_ONE_INDEX: dict[str, Callable[[list[Any]], tuple[int, int]]] = {
+    "embedding": lambda args: (0, len(args[0])),
+    "embedding_dense_backward": lambda args: (0, args[2]),
+    "take": lambda args: (-args[0].numel(), args[0].numel()),
+    "put": lambda args: (-args[0].numel(), args[0].numel()),
+}
+"""For each, the lowest index and the size."""
 
 
 def replay(form: Form, numbers: Sequence[Any], inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -21,7 +33,7 @@ def replay(form: Form, numbers: Sequence[Any], inputs: Sequence[Tensor]) -> list
     values = {layout[0]: tensor for layout, tensor in zip(form.inputs, inputs, strict=True)}
     changed = [form.inputs[i][0] for i in form.changed]
     values |= {place: values[place].clone() for place in changed}
-    conditions: list[Tensor] = []
+    given, conditions = {*values}, list[Tensor]()
 
     def filled(own: Any) -> Any:
         return values[own] if type(own) is Slot else numbers[own[0]] if type(own) is Number else own
@@ -29,6 +41,7 @@ def replay(form: Form, numbers: Sequence[Any], inputs: Sequence[Tensor]) -> list
     for kernel in form.kernels:
         args = nested(filled, kernel.args)
         kwargs = {key: nested(filled, own) for key, own in kernel.kwargs.items()}
+        _keep_indices_inside(kernel, args, given, conditions)
         if kernel.seen is not None:
             results = _as_seen(kernel, args, kwargs, conditions)
         elif any(type(own) is Number for own in kernel.args[1:2]) and isinstance(args[1], Tensor):
@@ -51,6 +64,33 @@ def late_numbers(form: Form) -> set[int]:
 
 def _listed(results: Any) -> Sequence[Any]:
     return flattened([*results]) if isinstance(results, tuple) else flattened(results)
+
+
+def _keep_indices_inside(
+    kernel: Kernel, args: list[Any], given: set[Slot], conditions: list[Any]
+) -> None:
+    """On several threads, compiled code ends the process if an index is out of range.
+
+    So one that is computed, and not `given`, is clamped. That it needed none is a condition.
+    """
+
+    def inside(slot: Slot, index: Tensor, low: int, size: int) -> Tensor:
+        if slot in given or index.dtype not in (torch.int32, torch.int64) or not size:
+            return index
+        conditions.append((clamped := index.clamp(low, size - 1)) == index)
+        return clamped
+
+    name, slots = name_of(kernel.operation).strip("_"), kernel.args
+    if name in _ALONG_AN_AXIS and args[0].dim():
+        args[2] = inside(slots[2], args[2], 0, args[0].shape[args[1]])
+    elif name in _BY_ONE_INDEX:
+        args[1] = inside(slots[1], args[1], *_BY_ONE_INDEX[name](args))
+    elif name in ("index", "index_put", "index_put_impl"):
+        axis = 0
+        for i, index in enumerate(args[1]):
+            if index is not None:
+                args[1][i] = inside(slots[1][i], index, -args[0].shape[axis], args[0].shape[axis])
+            axis += index.dim() if index is not None and index.dtype == torch.bool else 1
 
 
 def _with_late_number(kernel: Kernel, args: list[Any], kwargs: dict[str, Any]) -> Tensor:

@@ -32,9 +32,7 @@ def with_rows_last(graph: Graph, rows: int | None) -> Graph:
     The rows are any axis of this length. None looks for a network's data, and 0 changes nothing.
     """
     rows = _data_of_layers(graph) if rows is None else rows
-    if not rows or any(
-        "as_strided" in str(node.target) for node in graph.nodes
-    ):  # It reads by the layout.
+    if not rows or any(map(_needs_its_layout, graph.nodes)):
         return graph
     new, copies = Graph(), dict[Node, Node]()
     for node in graph.nodes:
@@ -44,6 +42,12 @@ def with_rows_last(graph: Graph, rows: int | None) -> Graph:
         if copies[node].target in _RESHAPES:  # The new layout may not allow a view.
             copies[node].target = aten.reshape.default
     return new
+
+
+def _needs_its_layout(node: Node) -> bool:
+    """Complex numbers are views of pairs of reals, and `as_strided` reads memory as it lies."""
+    dtype = getattr(node.meta.get("val"), "dtype", torch.bool)
+    return dtype.is_complex or "as_strided" in str(node.target)
 
 
 def _data_of_layers(graph: Graph) -> int:

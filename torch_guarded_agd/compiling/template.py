@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from .program import Program, fingerprint
-from .trace import Trace, is_equal
+from .trace import Trace, Untraceable, is_equal
 from .tracer import traced
 
 Function = Callable[..., Sequence[Tensor]]
@@ -25,7 +25,7 @@ class Template:
         self, function: Function, given: Sequence[Tensor], theirs: Sequence[Tensor], rows: int
     ) -> None:
         given = [own.clone() for own in given]  # Two may be the same tensor, this time.
-        trace = traced(lambda: function(*given))
+        trace = traced(lambda: function(*given), given)
         self._program = Program(trace, rows=rows)
         self._program.compile(trace)
         places = {id(own): i for i, own in reversed([*enumerate([*given, *theirs])])}
@@ -50,6 +50,7 @@ class Template:
 
 
 _TEMPLATES: dict[str, Template] = {}
+_REFUSALS: dict[str, str] = {}
 
 
 def compiled(
@@ -67,5 +68,11 @@ def compiled(
     layouts = [(own.shape, own.dtype, own.device) for own in given]
     key = fingerprint(setting, layouts, rows, users and (users.form, users.numbers))
     if key not in _TEMPLATES or not _TEMPLATES[key].serves(theirs):
-        _TEMPLATES[key] = Template(function, given, theirs, rows)
+        if key in _REFUSALS:
+            raise Untraceable(_REFUSALS[key])
+        try:
+            _TEMPLATES[key] = Template(function, given, theirs, rows)
+        except Untraceable as reason:
+            _REFUSALS[key] = str(reason)
+            raise
     return _TEMPLATES[key].bound(theirs)

@@ -104,6 +104,11 @@ def flattened(given: Any) -> Sequence[Any]:
     return [item for own in given for item in flattened(own)]
 
 
+def memory_of(tensor: Tensor) -> int:
+    """The same for all views of a tensor."""
+    return tensor.untyped_storage().data_ptr()
+
+
 def is_equal(a: Tensor, b: Tensor) -> bool:
     """A NaN equals a NaN."""
     return a.shape == b.shape and bool((torch.eq(a, b) | (a.isnan() & b.isnan())).all())

@@ -14,9 +14,11 @@ from torch import Tensor
 from ..core.internals import arguments_of, intercepting
 from ..core.vectors.capacity import room
 from .eager import eagerly
-from .trace import Form, Kernel, Number, Slot, Trace, Untraceable, flattened, nested
+from .reads import Exports, Read
+from .trace import Form, Kernel, Number, Slot, Trace, Untraceable, flattened, memory_of, nested
 
 _PLAIN = (Tensor, torch.nn.Parameter)
+_COPIES = ("clone", "_to_copy")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 ARITHMETIC = ("add", "sub", "rsub", "mul", "div")
@@ -48,53 +50,91 @@ class Tracer:
         self._known: dict[int, tuple[Slot, weakref.ref[Tensor]]] = {}
         self._bases: list[int] = []  # For each place, that of the tensor whose memory it shows.
         self._inputs: dict[int, Tensor] = {}
+        self._reads: list[Read] = []
         self._refusal, self._has_failed, self._bytes = "", False, 0
 
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Around the call. A model that has been compiled already runs as plain code."""
-        with eagerly(), intercepting(self._run):
+        with eagerly(), intercepting(self._run), Exports(self._read):
             yield
 
-    def trace(self, outputs: Sequence[Tensor]) -> Trace | None:
-        """What `outputs` depend on. None if a kernel has raised, which no trace can show."""
+    def trace(
+        self,
+        outputs: Sequence[Tensor],
+        moving: Sequence[Tensor],
+        may_be_read: Sequence[Tensor] = (),
+    ) -> Trace | None:
+        """What `outputs` depend on. None if a kernel has raised, which no trace can show.
+
+        Of the floats that depend on the `moving` tensors, only those that `may_be_read` may be.
+        """
         try:
             if self._refusal or not self._entries:
                 raise Untraceable(self._refusal or "This version of torch cannot trace it.")
+            if self._reads:
+                self._refuse_reads(moving, may_be_read)
             return None if self._has_failed else self._pruned([*map(self._value, outputs)])
         finally:
             self._known.clear()
 
     def _run(self, operation: Any, *args: Any, **kwargs: Any) -> Any:
-        if self._refusal:
-            return operation(*args, **kwargs)
-        facts = _facts(operation)
-        if facts.name == "lift_fresh":  # From Python data. The call may go on to change it.
-            source, made = [self._value(args[0].clone())], self._new(args[0], None)
-            self._entries.append((Kernel(torch.ops.aten.clone.default, source, {}, made, None), []))
-            return operation(*args)
-        given, named = (
-            nested(self._value, args),
-            {k: nested(self._value, kwargs[k]) for k in kwargs},
-        )
         try:
             result = operation(*args, **kwargs)
         except BaseException:
             self._has_failed = True
             raise
+        try:
+            if not self._refusal:
+                self._enter(operation, args, kwargs, result)
+        except Exception as error:  # The call itself must go on.
+            self._refusal = f"{operation} cannot be traced ({type(error).__name__}: {error})."
+        return result
+
+    def _enter(self, operation: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        facts = _facts(operation)
+        if facts.name == "lift_fresh":  # From Python data. The call may go on to change it.
+            source, made = [self._value(args[0].clone())], self._new(result, None)
+            self._entries.append((Kernel(torch.ops.aten.clone.default, source, {}, made, None), []))
+            return
+        given, named = (
+            nested(self._value, args),
+            {k: nested(self._value, kwargs[k]) for k in kwargs},
+        )
         if facts.is_random and _draws(operation, args, kwargs):
             self._refusal = f"It draws random numbers, in {facts.name}."
         if facts.is_collective:
             self._refusal = "It talks to other ranks."
+        if facts.is_read and not isinstance(result, int):
+            self._read(args[0])
         changed = [given[i] if i < len(given) else named.get(key) for i, key in facts.written]
         if "batch_norm" in facts.name and len(args) > 5 and args[5] is True:
             changed += given[3:5]  # The running statistics. The schema does not say so.
         written = [self._bases[own.place] for own in flattened(changed) if own]
-        base = self._bases[given[0].place] if facts.is_view else None
+        base = self._bases[given[0].place] if facts.is_view and type(given[0]) is Slot else None
         results = nested(lambda own: self._made(own, base), result)
         kernel = Kernel(operation, given, named, results, _seen(facts, args, result))
         self._entries.append((kernel, written))
-        return result
+
+    def _read(self, tensor: Tensor) -> None:
+        self._reads.append(Read.here(self._bases[self._value(tensor).place]))
+
+    def _refuse_reads(self, moving: Sequence[Tensor], harmless: Sequence[Tensor]) -> None:
+        """Python may have branched on such a float, and no compiled call could test that."""
+        bases, memory = self._bases, set(map(memory_of, moving))
+        moves = {place for place, own in self._inputs.items() if memory_of(own) in memory}
+        allowed = {bases[self._value(own).place] for own in harmless}
+        for kernel, written in self._entries:
+            given = flattened([*kernel.args, *kernel.kwargs.values()])
+            sources = {bases[own.place] for own in given if type(own) is Slot}
+            made = [bases[own.place] for own in flattened(kernel.results) if own]
+            moves.update(made + written if sources & moves else ())
+            allowed.update(
+                made if sources <= allowed and name_of(kernel.operation) in _COPIES else ()
+            )
+        for read in self._reads:
+            if read.place in moves - allowed:
+                raise Untraceable(str(read))
 
     def _value(self, given: Any) -> Any:
         if known := self._known.get(id(given)):
@@ -165,11 +205,11 @@ class Tracer:
         return Trace(form, numbers, [*inputs.values()])
 
 
-def traced(function: Callable[[], Sequence[Tensor]]) -> Trace:
-    """Of one call."""
+def traced(function: Callable[[], Sequence[Tensor]], moving: Sequence[Tensor] = ()) -> Trace:
+    """Of one call. See `Tracer.trace`."""
     with (tracer := Tracer()).watching():
         outputs = function()
-    if (trace := tracer.trace(outputs)) is None:
+    if (trace := tracer.trace(outputs, moving)) is None:
         raise Untraceable(CATCHES_ERRORS)
     return trace
 
@@ -199,7 +239,7 @@ def _draws(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
 
 
 def _seen(facts: _Facts, args: Sequence[Any], result: Any) -> Any:
-    """A float that is read is no part of this. If it is used, the next trace has other numbers."""
+    """See `Kernel.seen`."""
     if facts.is_read:
         return result if isinstance(result, int) else None
     if facts.name == "_linalg_check_errors":

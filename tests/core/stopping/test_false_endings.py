@@ -396,3 +396,18 @@ def test_a_width_is_not_stranded_on_its_bound(make, dtype):
 
     minimize(make([p], lower=1e-6), loss)
     assert p.tolist() == pytest.approx([100, 3], rel=1e-3)
+
+
+def test_a_change_that_is_not_declared_is_not_taken_for_cancellation():
+    x, centre, weight = leaf([-1.2, 1.0] * 3), torch.zeros(6), torch.tensor(1.0)
+
+    def loss():
+        valley = 100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2
+        return valley.sum() + weight * (x - centre).square().sum()
+
+    def callback(report):
+        centre.fill_(2.0 * (report.iterations >= 12))
+        weight.fill_(1.0 + 3 * (report.iterations >= 20))
+
+    assert minimize(GuardedQuasiNewton([x]), loss, callback=callback).status is Status.CONVERGED
+    assert torch.autograd.grad(loss(), x)[0].norm() < 1e-8

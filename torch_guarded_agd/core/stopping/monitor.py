@@ -72,7 +72,7 @@ class Monitor(Record):
             if ruling := (
                 self._has_no_minimum(run)
                 or self._is_plain(case)
-                or self._is_lost_in_noise(run)
+                or self._is_lost_in_noise(case)
                 or self._is_healthy(case)
                 or (case.repeatability.random and self._is_unsteady(case))
             ):
@@ -130,12 +130,15 @@ class Monitor(Record):
         ending = endings.plain_ending(case.run, case.method)
         return Ruling(ending, moved) if ending else None
 
-    def _is_lost_in_noise(self, run: Run) -> Ruling | None:
+    def _is_lost_in_noise(self, case: Case) -> Ruling | None:
         """The run goes back to a calm point. The second time, it ends there."""
-        calm = self.retreat
+        run, calm = case.run, self.retreat
         if calm and (calm.times > 1 or calm.is_due(run)):
             if calm.times < 2:
                 calm.go_back(run)
+                if calm.has_changed(run) and not case.repeatability.random:
+                    run.is_stale = True
+                    return Ruling()
             self.progress.mark, self.progress.mark_iteration = run.best.f, run.iterations
             ending = endings.retreated(run, self._cause(run, 0.0)[0]) if calm.times > 1 else None
             return Ruling(ending, "back")

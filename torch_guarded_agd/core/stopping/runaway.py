@@ -142,6 +142,11 @@ class Retreat(Record):
         distance = run.space.norm(best.x - self.x)
         return is_rough or distance > _FAR_FROM_CALM * run.rounding.reach(best)
 
+    def has_changed(self, run: Run) -> bool:
+        """After `go_back`: whether the user has changed the loss since the calm point."""
+        is_there = run.best.x is self.x
+        return is_there and abs(run.best.f - self.loss) > run.rounding.worst_value_noise(self.loss)
+
     def go_back(self, run: Run) -> None:
         """Make the calm point the best again, and forget the errors that were seen elsewhere."""
         point = run.oracle.evaluate(self.x)
