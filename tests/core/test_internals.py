@@ -138,3 +138,8 @@ def test_a_mapping_can_be_registered():
 def test_two_records_cannot_share_a_name():
     with pytest.raises(TypeError, match="both have a record named Point"):
         type("Point", (Record,), {})
+
+
+def test_a_kernel_tells_which_arguments_it_changes():
+    arguments = internals.arguments_of(torch.ops.aten.add_.Tensor)
+    assert arguments == [("self", True), ("other", False), ("alpha", False)]

@@ -89,8 +89,8 @@ class Fused(Solver[Any]):
 
     def _trace_fun(self) -> tuple[Trace, Tensor]:
         """It must be the same at two sets of points. Also returns a loss of the usual size."""
-        index, near = spread(self.problem, self._size)
-        data, traces, outputs = self._chunk([], index)[1:], [], []
+        (index, near), traces, outputs = spread(self.problem, min(self._size, _VECTOR)), [], []
+        data = [self._as_stored(own[index]) for own in self._by_row[1:]]
 
         def call(x: Tensor) -> Sequence[Tensor]:
             leaf, output = self._on_chunk(data).problem.call(index, x)

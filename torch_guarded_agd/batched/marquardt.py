@@ -129,7 +129,7 @@ class RowMarquardt(Solver[Fits]):
         start, highest, mu = (self.problem.take(own, index) for own in self._notes())
         found = self._evaluate(index, x, x.abs().maximum(start.abs()), highest)
         found["highest"] = highest.fmax(found["f"])
-        reason = torch.zeros_like(calls, dtype=torch.int8)
+        reason = torch.zeros_like(calls)
         found |= {"mu": mu, "growth": 0 * mu + 2, "v": x, "lost": mu < 0, "D": found["lengths"]}
         found["wary"] = (calls > WARY_STEPS) * (WARY_STEPS + 1)
         found |= {"bends": 0 * calls, "promised": 0 * mu}

@@ -36,7 +36,7 @@ class Rows:
         index: Where they are in the batch.
         x, f, g: The lowest point, with its loss and gradient.
         grad_norm: Without the entries that only push against a bound.
-        reason: A `Reason`, `SUSPECT` or `SPOILED`.
+        reason: A `Reason`, `SUSPECT` or `SPOILED`. torch 2.6 cannot compile it in 8 bits.
     """
 
     index: Tensor
@@ -152,7 +152,7 @@ class Solver(Generic[R]):
         report.x[rows.index] = rows.x
         report.loss[rows.index], report.grad_norm[rows.index] = rows.f, rows.grad_norm
         report.evaluations[rows.index] = rows.calls
-        report.reasons[rows.index] = rows.reason.clamp(min=Reason.RUNNING)
+        report.reasons[rows.index] = rows.reason.clamp(min=Reason.RUNNING).to(report.reasons)
 
 
 def joined(*parts: R | None) -> R | None:

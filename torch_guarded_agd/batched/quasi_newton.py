@@ -69,7 +69,7 @@ class BFGS(Solver[Searches]):
             g=g,
             grad_norm=grad_norm,
             calls=calls,
-            reason=zeros.to(torch.int8),
+            reason=zeros,
             H=H,
             v=x,
             t=torch.ones_like(f),

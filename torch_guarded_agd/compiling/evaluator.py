@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 from torch import Tensor
 
@@ -29,6 +28,8 @@ long as 10 to 20 compiled calls."""
 _MOST_SURPRISES = 3
 """After so many failed checks the closure runs eagerly, and at once if one has cost progress."""
 
+_DIFFERS = "its results differ"
+_CAUSES = "Look for a branch on loss.item(), and for a change with no loss_changed()."
 _ON_RANKS = "It runs on several ranks, or on shards, and a trace cannot hold their hooks."
 
 _NEEDS_STRONG_ZEROS = (
@@ -107,6 +108,7 @@ class CompilingEvaluator(Evaluator):
                 self._wait = self._wait if trusted and trusted.form == trace.form else 1
                 outputs = None if trace.form.changed else follower.run()
                 if outputs and outputs[0].isfinite():
+                    self._unchecked += not first
                     return replace(self._evaluation(outputs), returned=call.returned)
         except Untraceable as reason:
             self.note = str(reason)
@@ -131,15 +133,13 @@ class CompilingEvaluator(Evaluator):
         if again.end.ok and not (run.rounding.is_random(again) or self._surprise):
             return
         self._surprises, self._follower.trace = self._surprises + 1, None
-        if goes_back := self._confirmed is not None and not again.end.f <= self._confirmed.f:
-            run.accept(cast(Point, self._confirmed))
+        what = f"A plain call has disagreed with the compiled ones: {self._surprise or _DIFFERS}."
+        if self._confirmed and not again.end.f <= self._confirmed.f:
+            run.accept(self._confirmed)
             run.findings["validation_error"] = None
-        if goes_back or self._surprises >= _MOST_SURPRISES:
-            self.note = (
-                f"A plain call has disagreed with the compiled ones: {self._surprise or 'its results differ'}. "
-                + "The steps since the last check are undone. " * goes_back
-                + "Look for a branch on loss.item(), and for a change with no loss_changed()."
-            )
+            self.note = f"{what} The steps since the last check are undone. {_CAUSES}"
+        elif self._surprises >= _MOST_SURPRISES:
+            self.note = f"{what} {_CAUSES}"
         status, message, run.is_stale = Status[run.status], run.message, True
         run.tally.calls -= 1  # The next call takes the place of the one that was wrong.
         with suppress(OutOfBudget):

@@ -41,8 +41,10 @@ class Program:
                 f"It runs {count:,} operations with its backward pass, and the limit is "
                 f"{MOST_KERNELS:,}. Write its loops as operations on whole tensors."
             )
-        self.model, self.late = Trace(trace.form, trace.numbers, []), sorted(changing)
-        self.late = [i for i in self.late if i in late_numbers(trace.form)]
+        self.model, self.late = (
+            Trace(trace.form, trace.numbers, []),
+            sorted(changing & late_numbers(trace.form)),
+        )
         self.failure = "a test of a branch or an index has failed"
         devices = [own.device for own in trace.inputs]
         self._device = next((own for own in devices if own.type != "cpu"), torch.device("cpu"))
@@ -62,9 +64,10 @@ class Program:
     def inputs_for(self, trace: Trace) -> list[Tensor]:
         """What `outputs` needs."""
         late = [trace.numbers[i] for i in self.late]
-        kinds = [torch.float64 if isinstance(own, float) else torch.int64 for own in late]
-        tensors = (torch.tensor(n, dtype=kind, device="cpu") for n, kind in zip(late, kinds))  # noqa: B905
-        return [*trace.inputs, *(own.to(self._device) for own in tensors)]
+        kinds = {float: torch.float64, int: torch.int64}
+        return trace.inputs + [
+            torch.tensor(n, dtype=kinds[type(n)], device=self._device) for n in late
+        ]
 
     def load(self) -> bool:
         """Take the code from a cache, if it is there. A damaged entry counts as none."""
