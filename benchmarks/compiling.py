@@ -70,13 +70,13 @@ def _warm(name: str, cache: str, calls: int) -> tuple[float, ...]:
 
 
 def run(quick: bool, workers: int) -> str:
-    """Whole runs of `GuardedQuasiNewton`."""
+    """Whole runs of `GuardedQuasiNewton`, one at a time, so that no two share the memory bus."""
     names = ["rosenbrock"] if quick else [*pinns.PINNS, *_OTHERS]
     with tempfile.TemporaryDirectory() as folder:
         tasks = [(name, f"{folder}/{name}") for name in names]
         cold = in_fresh_processes(_start_up, tasks, workers, "compiling")
         calls = _CALLS // (10 if quick else 1)
-        warm = in_fresh_processes(_warm, [(*task, calls) for task in tasks], workers, "compiled")
+        warm = in_fresh_processes(_warm, [(*task, calls) for task in tasks], 1, "compiled")
     rows, gains = [], {}
     for name, (first, call), (later, again, plain, compiled) in zip(names, cold, warm, strict=True):
         gains[name] = plain / compiled
@@ -170,7 +170,7 @@ def beside_jax(quick: bool, workers: int) -> str:
     """A call alone, and a call's share of a whole run."""
     tasks = [(name, 30 if quick else _CALLS) for name in ("small-burgers", "poisson")[: 2 - quick]]
     head = ["", "ms for loss and gradient", "JAX", "Ratio", "ms a call in a run", "Optax", "Ratio"]
-    return table(head, in_fresh_processes(_beside_jax, tasks, workers, "jax"))
+    return table(head, in_fresh_processes(_beside_jax, tasks, 1, "jax"))
 
 
 def _small_fit(rounds: int) -> list[str]:

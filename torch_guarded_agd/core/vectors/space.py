@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .flat import FlatView
-from .kernels import as_written, is_autocast
+from .kernels import as_written, is_autocast, product
 from .ranks import Ranks
 
 _FLOAT32_SQUARES = (1e-28, 1e36)
@@ -60,7 +60,7 @@ class Space:
         self._is_host = self.device.type == "cpu"
         # The usual case has a short path, which skips what it would not use.
         self._is_whole = self.dimension <= self.block and not is_autocast(self.device)
-        self._is_short = self._is_whole and self._is_host and self.dimension <= _SHORT
+        self._is_short = self._is_host and self.dimension <= _SHORT
 
     def dots(
         self,
@@ -94,7 +94,8 @@ class Space:
         if not (self._is_short and self.ranks.size == 1):
             return None
         matrix = torch.stack(vectors)
-        rows, (low, high) = matrix.mm(matrix.t()).tolist(), _FLOAT32_SQUARES
+        multiply = torch.mm if self._is_whole else product
+        rows, (low, high) = multiply(matrix, matrix.t()).tolist(), _FLOAT32_SQUARES
         is_safe = self.dtype == torch.float64 or all(
             low < row[i] < high for i, row in enumerate(rows)
         )
