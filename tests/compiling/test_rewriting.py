@@ -6,6 +6,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import F64
 from torch_guarded_agd.compiling.lowering import LOWERED, aten
+from torch_guarded_agd.compiling.masks import with_float_masks
 from torch_guarded_agd.compiling.rows_last import with_rows_last
 
 
@@ -55,3 +56,25 @@ def test_any_axis_may_be_taken_for_the_rows(rows):
     turned = torch.fx.GraphModule(module, with_rows_last(module.graph, rows))
     assert rows is None or len(turned.graph.nodes) > len(module.graph.nodes)
     torch.testing.assert_close(turned(*given), function(*given))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_masks_as_floats(dtype):
+    def function(a, given):
+        some, other = a > 0, given[:, None].expand(5, 3)
+        mixed = (some & ~other) | (some * (a < 1)) | other.logical_not().logical_and(a.isnan())
+        rows = torch.cat([mixed, some], 1)[:, 1:].any(1)
+        return (
+            rows,
+            a * mixed,
+            a.where(mixed, 2.0),
+            rows + torch.arange(5),
+            mixed.any(0, True) ^ some,
+        )
+
+    given = normal(5, 3).index_fill(0, torch.tensor([2]), torch.nan), torch.arange(5) % 3 == 1
+    module = make_fx(function, tracing_mode="fake")(*given)
+    graph = with_float_masks(module.graph, dtype)
+    assert not any("bitwise_or" in str(node.target) for node in graph.nodes)
+    found = torch.fx.GraphModule(module, with_rows_last(graph, 5))(*given)
+    torch.testing.assert_close(found, function(*given), equal_nan=True)

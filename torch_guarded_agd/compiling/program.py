@@ -7,14 +7,16 @@ import os
 import warnings
 from collections.abc import Sequence, Set
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.fx import Graph
 
 from ..core import internals
 from ..running.progress import announced
+from .masks import with_float_masks
 from .replay import late_numbers, replay
 from .rows_last import with_rows_last
 from .trace import Trace, Untraceable
@@ -50,9 +52,8 @@ class Program:
         self._device = next((own for own in devices if own.type != "cpu"), torch.device("cpu"))
         fixed = [type(own) if i in self.late else own for i, own in enumerate(trace.numbers)]
         self._key = fingerprint(trace.form, fixed, rows)
-        self._rewrite = partial(
-            with_rows_last, rows=rows if self._device.type == "cpu" else rows or 0
-        )
+        self._rows = rows
+        self._dtype = next((t.dtype for t in trace.inputs if t.is_floating_point()), torch.float32)
 
     def serves(self, trace: Trace) -> bool:
         """Whether this code computes what that trace does."""
@@ -119,6 +120,12 @@ class Program:
         if changed and has_effects:
             internals.copy_all([inputs[i] for i in changed], results[count:][: len(changed)])
         return results[:count]
+
+    def _rewrite(self, graph: Graph) -> Graph:
+        if self._device.type != "cpu":
+            return with_rows_last(graph, self._rows or 0)
+        graph = with_float_masks(graph, self._dtype) if self._rows else graph
+        return with_rows_last(graph, self._rows)
 
     def _run(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         if self._device.type != "cuda":
