@@ -102,9 +102,8 @@ def minimize_batch(
                 )
             chunk = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
             limits = Limits(chunk, max_evals, deadline)
-            (stages := _stages(problem, found, report, limits, tol, bar, compile)).minimize(
-                likelihood
-            )
+            stages = _stages(problem, found, report, limits, tol, bar, compile)
+            stages.minimize(likelihood)
             return replace(report, compile_note=stages.note)
 
     return _shaped(_compiled_if_possible(run, compile), start)

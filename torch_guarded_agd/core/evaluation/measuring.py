@@ -33,21 +33,18 @@ class PendingSecant:
     ) -> None:
         self._start, self._end, (geometry, earlier) = start, end, gauges
         s, y = pair_between(start, end)
-        vectors, places = [s, y, start.g], [(0, 0), (2, 0), (1, 0), (1, 1)]
+        self.pairs = [(s, s), (start.g, s), (y, s), (y, y)]
         if earlier:
-            vectors, places = [*vectors, *earlier], [*places, (0, 4), (3, 1)]
+            self.pairs += [(s, earlier[1]), (earlier[0], y)]
         if (stranded := bounds.stranded(end.x, end.g, start.g)) is not None:
-            vectors, places = [*vectors, stranded], [*places, (-1, 0)]
-        gram = space.gram(vectors)
-        self._known = [gram[i][j] for i, j in places] if gram else []
-        self.pairs = [] if gram else [(vectors[i], vectors[j]) for i, j in places]
+            self.pairs.append((stranded, s))
         self._crossed = 2 if earlier else 0
         self._reading = geometry and geometry.read(space, start, end, s, y)
         self.sums: list[Tensor] = self._reading.sums if self._reading else []
 
     def finish(self, dots: Iterator[float], sums: Iterator[float]) -> Secant:
         """Take its share of the results. `rise` is left to the rounding model."""
-        ss, gs, ys, yy, *rest = self._known or islice(dots, len(self.pairs))
+        ss, gs, ys, yy, *rest = islice(dots, len(self.pairs))
         secant = Secant(self._start, self._end, math.sqrt(ss), gs, ys, math.sqrt(yy))
         secant.crossed, secant.stranded = rest[: self._crossed], sum(rest[self._crossed :])
         secant.reading, secant.sums = self._reading, list(islice(sums, len(self.sums)))

@@ -256,11 +256,7 @@ class Session:
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:
     params, evaluator = params_of(plan.groups), keeper.evaluator
-    if (
-        evaluator is None
-        or type(evaluator) is not plan.evaluator
-        or not evaluator.flat.is_of(params)
-    ):
+    if not (evaluator and type(evaluator) is plan.evaluator and evaluator.flat.is_of(params)):
         if any(map(is_lazy, params)):  # A lazy module gets its shapes from a forward pass.
             keeper.tally.calls, budget = keeper.tally.calls + 1, budget - 1
             with torch.enable_grad():

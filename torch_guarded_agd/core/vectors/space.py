@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .flat import FlatView
-from .kernels import as_written, is_autocast, product
+from .kernels import as_written, is_autocast
 from .ranks import Ranks
 
 _FLOAT32_SQUARES = (1e-28, 1e36)
@@ -18,9 +18,6 @@ _FLOAT32_SQUARES = (1e-28, 1e36)
 
 _RESCALE = 2.0**70
 """A vector outside that range is scaled by this and read again. Not all devices have float64."""
-
-_SHORT = 256
-"""Up to this length, copying a few vectors takes less time than a launch for each pair."""
 
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
@@ -60,7 +57,6 @@ class Space:
         self._is_host = self.device.type == "cpu"
         # The usual case has a short path, which skips what it would not use.
         self._is_whole = self.dimension <= self.block and not is_autocast(self.device)
-        self._is_short = self._is_host and self.dimension <= _SHORT
 
     def dots(
         self,
@@ -88,18 +84,6 @@ class Space:
         scaled = [dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
         unscaled = [own / p / q for own, (p, q) in zip(self._read(scaled), factors, strict=True)]
         return unscaled + values[len(pairs) :]
-
-    def gram(self, vectors: list[Tensor]) -> list[list[float]] | None:
-        """All inner products of some short vectors on the host. None leaves them to `dots`."""
-        if not (self._is_short and self.ranks.size == 1):
-            return None
-        matrix = torch.stack(vectors)
-        multiply = torch.mm if self._is_whole else product
-        rows, (low, high) = multiply(matrix, matrix.t()).tolist(), _FLOAT32_SQUARES
-        is_safe = self.dtype == torch.float64 or all(
-            low < row[i] < high for i, row in enumerate(rows)
-        )
-        return rows if is_safe else None
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         """aᵀb."""
