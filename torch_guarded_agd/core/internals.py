@@ -6,6 +6,7 @@ tests/core/test_internals.py fails when the installed torch changes one of them.
 from __future__ import annotations
 
 import gc
+import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -87,6 +88,14 @@ def made_by(node: Any, position: int) -> Tensor | None:
         return torch.empty(output.shape, dtype=output.dtype, device="meta")
     except (AttributeError, RuntimeError):
         return None
+
+
+def entries_of(node: Any) -> float:
+    """How many numbers the outputs of an autograd node hold. Infinite if torch does not tell."""
+    try:
+        return sum(math.prod(output.shape) for output in node._input_metadata)
+    except (AttributeError, RuntimeError):
+        return math.inf
 
 
 def intercepting(handler: Callable[..., Any]) -> AbstractContextManager[Any]:

@@ -12,7 +12,10 @@ from torch import Tensor
 from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
+from ..gauss_newton.direct import Direct, is_small
+from ..gauss_newton.graph import Graph
 from ..gauss_newton.jacobian import Jacobian
+from ..gauss_newton.linearisation import Tiled
 from ..gauss_newton.residuals import Residuals
 from ..gauss_newton.systems import triangular_factor
 from ..gauss_newton.workspace import Workspace
@@ -47,10 +50,16 @@ class DenseFit(Linearised):
         _check_room(run)
         self._run, space = run, run.space
         workspace = Workspace.near(space.device, room(space.device), space.ranks)
-        self._jacobian = jacobian = Jacobian(unweighted(residuals), run.oracle.flat, workspace)
-        self._has_custom = jacobian.passes.graph.has_custom_function
-        jacobian.warn_if_slow()
-        jacobian.form()
+        plain, flat = unweighted(residuals), run.oracle.flat
+        graph = Graph.behind([part for part in plain.parts if part.requires_grad], flat.params)
+        jacobian: Tiled | None = None
+        if is_small(plain, graph, space.dimension, workspace):
+            jacobian = Direct.of(plain, flat, workspace)
+        if jacobian is None:
+            jacobian = Jacobian(plain, flat, workspace)
+            jacobian.warn_if_slow()
+            jacobian.form()
+        self._jacobian, self._has_custom = jacobian, graph.has_custom_function
         has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
         self.data = Data.of(jacobian, residuals, has_slope)
 

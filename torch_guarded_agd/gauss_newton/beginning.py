@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..core.run import Run
 from ..geometry.layers import is_network
 from .computed import computed_weights
+from .direct import is_small
 from .graph import Graph
 from .residuals import Residuals
 from .sparse.ease import is_easy
@@ -30,6 +31,7 @@ class Beginning(NamedTuple):
     is_network: bool
     is_easy: bool
     may_be_sparse: bool
+    is_small: bool
 
     @classmethod
     def of(cls, run: Run, budget: int | None) -> Beginning:
@@ -37,7 +39,7 @@ class Beginning(NamedTuple):
         space, residuals = run.space, run.oracle.traced(run.best)
         has_layers, is_alone = is_network(space.shapes), space.ranks.size == 1
         if not isinstance(residuals, Residuals):
-            return cls(has_layers, False, False)
+            return cls(has_layers, False, False, False)
         residuals.warn_of_underflow(run.best.f)
         params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
         graph = Graph.behind(live, params)
@@ -51,6 +53,7 @@ class Beginning(NamedTuple):
             use.inputs for own in graph.uses.values() for use in own
         )
         may_be_sparse = is_alone and not (has_layers or is_linear) and space.dimension > FEW
-        easy = is_large_fit and may_be_sparse
-        easy = easy and is_easy(run, residuals, Workspace.near(space.device, budget, space.ranks))
-        return cls(has_layers or matrices > 1, easy, may_be_sparse)
+        workspace = Workspace.near(space.device, budget, space.ranks)
+        easy = is_large_fit and may_be_sparse and is_easy(run, residuals, workspace)
+        small = is_small(residuals, graph, space.dimension, workspace)
+        return cls(has_layers or matrices > 1, easy, may_be_sparse, small)

@@ -1,4 +1,4 @@
-"""The Jacobian of a small fit, with no reading of the graph and no new quote.
+"""The Jacobian of a small fit, with no reading of the graph and no quote.
 
 uᵀJ is linear in u, so one batched pass through it gives J. With u the slope of the loss in the
 residuals, uᵀJ is the gradient too. So a trial needs no backward pass beside that one.
@@ -13,15 +13,29 @@ from torch import Tensor
 
 from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced
-from ..core.run import Run
-from .graph import is_custom
+from ..core.internals import entries_of
+from ..core.vectors.flat import FlatView
+from .graph import Graph, is_custom
 from .linearisation import Tiled
 from .residuals import Residuals
 from .systems import Orthogonal, System
 from .workspace import Workspace
 
-CHEAP = 3
-"""A Jacobian whose price is at most this costs its launches, and next to nothing for its size."""
+PRICE = 3
+"""In closure calls. That pays for the launches, and a small fit's size adds next to nothing."""
+
+
+def is_small(residuals: Residuals, graph: Graph, columns: int, workspace: Workspace) -> bool:
+    """Whether the passes for all columns cost no more than `PRICE`.
+
+    The weight of a matrix product is read more quickly, and a custom function needs a check.
+    """
+    has_weights = any(use.inputs for own in graph.uses.values() for use in own)
+    if has_weights or graph.has_custom_function or not _fits(residuals, columns, workspace):
+        return False
+    prices = workspace.prices
+    growing = prices.entry * sum(map(entries_of, graph.nodes))
+    return (columns - 2) * growing <= 2 * (prices.node * len(graph.nodes) + prices.own)
 
 
 def pull(residuals: Traced, params: Sequence[Tensor]) -> bool:
@@ -59,16 +73,12 @@ class Direct(Tiled):
         self.residuals = self.arrange(residuals)
 
     @classmethod
-    def at_best(cls, run: Run, workspace: Workspace) -> Direct | None:
+    def of(cls, residuals: Traced | None, flat: FlatView, workspace: Workspace) -> Direct | None:
         """None in any case that is left to `Jacobian`."""
-        if not isinstance(residuals := run.oracle.traced(run.best), Residuals):
+        columns = flat.dimension
+        if not (isinstance(residuals, Residuals) and _fits(residuals, columns, workspace)):
             return None
-        rows, columns = sum(residuals.sizes), run.space.dimension
-        is_small = columns < rows <= workspace.prices.tile / columns
-        is_small &= System.choose(rows, columns, workspace) is Orthogonal
-        if not (is_small and workspace.holds(rows * columns)):
-            return None
-        if residuals.pulled is None and not pull(residuals, run.oracle.flat.params):
+        if residuals.pulled is None and not pull(residuals, flat.params):
             return None
         assert residuals.pulled
         pulled, seeds = residuals.pulled
@@ -79,6 +89,10 @@ class Direct(Tiled):
             return None
         pieces = [workspace.take(own).reshape(columns, -1) for own in found]
         return cls(torch.cat(pieces, 1).T, residuals, workspace)
+
+    def system(self) -> System:
+        """As that of a `Quote`."""
+        return Orthogonal(self)
 
     def arrange(self, residuals: Residuals) -> Tensor:
         vector = self.workspace.take(residuals.vector())
@@ -92,3 +106,11 @@ class Direct(Tiled):
 
     def _tile(self, rows: slice) -> Tensor:
         return self._whole[rows]
+
+
+def _fits(residuals: Residuals, columns: int, workspace: Workspace) -> bool:
+    """Whether J is one tall tile, on one rank."""
+    rows = sum(residuals.sizes)
+    if workspace.ranks.size > 1 or not columns < rows <= workspace.prices.tile / columns:
+        return False
+    return workspace.holds(rows * columns) and System.choose(rows, columns, workspace) is Orthogonal

@@ -17,7 +17,7 @@ from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
 from .beginning import Beginning
-from .direct import CHEAP, Direct, pull
+from .direct import PRICE, Direct, pull
 from .finish import Finish
 from .marquardt import Marquardt
 from .quote import Quote
@@ -71,6 +71,7 @@ class Turns(CheapSteps):
         plain_step: `step_size`, if the last step was a Gauss-Newton one.
         left: `Finish.left` before the last step, if J was regular.
         evidence: The last message, once the Jacobian has shown that the run is at its answer.
+        is_small: Whether the Jacobians are `Direct`, wherever the graph allows that.
     """
 
     quasi_newton: QuasiNewton
@@ -90,17 +91,18 @@ class Turns(CheapSteps):
     evidence: str = ""
     sizing: Sizing = field(default_factory=Sizing)
     sparsity: Sparsity = field(default_factory=Sparsity)
+    is_small: bool = False
 
     @classmethod
     def start(cls, run: Run, quasi_newton: QuasiNewton, budget: int | None) -> Turns:
         """From the best point."""
-        is_network, is_easy, may_be_sparse = Beginning.of(run, budget)
+        is_network, is_easy, may_be_sparse, is_small = Beginning.of(run, budget)
         if waits := is_network or is_easy:
             model = "network" if is_network else "fit that is well conditioned"
             note = f"A {model} begins with {_FIRST_TURN} quasi-Newton steps."
             run.findings.setdefault("jacobian_note", note)
         marquardt, sparsity = Marquardt(is_network=is_network), Sparsity(is_dense=not may_be_sparse)
-        return cls(quasi_newton, budget, not waits, marquardt, sparsity=sparsity)
+        return cls(quasi_newton, budget, not waits, marquardt, sparsity=sparsity, is_small=is_small)
 
     def resumed(self, run: Run) -> Turns:
         self.quasi_newton, self.marquardt = self.quasi_newton.resumed(run), self.marquardt.resumed()
@@ -155,7 +157,7 @@ class Turns(CheapSteps):
     def step(self, run: Run) -> Secant | None:
         before, left_before = run.best.f, self.left
         if self.uses_jacobian and (prepared := self._direct(run) or self._prepared(run)):
-            system = Orthogonal(prepared) if isinstance(prepared, Direct) else prepared.system()
+            system = prepared.system()
             if isinstance(system, SparseSystem) and not isinstance(self.marquardt, Levenberg):
                 first = 0.0 if self.failed else system.plan.solver.first_mu
                 self.marquardt = Levenberg(mu=max(first, system.LEAST))
@@ -221,12 +223,15 @@ class Turns(CheapSteps):
         self.uses_jacobian, self.spent, self.length = not self.uses_jacobian, 0.0, length
 
     def _direct(self, run: Run) -> Direct | None:
-        """If the last Jacobian was small and came from passes, this one needs no quote."""
-        is_small = 0 < self.price <= CHEAP and run.findings.get("jacobian_way") == "passes"
+        """A small fit's Jacobian at the best point, which needs no quote."""
         space, direct = run.space, None
-        if is_small and space.ranks.size == 1:
-            direct = Direct.at_best(run, Workspace.near(space.device, self.budget, space.ranks))
-            run.count("jacobians", direct is not None)
+        if self.is_small:
+            workspace = Workspace.near(space.device, self.budget, space.ranks)
+            direct = Direct.of(run.oracle.traced(run.best), run.oracle.flat, workspace)
+        if direct:
+            self.price = PRICE
+            run.findings.update(jacobian_way="passes", jacobian_note="")
+            run.count("jacobians")
         run.oracle.expect_graphs(True, pull if direct else None)
         return direct
 

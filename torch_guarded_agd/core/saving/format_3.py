@@ -30,6 +30,7 @@ CHANGES: list[Change] = [
     add("Monitor", check=None, diagnosis=None, inward=None, series=None),
     add("Tally", needs_strong_zeros=False),
     add("Turns", left=math.inf, evidence="", sizing=record("Sizing", wanted=0, seed=0)),
+    add("Turns", is_small=False),
     add(
         "Turns",
         sparsity=record("Sparsity", is_dense=True, pattern=None, call=0.0, batch=0, forming=0.0),

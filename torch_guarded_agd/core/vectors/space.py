@@ -19,6 +19,9 @@ _FLOAT32_SQUARES = (1e-28, 1e36)
 _RESCALE = 2.0**70
 """A vector outside that range is scaled by this and read again. Not all devices have float64."""
 
+_SHORT, _FEW_PAIRS = 512, 4
+"""Up to this length, and from this many pairs, stacking is quicker than a launch for each pair."""
+
 _ROTATION_SLICES = 16
 """A basis is rotated in this many slices, so the scratch space is a sixteenth of it."""
 
@@ -68,8 +71,7 @@ class Space:
 
         The scalars in `means` may be on any device.
         """
-        dot = torch.dot if self._is_whole else self._dot_in_blocks
-        values = self._read([*[dot(a, b) for a, b in pairs], *sums], means)
+        values = self._products(pairs, sums, means)
         if self.dtype == torch.float64:
             return values
         low, high = _FLOAT32_SQUARES
@@ -81,8 +83,8 @@ class Space:
         if not scales:
             return values
         factors = [(scales.get(id(a), 1.0), scales.get(id(b), 1.0)) for a, b in pairs]
-        scaled = [dot(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
-        unscaled = [own / p / q for own, (p, q) in zip(self._read(scaled), factors, strict=True)]
+        scaled = [(a * p, b * q) for (a, b), (p, q) in zip(pairs, factors, strict=True)]
+        unscaled = [v / p / q for v, (p, q) in zip(self._products(scaled), factors, strict=True)]
         return unscaled + values[len(pairs) :]
 
     def dot(self, a: Tensor, b: Tensor) -> float:
@@ -178,6 +180,22 @@ class Space:
             if not used:
                 piece.zero_()
         return vector.to(self.device)
+
+    def _products(
+        self,
+        pairs: Sequence[tuple[Tensor, Tensor]],
+        sums: Sequence[Tensor] = (),
+        means: Sequence[Tensor] = (),
+    ) -> list[float]:
+        if self.dimension > _SHORT or len(pairs) < _FEW_PAIRS:
+            dot = torch.dot if self._is_whole else self._dot_in_blocks
+            return self._read([*[dot(a, b) for a, b in pairs], *sums], means)
+        # These are the wanted entries of a Gram matrix. A product for all of it takes longer.
+        left, right = zip(*pairs, strict=True)
+        products = torch.stack(left).mul_(torch.stack(right)).sum(1)
+        if self._is_host and self.ranks.size == 1:
+            return products.tolist() + self._read([*sums], means)
+        return self._read([*products, *sums], means)
 
     def _dot_in_blocks(self, a: Tensor, b: Tensor) -> Tensor:
         return _total([left.dot(right) for left, right in self.blocks(a, b)])
