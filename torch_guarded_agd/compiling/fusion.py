@@ -1,4 +1,4 @@
-"""The optimizer's own chains of entrywise operations, each as one compiled loop."""
+"""The optimizer's own chains of small operations, each as one piece of compiled code."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from .trace import Untraceable
 
 
 class Fusion:
-    """What `Space.fused` is under `compile=True`. What cannot be compiled runs as it is."""
+    """What `Space.fused` is under `compile=True`. What cannot be compiled runs as it is.
+
+    That needs no note: it gives the same results, and the closure is still compiled.
+    """
 
     def __init__(self) -> None:
         self._runs: dict[object, Run | None] = {}
@@ -28,7 +31,7 @@ class Fusion:
         assert isinstance(like, Tensor)
         largest = torch.finfo(like.dtype).max
         tensors = [
-            own if isinstance(own, Tensor) else like.new_full((), min(own, largest))
+            own if isinstance(own, Tensor) else like.new_full((), max(min(own, largest), -largest))
             for own in given
         ]
         key = (kernel, len(given), like.shape, *fixed.values())

@@ -62,14 +62,6 @@ class Side(Record):
         eye = torch.eye(k, dtype=like.dtype, device=like.device).repeat(rows // k, 1, 1)
         return cls(torch.zeros_like(eye), eye, eye.clone())
 
-    def times(self, blocks: Tensor, matrices: Tensor) -> Tensor:
-        """`blocks`, which is `factor` or `stiffness`, times each matrix."""
-        return product(blocks, self._split(matrices)).view(matrices.shape)
-
-    def learn(self, left: Tensor, right: Tensor) -> None:
-        """Add left·rightᵀ for each matrix."""
-        self.covariance.baddbmm_(self._split(left), self._split(right).mT, beta=_DECAY)
-
     def refresh(self, sizes: Tensor, damping: float, floor: float) -> None:
         """Compute the factors from the covariances. Nothing here waits for the device.
 
@@ -95,9 +87,6 @@ class Side(Record):
         eye = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
         return anywhere(torch.linalg.solve_triangular, lower, eye, upper=False, left=False)
 
-    def _split(self, matrices: Tensor) -> Tensor:
-        return matrices.reshape(*self.factor.shape[:2], -1)
-
 
 class Sample(NamedTuple):
     """Gradient changes Y for a stack of matrices, with their products, and ⟨AY, YB⟩ for each."""
@@ -106,6 +95,40 @@ class Sample(NamedTuple):
     AY: Tensor
     YB: Tensor
     squares: Tensor
+
+
+class Kronecker(NamedTuple):
+    """The tensors of `Factors` that each step works on. Compiled code can take them as inputs."""
+
+    c: Tensor
+    A: Tensor
+    B: Tensor
+    row_covariance: Tensor
+    column_covariance: Tensor
+
+    @classmethod
+    def each_of(cls, tensors: Sequence[Tensor]) -> list[Kronecker]:
+        """From the tensors of several, one after another."""
+        count = len(cls._fields)
+        return [cls(*tensors[i : i + count]) for i in range(0, len(tensors), count)]
+
+    def apply(self, V: Tensor) -> Tensor:
+        """c·A·V·B for each matrix."""
+        return _times(self.A, _times(self.B, V.mT).mT).mul_(self.c[:, None, None])
+
+    def sample(self, Y: Tensor) -> Sample:
+        """Measure gradient changes. This changes nothing."""
+        AY, YB = _times(self.A, Y), _times(self.B, Y.mT).mT
+        return Sample(Y, AY, YB, (AY * YB).sum((1, 2)))
+
+    def learn(self, sample: Sample) -> None:
+        """Add a sample to the covariances. All count the same, so none can dominate."""
+        Y = sample.Y / sample.squares.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
+        for total, left, right in (
+            (self.row_covariance, sample.YB, Y),
+            (self.column_covariance, sample.AY.mT, Y.mT),
+        ):
+            total.baddbmm_(_split(left, total), _split(right, total).mT, beta=_DECAY)
 
 
 @dataclass(eq=False)
@@ -139,35 +162,25 @@ class Factors(Record):
     @cached_property
     def padding(self) -> Padding:
         """It is no part of the saved state."""
-        return Padding(self.shapes, self.shape, self.units.p)
+        return Padding(self.members, self.shapes, self.shape, self.units.p)
 
-    def stack(self, pieces: Sequence[Tensor]) -> Tensor:
-        """These matrices out of a flat vector that has been split by parameter."""
-        return self.padding.stack([pieces[member] for member in self.members])
-
-    def apply(self, V: Tensor) -> Tensor:
-        """c·A·V·B for each matrix."""
-        VB = self.columns.times(self.columns.factor, V.mT).mT
-        return self.rows.times(self.rows.factor, VB).mul_(self.units.p[:, None, None])
-
-    def sample(self, Y: Tensor) -> Sample:
-        """Measure gradient changes. This changes nothing."""
+    @property
+    def kronecker(self) -> Kronecker:
+        """As of the last `count_pair`."""
         rows, columns = self.rows, self.columns
-        AY, YB = rows.times(rows.factor, Y), columns.times(columns.factor, Y.mT).mT
-        return Sample(Y, AY, YB, (AY * YB).sum((1, 2)))
+        return Kronecker(
+            self.units.p, rows.factor, columns.factor, rows.covariance, columns.covariance
+        )
 
     def measure(self, S: Tensor, Y: Tensor) -> tuple[Tensor, Sample]:
         """sᵀP⁻¹s for each matrix, and a sample whose `squares` are yᵀPy."""
         rows, columns, root = self.rows, self.columns, self.units.p.sqrt()[:, None, None]
         S = S / root
-        steps = rows.times(rows.stiffness, S).mul_(columns.times(columns.stiffness, S.mT).mT)
-        return steps.sum((1, 2)), self.sample(Y * root)
+        steps = _times(rows.stiffness, S).mul_(_times(columns.stiffness, S.mT).mT)
+        return steps.sum((1, 2)), self.kronecker.sample(Y * root)
 
-    def learn(self, sample: Sample, damping: float, floors: Sequence[float], period: int) -> None:
-        """Take in a sample. All count the same, so none can dominate."""
-        Y = sample.Y / sample.squares.clamp(min=torch.finfo(sample.Y.dtype).tiny)[:, None, None]
-        self.rows.learn(sample.YB, Y)
-        self.columns.learn(sample.AY.mT, Y.mT)
+    def count_pair(self, damping: float, floors: Sequence[float], period: int) -> None:
+        """After `Kronecker.learn`. The factors are computed anew if that is due."""
         self.pairs += 1
         if self.pairs < _EARLY or self.pairs % max(_REFRESH, period) == 0:
             least, sides = max(_FIRST_FLOOR / self.pairs**2, _FLOOR), (self.rows, self.columns)
@@ -185,6 +198,15 @@ class Factors(Record):
             torch.kron(_corner(a, m), _corner(b, n)).mul_(c)
             for a, b, (m, n), c in zip(A, B, self.shapes, self.units.p.sqrt(), strict=True)
         ]
+
+
+def _times(blocks: Tensor, matrices: Tensor) -> Tensor:
+    """A block-diagonal matrix times each of the `matrices`."""
+    return product(blocks, _split(matrices, blocks)).view(matrices.shape)
+
+
+def _split(matrices: Tensor, blocks: Tensor) -> Tensor:
+    return matrices.reshape(*blocks.shape[:2], -1)
 
 
 def _corner(blocks: Tensor, size: int) -> Tensor:

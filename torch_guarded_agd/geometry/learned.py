@@ -6,6 +6,7 @@ It is learned from the pairs of a step s and its gradient change y, so it costs 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
 from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import Space
+from . import kernels
 from .blocks import as_matrix, batches
 from .choice import Choice
 from .factors import Factors, Sample
@@ -136,21 +138,15 @@ class LearnedGeometry(Geometry):
         return None if self.kind == PLAIN else self.units.p.sqrt()
 
     def diagonal(self, vector: Tensor, scale: float = 1.0) -> Tensor:
-        return vector * scale if self.kind == PLAIN else _scaled(self.units.p * vector, scale)
+        return (
+            vector * scale if self.kind == PLAIN else kernels.scaled(self.units.p * vector, scale)
+        )
 
     def apply(self, space: Space, vector: Tensor, scale: float = 1.0) -> Tensor:
         if self.kind != FACTORS or not self.factors:
             return self.diagonal(vector, scale)
-        diagonal = self.diagonal(vector)
-        # The factors mix entries. Those whose gradient never changes, as under a mask, stay out.
-        live = self.units.changes.sign()
-        work = vector * live
-        given, pieces = space.split(work), list(space.split(diagonal))
-        for factors in self.factors:
-            images = factors.padding.unstack(factors.apply(factors.stack(given)))
-            for member, image in zip(factors.members, images, strict=True):
-                pieces[member] = image
-        return _scaled(diagonal.lerp_(torch.cat(pieces, out=work), live), scale)
+        given = vector, scale, self.units.p, self.units.changes
+        return self._with_factors(space, kernels.apply_factors, *given)[0]
 
     def root(self, space: Space) -> Tensor:
         if self.kind == PLAIN:
@@ -176,12 +172,12 @@ class LearnedGeometry(Geometry):
             measured = min(measured, max(self.kind, UNITS))
         if measured == PLAIN or (measured == self.kind and self._rests):
             return Measurement([], step, change, []) if measured == FACTORS else None
-        steps, changes, *sums = space.fused(_in_units, self.units.p, step, change)
+        steps, changes, *sums = space.fused(kernels.in_units, self.units.p, step, change)
         last = [self.trust.square(end.x)] if self.trust else []
         if measured == UNITS:
             return Measurement(sums + last, steps, changes, [])
         S, Y = space.split(step), space.split(change)
-        samples = [factors.measure(factors.stack(S), factors.stack(Y)) for factors in self.factors]
+        samples = [own.measure(own.padding.stack(S), own.padding.stack(Y)) for own in self.factors]
         covered = {member for factors in self.factors for member in factors.members}
         of_matrices = [own for own, _ in samples], [sample.squares for _, sample in samples]
         for entries, own in zip((steps, changes), of_matrices, strict=True):
@@ -205,9 +201,10 @@ class LearnedGeometry(Geometry):
         self.choice.steps += 1
         if not step.sums:
             if reading and limits.tiny < step.grad_change < math.inf:
-                Y = space.split(reading.changes.div_(step.grad_change))
+                change = reading.changes.div_(step.grad_change)
+                self._with_factors(space, kernels.learn_factors, change)
                 for factors in self.factors:
-                    self._take(factors, factors.sample(factors.stack(Y)))
+                    self._count_pair(factors)
             return
         lengths = [self.lengths(step, kind) for kind in range(len(step.sums) // 2)]
         bend = abs(step.bend)
@@ -223,7 +220,8 @@ class LearnedGeometry(Geometry):
         wanted = min(max(_DAMPING_GAIN * cubic_part, _LEAST_DAMPING), _MOST_DAMPING)
         self.damping *= (wanted / self.damping) ** _DAMPING_MEMORY
         for factors, (steps, sample) in zip(self.factors, reading.samples, strict=False):
-            self._take(factors, sample)
+            factors.kronecker.learn(sample)
+            self._count_pair(factors)
             factors.learn_numbers(steps, sample, weights[FACTORS])
         if trust:
             trust.limit(self.units.p, [factors.units.p for factors in self.factors], step.end.x)
@@ -236,9 +234,16 @@ class LearnedGeometry(Geometry):
         is_settled = min(steps, self.settled_steps) >= first and min(self.rates) > 0
         return is_settled and (steps + 1) % self.period > 0
 
-    def _take(self, factors: Factors, sample: Sample) -> None:
+    def _with_factors(
+        self, space: Space, kernel: Callable[..., list[Tensor]], *given: Tensor | float
+    ) -> Sequence[Tensor]:
+        tensors = [tensor for factors in self.factors for tensor in factors.kronecker]
+        paddings = tuple(factors.padding for factors in self.factors)
+        return space.fused(kernel, *given, *tensors, sizes=(*space.sizes,), paddings=paddings)
+
+    def _count_pair(self, factors: Factors) -> None:
         floors = self.trust.floors if self.trust else (0.0, 0.0)
-        factors.learn(sample, self.damping, floors, self.period)
+        factors.count_pair(self.damping, floors, self.period)
 
 
 def _learn_units(
@@ -249,28 +254,6 @@ def _learn_units(
     vectors = [end.x, reading.steps, reading.changes, units.p, units.steps, units.changes]
     if start.free is not None and end.free is not None:
         vectors.append(start.free & end.free)  # An entry that a bound has stopped shows nothing.
+    numbers = weight, units.lowest, units.highest
     for x, *rest in space.blocks(*vectors):
-        space.fused(_learn_block, x, weight, units.lowest, units.highest, *rest, least_share=share)
-
-
-def _learn_block(
-    x: Tensor, weight: float, lowest: float, highest: float, *vectors: Tensor, least_share: float
-) -> list[Tensor]:
-    steps, changes, p, all_steps, all_changes, *free = vectors
-    # A step that rounding has swallowed counts as half a unit in the last place. Otherwise an
-    # entry whose unit is too small to move it would get a smaller unit still.
-    steps.addcdiv_(changes.sign().mul_(x).mul_(torch.finfo(x.dtype).eps / 2).square_(), p)
-    part = Units(p, all_steps, all_changes, lowest, highest)
-    part.learn(steps, changes, weight, least_share, *free)
-    return []
-
-
-def _in_units(p: Tensor, step: Tensor, change: Tensor) -> list[Tensor]:
-    """s²/p and p·y², and then the first four `sums` of a `Measurement`."""
-    total, inverses = p.sum(), (inverse := p.reciprocal()).sum()
-    steps, changes = inverse.mul_(step).mul_(step), (change * p).mul_(change)
-    return [steps, changes, total, inverses, steps.sum(), changes.sum()]
-
-
-def _scaled(vector: Tensor, scale: float) -> Tensor:
-    return vector if scale == 1 else vector.mul_(scale)
+        space.fused(kernels.learn_units, x, *numbers, *rest, least_share=share)
