@@ -246,3 +246,16 @@ def test_gauss_newton_compiles_only_its_other_steps(compiler):
     assert report.terms["fit"] == pytest.approx(report.loss)
     assert report.loss < 1e-4
     assert compiler.calls > 90
+
+
+def test_a_call_whose_loss_is_not_finite_has_its_effects_once(compiler):
+    p, calls = leaf([30.0]), torch.zeros((), dtype=F64)
+
+    def closure():
+        calls.add_(1)
+        return (p - 1e-3 * p.log() + (p - 20).relu() ** 2).sum()
+
+    optimizer = GuardedQuasiNewton([p], precondition=False, compile=True)
+    report = minimize(optimizer, closure)
+    assert "nan" in optimizer._keeper.tally.failure and compiler.calls > 5
+    assert calls == report.evaluations

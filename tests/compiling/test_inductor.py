@@ -53,10 +53,10 @@ def test_closures(name):
 def test_a_pinn_takes_the_same_steps():
     def run(compile):
         problem = problems.burgers(points=50)
-        report = minimize(
-            GuardedQuasiNewton(problem.params, compile=compile), problem.closure, max_evals=8
-        )
-        assert not report.compile_note
+        optimizer = GuardedQuasiNewton(problem.params, compile=compile)
+        assert not minimize(optimizer, problem.closure, max_evals=20).compile_note
+        if compile:  # All four kernels of the geometry.
+            assert [*map(bool, optimizer._keeper.evaluator._fusion._runs.values())] == [True] * 4
         return problem.params
 
     torch.testing.assert_close(run(True), run(False), atol=1e-9, rtol=0)
@@ -73,10 +73,12 @@ def test_an_index_out_of_range_on_two_threads_is_a_failed_trial():
     torch.set_num_threads(2)
     try:
         optimizer = GuardedQuasiNewton([p], retry_on=IndexError, precondition=False, compile=True)
-        minimize(optimizer, closure, max_evals=30)
+        report = minimize(optimizer, closure, max_evals=30)
     finally:
         torch.set_num_threads(1)
     assert 90 < p < 100
+    assert "IndexError" in report.message + optimizer._keeper.tally.failure
+    assert optimizer._keeper.evaluator._has_skipped  # Compiled code has served some calls.
 
 
 def test_fits_of_rows():

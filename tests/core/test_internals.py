@@ -143,3 +143,8 @@ def test_two_records_cannot_share_a_name():
 def test_a_kernel_tells_which_arguments_it_changes():
     arguments = internals.arguments_of(torch.ops.aten.add_.Tensor)
     assert arguments == [("self", True), ("other", False), ("alpha", False)]
+
+
+def test_nodes_show_the_size_of_what_they_make():
+    assert internals.entries_of(leaf(torch.ones(3, 4)).exp().grad_fn) == 12
+    assert internals.entries_of(object()) == float("inf")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -61,8 +60,7 @@ class CompilingEvaluator(Evaluator):
             return super().call(first)
         may_skip = self._follower.trace and not (first or self._is_check or self.strong_zeros)
         outputs = self._follower.run() if may_skip else None
-        # Where the loss is not finite, the closure may have an answer of its own.
-        if outputs is None or not math.isfinite(outputs[0].item()):
+        if outputs is None:
             return self._traced_call(first)
         self.traced, self.slope, self.has_graph = None, None, False
         self._unchecked, self._has_skipped = self._unchecked + 1, True
@@ -107,7 +105,7 @@ class CompilingEvaluator(Evaluator):
             elif self._follows(trace, call, first):
                 self._wait = self._wait if trusted and trusted.form == trace.form else 1
                 outputs = None if trace.form.changed else follower.run()
-                if outputs and outputs[0].isfinite():
+                if outputs:
                     self._unchecked += not first
                     return replace(self._evaluation(outputs), returned=call.returned)
         except Untraceable as reason:

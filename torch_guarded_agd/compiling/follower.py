@@ -71,7 +71,8 @@ class Follower:
 
     def run(self, has_effects: bool = True) -> Sequence[Tensor] | None:
         """See `Program.outputs`."""
-        if (outputs := self._program.outputs(self._inputs, has_effects)) is not None:
+        outputs = self._program.outputs(self._inputs, has_effects, is_a_loss=True)
+        if outputs is not None:
             self._misses = max(self._misses - _FORGIVEN, 0.0)
         return outputs
 

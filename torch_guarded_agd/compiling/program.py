@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 import warnings
 from collections.abc import Sequence, Set
@@ -43,10 +44,8 @@ class Program:
                 f"It runs {count:,} operations with its backward pass, and the limit is "
                 f"{MOST_KERNELS:,}. Write its loops as operations on whole tensors."
             )
-        self.model, self.late = (
-            Trace(trace.form, trace.numbers, []),
-            sorted(changing & late_numbers(trace.form)),
-        )
+        self.model = Trace(trace.form, trace.numbers, [])
+        self.late = sorted(changing and changing & late_numbers(trace.form))
         self.failure = "a test of a branch or an index has failed"
         devices = [own.device for own in trace.inputs]
         self._device = next((own for own in devices if own.type != "cpu"), torch.device("cpu"))
@@ -106,9 +105,13 @@ class Program:
                 draft.replace(self._index())
 
     def outputs(
-        self, inputs: Sequence[Tensor], has_effects: bool = True
+        self, inputs: Sequence[Tensor], has_effects: bool = True, is_a_loss: bool = False
     ) -> Sequence[Tensor] | None:
-        """Those of the trace. None if a branch, a mask or an error makes this call another one."""
+        """Those of the trace. None if a branch, a mask or an error makes this call another one.
+
+        So it is if the first `is_a_loss` and is not finite, since the closure may then have an
+        answer of its own. A call that returns None has changed nothing.
+        """
         try:
             results = self._run(inputs)
         except Exception as error:  # An eager call raises the right one.
@@ -116,6 +119,8 @@ class Program:
             return None
         count, changed = len(self.model.form.outputs), self.model.form.changed
         if len(results) > count + len(changed) and not results[-1]:
+            return None
+        if is_a_loss and not math.isfinite(results[0].item()):
             return None
         if changed and has_effects:
             internals.copy_all([inputs[i] for i in changed], results[count:][: len(changed)])

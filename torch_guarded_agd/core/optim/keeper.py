@@ -45,9 +45,7 @@ class Keeper:
 
     def pack_when_read(self, params: Sequence[Tensor]) -> dict[str, Any]:
         """`pack`, for the end of a step. Mostly nothing reads it before the next one."""
-        draft = Draft.__new__(Draft)
-        draft.make = lambda: self.pack(params)
-        return draft
+        return Draft.of(lambda: self.pack(params))
 
     def unpack(self, params: Sequence[Tensor], packed: Any) -> list[Any]:
         """Take up a copy of a packed or sealed run, and return its `new_options`."""
@@ -58,8 +56,7 @@ class Keeper:
         self, params: Sequence[Tensor], new_options: Sequence[Any] = (), compact: bool = False
     ) -> dict[str, Any]:
         """The run as a `state_dict` holds it. Unless it is `compact`, its size does not grow."""
-        draft = Draft.__new__(Draft)
-        draft.make = lambda: checkpoint.seal(self.pack(params, compact), new_options)
+        draft = Draft.of(lambda: checkpoint.seal(self.pack(params, compact), new_options))
         if self._drafts is None or not (self.driver and self.driver.run.is_attached):
             return {checkpoint.shard_key(params): (draft.data,)}
         self._drafts.append(weakref.ref(draft))
@@ -89,6 +86,13 @@ class Draft(UserDict[str, Any], dict[str, Any]):  # type: ignore[misc]
     """
 
     make: Callable[[], dict[str, Any]]
+
+    @classmethod
+    def of(cls, make: Callable[[], dict[str, Any]]) -> Draft:
+        """With no call of `__init__`, which would fill it."""
+        draft = cls.__new__(cls)
+        draft.make = make
+        return draft
 
     @cached_property
     def data(self) -> dict[str, Any]:  # type: ignore[override]

@@ -187,7 +187,8 @@ class Space:
         sums: Sequence[Tensor] = (),
         means: Sequence[Tensor] = (),
     ) -> list[float]:
-        if self.dimension > _SHORT or len(pairs) < _FEW_PAIRS:
+        is_short = self.dimension <= _SHORT and len(pairs) >= _FEW_PAIRS
+        if not (is_short and len({a.numel() for a, _ in pairs}) == 1):
             dot = torch.dot if self._is_whole else self._dot_in_blocks
             return self._read([*[dot(a, b) for a, b in pairs], *sums], means)
         # These are the wanted entries of a Gram matrix. A product for all of it takes longer.
