@@ -37,6 +37,12 @@ def _values(batch: Batch, x: Any) -> tuple[Any, Any]:
     return losses.detach().numpy(), torch.autograd.grad(losses.sum(), leaf)[0].numpy()
 
 
+def _compiled(batch: Batch) -> Tensor:
+    report = batch.solve(compile=True)
+    assert not report.compile_note, report.compile_note
+    return report.x
+
+
 def _scipy(batch: Batch) -> Tensor:
     from scipy.optimize import least_squares, minimize
 
@@ -93,8 +99,7 @@ def measure(name: str, solver: str, rows: int) -> tuple[float, Tensor]:
     warnings.simplefilter("ignore")
     batch = BATCHES[name](rows).first(_LOOP_ROWS if solver == _LOOP else rows)
     plain = {_OURS: lambda batch: batch.solve().x, _LOOP: _scipy, _BOTORCH: _botorch}
-    plain[_COMPILED] = lambda batch: batch.solve(compile=True).x
-    solve, seconds = plain.get(solver) or _optimistix(), []
+    solve, seconds = (plain | {_COMPILED: _compiled}).get(solver) or _optimistix(), []
     solve(batch if solver in (_OPTIMISTIX, _COMPILED) else batch.first(5))
     for _ in range(1 if solver == _LOOP else 7):
         began, x = time.process_time(), solve(batch)

@@ -44,12 +44,13 @@ def test_factors_and_solves(side):
         torch.testing.assert_close(found, torch.linalg.solve_triangular(*given, upper=upper))
 
 
-@pytest.mark.parametrize("rows", [5, 3, None])
+@pytest.mark.parametrize("rows", [5, 3, 2, None])
 def test_any_axis_may_be_taken_for_the_rows(rows):
     def function(a, b, w):
         c = torch.cat([a * b[:, None], (a + 1).tanh().float().double()], 2).reshape(5, 2, 3, 2)
         d = torch.addmm(w[0], c.sum(1).amax(-1), w).where(b[:, :1] > 0, 0.5)
-        return d.T @ d, c.sum((1, 2), keepdim=True), (d > 0).any(1), c.transpose(0, 1).sum(0)
+        sums = c.sum((1, 2), keepdim=True), c.transpose(0, 1).sum(0), (c * b[0]).sum(0).view(2, 6)
+        return d.T @ d, (d > 0).any(1), *sums
 
     given = normal(5, 3, 2), normal(5, 2), normal(3, 3)
     module = make_fx(function, tracing_mode="fake")(*given)

@@ -7,6 +7,7 @@ import torch
 
 from tests.helpers import F64
 from torch_guarded_agd import least_squares_batch, minimize_batch
+from torch_guarded_agd.batched import fused
 
 T = torch.linspace(0, 2, 9, dtype=F64)
 TRUTH = 1 + torch.rand(40, 2, generator=torch.Generator().manual_seed(0), dtype=F64)
@@ -81,8 +82,38 @@ def test_a_branch_that_turns_later(read, compiler):
     def fun(x, y):
         return decay(x, y) + ((x[:, 1:] - 1.8).relu() if read(x[:, 1].max()) > 1.8 else 0)
 
-    same_results(fun, chunk_size=64)
+    note = same_results(fun, chunk_size=64).compile_note
+    assert "reads a value" in note if read is torch.Tensor.item else not note
     assert bool(compiler.calls) == (read is not torch.Tensor.item)
+
+
+def test_a_branch_that_stays_turned_ends_the_compiled_steps(compiler):
+    def fun(x, y):
+        bend = (x[:, :1] - 1.2).relu() / 100 if x[:, 0].max() > 1.2 else 0
+        return (decay(x, y) + bend).cosh().sum(1)
+
+    assert "A branch or a mask" in same_results(fun, minimize_batch, chunk_size=64).compile_note
+    assert fused._MOST_MISSES < compiler.calls < 2 * fused._MOST_MISSES
+
+
+@pytest.mark.parametrize("options", [{"max_time": 1e-9}, {"max_evals": 1}], ids=str)
+def test_the_least_budget(options, compiler):
+    report = least_squares_batch(decay, torch.ones_like(TRUTH), SIGNALS, compile=True, **options)
+    assert report.evaluations.max() == 1
+    assert not report.compile_note
+
+
+@pytest.mark.parametrize("columns", [[1, 0], torch.tensor([1, 0])], ids=["list", "tensor"])
+def test_constant_indices(columns, compiler):
+    assert not same_results(lambda x, y: decay(x[:, columns], y)).compile_note
+
+
+def test_an_index_in_the_data_that_is_out_of_range(compiler):
+    places = torch.zeros(40, 1, dtype=torch.long).index_fill(0, torch.tensor([30]), len(T))
+    options = {"args": (SIGNALS, places), "chunk_size": 4, "compile": True}
+    with pytest.raises(IndexError):
+        least_squares_batch(lambda x, y, i: decay(x, y) + T[i], torch.ones_like(TRUTH), **options)
+    assert compiler.calls
 
 
 def test_a_float_that_goes_into_the_result(compiler):
