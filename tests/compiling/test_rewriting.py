@@ -28,6 +28,21 @@ def test_products(sides, batch):
         torch.testing.assert_close(found, added(own, a, b, beta=beta, alpha=-2))
 
 
+def test_the_product_of_a_matrix_and_its_transpose():
+    both = normal(10, 6, 6)
+    for a, b in ((both, both.mT), (both, both), (both[:5], both[5:].mT), (both.mT, both)):
+        torch.testing.assert_close(LOWERED[aten.bmm.default](a, b), a @ b)
+
+
+@pytest.mark.parametrize("values", [(), (0.0,), (2.0, 2.0, 2.0), (0.0, 1.0, -1.0), (None,) * 3])
+def test_numbers_in_place_of_nan(values):
+    x = torch.tensor([torch.nan, torch.inf, -torch.inf, torch.finfo(F64).max, -3.0], dtype=F64)
+    expected = x.nan_to_num(*values)
+    assert torch.equal(LOWERED[aten.nan_to_num.default](x, *values), expected)
+    LOWERED[aten.nan_to_num_.default](x, *values)
+    assert torch.equal(x, expected)
+
+
 @pytest.mark.parametrize("side", [1, 4, 9])
 def test_factors_and_solves(side):
     root = normal(6, side, side + 1)
@@ -71,6 +86,9 @@ def test_masks_as_floats(dtype):
             a.where(mixed, 2.0),
             rows + torch.arange(5),
             mixed.any(0, True) ^ some,
+            mixed.sum(1),
+            a.where((1 / a.round()).isinf(), 2.0),
+            (1 / a.round()).isinf() | given.long().isnan()[:, None],
         )
 
     given = normal(5, 3).index_fill(0, torch.tensor([2]), torch.nan), torch.arange(5) % 3 == 1

@@ -5,6 +5,7 @@ Inductor leaves these to a library, which splits the fused code and is slow on t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -35,12 +36,34 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
         return reduce(
             torch.add, (a[..., i, None] * b[..., None, i, :] for i in range(k))
         ).contiguous()
+    if is_small and _is_transpose(a, b):
+        return _gram(a)
     return (a[..., None] * b[..., None, :, :]).sum(-2).contiguous()
+
+
+def _is_transpose(a: Tensor, b: Tensor) -> bool:
+    layouts = [(own.storage_offset(), own.shape, own.stride()) for own in (a, b.mT)]
+    return a.untyped_storage() is b.untyped_storage() and layouts[0] == layouts[1]
+
+
+def _gram(a: Tensor) -> Tensor:
+    """aaᵀ. Inductor makes these sums in one pass over `a`, and not in one pass for each."""
+    sides = range(a.shape[1])
+    lower = [[(a[:, i] * a[:, j]).sum(1) for j in sides[: i + 1]] for i in sides]
+    entries = torch.stack([lower[max(i, j)][min(i, j)] for i in sides for j in sides])
+    return entries.view(len(sides), len(sides), -1).permute(2, 0, 1)
 
 
 def _added_product(c: Tensor, a: Tensor, b: Tensor, *, beta: Any = 1, alpha: Any = 1) -> Tensor:
     product = _product(a, b) if alpha == 1 else _product(a, b) * alpha
     return product if beta == 0 else product.add(c, alpha=beta)
+
+
+def _finite(x: Tensor, *values: float | None) -> Tensor:
+    """`nan_to_num`. If all three values are the same, one test does the work of three."""
+    if len(values) == 3 and len({*values}) == 1 and values[0] is not None and _is_plain(x):
+        return x.where(x.abs() < math.inf, values[0])
+    return x.nan_to_num(*values)
 
 
 def _cholesky(A: Tensor, **options: bool) -> Any:
@@ -72,6 +95,8 @@ LOWERED: dict[Any, Callable[..., Any]] = {
     aten.addmm.default: _added_product,
     aten.baddbmm.default: _added_product,
     aten.baddbmm_.default: lambda c, *args, **kwargs: c.copy_(_added_product(c, *args, **kwargs)),
+    aten.nan_to_num.default: _finite,
+    aten.nan_to_num_.default: lambda x, *values: x.copy_(_finite(x, *values)),
     aten.linalg_cholesky_ex.default: _cholesky,
     aten.linalg_solve_triangular.default: _solution,
 }
