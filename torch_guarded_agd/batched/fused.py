@@ -17,16 +17,19 @@ from ..compiling.template import Run, compiled
 from ..compiling.trace import Trace, Untraceable
 from ..compiling.tracer import traced
 from .pilot import spread
-from .pool import Limits, Rows, Solver, limited
+from .pool import Limits, Rows, Solver, concatenated, limited
 from .problem import pull_back
 from .report import BatchReport
+
+Tensors = Sequence[Tensor]
 
 _VECTOR = 16
 """A chunk has a power of 2 rows plus this many. So other batches find its code, and its arrays do
 not compete for the same places in a CPU's cache."""
 
 _SHARE = 1 / 4
-"""On a CPU a chunk has at most about this share of the rows, since the last few pay for it all."""
+"""On a CPU a chunk has at most about this share of the pool. The last few rows pay for a whole
+chunk, and a small one stays in the cache from one step to the next."""
 
 _MOST_MISSES = 8
 """If a branch in `fun` turns the other way in so many steps in a row, the rest run eagerly."""
@@ -35,39 +38,43 @@ _MOST_MISSES = 8
 class Fused(Solver[Any]):
     """A solver whose `begin` and `step` are compiled. All else is that of the `plain` one.
 
-    A chunk that is not full is filled with copies of its last row. Rows that stop stay in it, and
-    stand still, until half of them have. Then they leave, and `solve` lets new ones join.
+    The pool's rows are cut into chunks, which run one after another. A chunk that is not full is
+    filled with copies of its last row. Rows that stop stay in it, and stand still, until half of
+    them have. Then all go back to the pool.
 
     Attributes:
-        limits: With the size of the chunk.
+        limits: With a pool that holds a whole number of chunks.
         note: Why the steps have become eager; empty if they have not.
     """
 
     def __init__(self, plain: Solver[Any], limits: Limits, last: Tensor) -> None:
         super().__init__(plain.problem, plain.tol)
-        start = plain.problem.start
-        self._size = _chunk_size(len(start) * (_SHARE if start.is_cpu else 2), limits.chunk_size)
-        self.plain, self.limits = plain, replace(limits, chunk_size=self._size)
+        start, most = plain.problem.start, limits.chunk_size
+        wanted = _SHARE * min(len(start), most) if start.is_cpu else 2 * len(start)
+        self._size = _chunk_size(wanted, most)
+        self.plain, self.limits = plain, replace(limits, chunk_size=most - most % self._size)
         self.note, self._misses, self._runs = "", 0, dict[str, Run]()
         self._rows_last, self._by_row = start.shape[1] <= SMALL, [last, *plain.by_row()]
+        self._shared = {  # Such as bounds that are the same for all rows.
+            i: self._as_stored(own[:1].expand(self._size, *own.shape[1:]))
+            for i, own in enumerate(self._by_row)
+            if not own.stride(0)
+        }
         self._users, self._typical = self._trace_fun()
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Rows:
         if not self._runs:  # One row in plain code shows the fields.
             self._like = self.plain.begin(index[:1], x[:1], calls[:1])
-        given = self._chunk([index, x, calls], index)
-        found = self._run("begin", lambda solver, fields: solver.begin(*fields), given)
-        return self.plain.begin(index, x, calls) if found is None else self._rows(found, len(index))
+        chunks = zip(*(own.split(self._size) for own in (index, x, calls)), strict=True)
+        return concatenated([self._begin_chunk(*own) for own in chunks])
 
     def step(self, rows: Rows) -> Rows:
-        names, found = [*vars(self._like)], None
-        given = self._chunk([getattr(rows, name) for name in names], rows.index)
-        while new := self._run("step", lambda solver, own: solver.step(self._named(own)), given):
-            found = given[: len(new)] = new
-            stopped = int(new[names.index("reason")][: len(rows)].count_nonzero())
-            if 2 * stopped >= len(rows) or time.monotonic() > self.limits.deadline:
-                break
-        return self.plain.step(rows) if found is None else self._rows(found, len(rows))
+        """Rows beyond the last full chunk wait, and come first the next time."""
+        if self.note:
+            return self.plain.step(rows)
+        chunks = rows.chunks(self._size)
+        rest = [chunks.pop()] if len(chunks[-1]) < min(self._size, len(rows)) else []
+        return concatenated([*rest, *map(self._step_chunk, chunks)])
 
     def check(self, rows: Rows, last: Tensor, deadline: float) -> Rows:
         return self.plain.check(rows, last, deadline)
@@ -87,12 +94,41 @@ class Fused(Solver[Any]):
             if not is_close.where(f.isfinite(), ~plain.isfinite()).all():
                 raise Untraceable("Plain calls have given other losses than the compiled ones.")
 
+    def _begin_chunk(self, index: Tensor, x: Tensor, calls: Tensor) -> Rows:
+        """A full chunk takes its first steps at once, while its data are at hand."""
+        fields, data = self._filled([index, x, calls]), self._data(index)
+        found = self._run("begin", lambda solver, own: solver.begin(*own), fields, data)
+        if found is None:
+            return self.plain.begin(index, x, calls)
+        if len(index) == self._size:
+            found = self._steps(found, data, len(index))
+        return self._rows(found, len(index))
+
+    def _step_chunk(self, rows: Rows) -> Rows:
+        fields = self._filled([getattr(rows, name) for name in vars(self._like)])
+        data = self._data(rows.index)
+        if (found := self._step(fields, data)) is None:
+            return self.plain.step(rows)
+        return self._rows(self._steps(found, data, len(rows)), len(rows))
+
+    def _steps(self, fields: Tensors, data: Tensors, count: int) -> Tensors:
+        """Until half of the first `count` rows have stopped, or the compiled code cannot tell."""
+        reason = [*vars(self._like)].index("reason")
+        while 2 * int(fields[reason][:count].count_nonzero()) < count:
+            if time.monotonic() > self.limits.deadline or not (found := self._step(fields, data)):
+                break
+            fields = found
+        return fields
+
+    def _step(self, fields: Tensors, data: Tensors) -> Tensors | None:
+        return self._run("step", lambda solver, own: solver.step(self._named(own)), fields, data)
+
     def _trace_fun(self) -> tuple[Trace, Tensor]:
         """It must be the same at two sets of points. Also returns a loss of the usual size."""
         (index, near), traces, outputs = spread(self.problem, min(self._size, _VECTOR)), [], []
         data = [self._as_stored(own[index]) for own in self._by_row[1:]]
 
-        def call(x: Tensor) -> Sequence[Tensor]:
+        def call(x: Tensor) -> Tensors:
             leaf, output = self._on_chunk(data).problem.call(index, x)
             outputs.append(output.detach())
             return output, pull_back(output, leaf, torch.ones_like(output))
@@ -108,12 +144,12 @@ class Fused(Solver[Any]):
         return traces[0], self.plain.loss(outputs[0]).abs().nanmedian().nan_to_num(0.0, 0.0)
 
     def _run(
-        self, name: str, move: Callable[..., Rows], given: Sequence[Tensor]
-    ) -> Sequence[Tensor] | None:
-        """The fields after a `move` of a `_chunk`. None if the compiled code cannot tell."""
-        count = len(given) - len(self._by_row)
+        self, name: str, move: Callable[..., Rows], fields: Tensors, data: Tensors
+    ) -> Tensors | None:
+        """The fields after a `move` of a chunk. None if the compiled code cannot tell."""
+        given, count = [*fields, *data], len(fields)
 
-        def function(*tensors: Tensor) -> Sequence[Tensor]:
+        def function(*tensors: Tensor) -> Tensors:
             solver, fields = self._on_chunk(tensors[count + 1 :]), tensors[:count]
             rows = limited(solver, move(solver, [*map(self._as_usual, fields)]), tensors[count])
             return [self._as_stored(getattr(rows, field)) for field in vars(self._like)]
@@ -129,24 +165,31 @@ class Fused(Solver[Any]):
             self.note = "A branch or a mask in it changes with the rows. Use torch.where."
         return found
 
-    def _on_chunk(self, data: Sequence[Tensor]) -> Solver[Any]:
+    def _on_chunk(self, data: Tensors) -> Solver[Any]:
         """The plain solver, for rows whose data have been picked already."""
         solver, pairs = copy.copy(self.plain), zip(self._by_row[1:], data, strict=True)
         solver.problem = self.problem.picked({id(all_): self._as_usual(own) for all_, own in pairs})
         return solver
 
-    def _chunk(self, fields: Sequence[Tensor], index: Tensor) -> list[Tensor]:
-        """These fields and then the rows' data, as the compiled code takes them."""
-        if len(index) < self._size:
-            places = torch.arange(self._size, device=index.device).clamp_(max=len(index) - 1)
-            index, *fields = (own.index_select(0, places) for own in (index, *fields))
-        data = [own.index_select(0, index) for own in self._by_row]
-        return [*map(self._as_stored, (*fields, *data))]
+    def _data(self, index: Tensor) -> Tensors:
+        """Those of these rows, as the compiled code takes them."""
+        index = self._filled([index])[0]
+        return [
+            self._shared[i] if i in self._shared else self._as_stored(own.index_select(0, index))
+            for i, own in enumerate(self._by_row)
+        ]
 
-    def _named(self, fields: Sequence[Tensor]) -> Rows:
+    def _filled(self, fields: Tensors) -> Tensors:
+        """As the compiled code takes them."""
+        if (count := len(fields[0])) < self._size:
+            places = torch.arange(self._size, device=fields[0].device).clamp_(max=count - 1)
+            fields = [own.index_select(0, places) for own in fields]
+        return [*map(self._as_stored, fields)]
+
+    def _named(self, fields: Tensors) -> Rows:
         return self._like.but(**dict(zip(vars(self._like), fields, strict=True)))
 
-    def _rows(self, stored: Sequence[Tensor], count: int) -> Rows:
+    def _rows(self, stored: Tensors, count: int) -> Rows:
         return self._named([own.movedim(-self._rows_last, 0)[:count] for own in stored])
 
     def _as_stored(self, tensor: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -59,6 +59,11 @@ class Rows:
     def at(self: R, positions: Tensor) -> R:
         """A copy of some rows."""
         return type(self)(**{k: v.index_select(0, positions) for k, v in vars(self).items()})
+
+    def chunks(self: R, size: int) -> list[R]:
+        """Views of so many rows each. The last may have fewer."""
+        pieces = zip(*(field.split(size) for field in vars(self).values()), strict=True)
+        return [self.but(**dict(zip(vars(self), own, strict=True))) for own in pieces]
 
     def split(self: R, where: Tensor) -> tuple[R | None, R | None]:
         """The rows in a mask, and the others. None stands for no rows."""
@@ -157,9 +162,15 @@ class Solver(Generic[R]):
 
 def joined(*parts: R | None) -> R | None:
     """The rows of all parts."""
-    if len(given := [part for part in parts if part]) < 2:
-        return given[0] if given else None
-    return given[0].but(**{k: torch.cat([vars(part)[k] for part in given]) for k in vars(given[0])})
+    given = [part for part in parts if part]
+    return concatenated(given) if given else None
+
+
+def concatenated(parts: Sequence[R]) -> R:
+    """`joined`, for at least one part."""
+    if len(parts) == 1:
+        return parts[0]
+    return parts[0].but(**{k: torch.cat([vars(part)[k] for part in parts]) for k in vars(parts[0])})
 
 
 def rows_in_a_chunk(problem: RowProblem, numbers: float) -> int:
