@@ -98,10 +98,6 @@ class Fitting:
         self.noise, self.highest = start.new_zeros(2, len(start))
         self.is_doubtful, self.has_errors = self.noise > 0, self.noise > 0
 
-    def loss(self, problem: RowProblem, residuals: Tensor) -> Tensor:
-        """For each row."""
-        return self.robust.costs(problem.squares(residuals)).sum(1)
-
 
 class RowMarquardt(Solver[Fits]):
     """By the normal equations. A row whose steps fail for good ends as `NO_STEP`.
@@ -123,7 +119,7 @@ class RowMarquardt(Solver[Fits]):
         return super().setting(), self.fitting.robust
 
     def loss(self, output: Tensor) -> Tensor:
-        return self.fitting.loss(self.problem, output)
+        return self.fitting.robust.costs(self.problem.squares(output)).sum(1)
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> Fits:
         start, highest, mu = (self.problem.take(own, index) for own in self._notes())

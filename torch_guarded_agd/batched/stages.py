@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -80,7 +79,7 @@ class Stages:
         """
         careful, reasons = self.careful, self.report.reasons
         orthogonal = OrthogonalMarquardt(careful, self.tol, fitting)
-        bfgs = BFGS(careful, self.tol, partial(fitting.loss, careful))
+        bfgs = BFGS(careful, self.tol, orthogonal.loss)
         length = _TURN[0] + _TURN[1] * careful.start.shape[1]
         self._turn(RowMarquardt(self.problem, self.tol, fitting), rows, _FIRST_TURN, shown)
         is_doubtful = fitting.is_doubtful & self._having(*_AT_THE_ANSWER)
