@@ -40,6 +40,7 @@ def same_results(fun, solve=least_squares_batch, signals=SIGNALS, **options):
         {"lower": TRUTH / 4},
         {"robust": "huber"},
         {"chunk_size": 7},
+        {"chunk_size": 64, "lower": 0.5},
         {"tol": 1e-7},
     ],
     ids=lambda options: "".join(options),

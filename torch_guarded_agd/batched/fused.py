@@ -87,7 +87,7 @@ class Fused(Solver[Any]):
 
     def confirm(self, report: BatchReport) -> None:
         """Raise `Untraceable` unless a plain call gives each row the loss that it has now."""
-        for index in report.evaluations.nonzero()[:, 0].split(self._size):
+        for index in report.evaluations.nonzero()[:, 0].split(self.limits.chunk_size):
             f, (_, output) = report.loss[index], self.problem.call(index, report.x[index])
             plain = self.plain.loss(output.detach())
             is_close = (plain - f).abs() <= self.eps**0.5 * (f.abs() + self._typical)

@@ -62,7 +62,7 @@ def with_float_masks(graph: Graph, dtype: torch.dtype) -> Graph:
 
     def as_floats(like: Node, mask: Node) -> Node:
         """A conversion would be shorter, but the C++ compiler makes a call of each one."""
-        options = {"dtype": dtype, "device": torch.device("cpu")}
+        options: dict[str, Any] = {"dtype": dtype, "device": torch.device("cpu")}
         values = (new.call_function(aten.full.default, ([], own), options) for own in (1.0, 0.0))
         return call(like, aten.where.self, mask, *values)
 
