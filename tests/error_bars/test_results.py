@@ -11,7 +11,14 @@ from torch.utils.checkpoint import checkpoint
 from tests.error_bars.test_covariance import Once, fitted
 from tests.gauss_newton.problems import SIGNAL, TIMES
 from tests.helpers import F32, F64, leaf
-from torch_guarded_agd import Status, covariance, least_squares_batch, minimize_batch
+from torch_guarded_agd import (
+    GuardedGaussNewton,
+    Status,
+    covariance,
+    least_squares_batch,
+    minimize,
+    minimize_batch,
+)
 
 
 def linear(A, y):
@@ -269,3 +276,35 @@ def test_a_custom_function_gets_differences():
 
     p, k = leaf([2.0, 0.5]), torch.poisson((2 - TIMES / 2).exp())
     torch.testing.assert_close(errors(Exp.apply), errors(torch.exp), rtol=1e-6, atol=0)
+
+
+def noisy_decay():
+    t = torch.linspace(0, 10, 40, dtype=F64)
+    return t, 5 * (-t / 3).exp() + 1 + (7 * t * t).sin() / 20
+
+
+def test_an_optimizers_groups_bring_its_robust_loss():
+    (t, y), p = noisy_decay(), leaf([4.0, 2.0, 1.0])
+    y[::9] += 3
+    options = {"robust": "huber", "robust_scale": 0.1}
+
+    def closure():
+        return p[0] * (-t / p[1]).exp() + p[2] - y
+
+    minimize(optimizer := GuardedGaussNewton([p], **options), closure)
+    found = covariance(optimizer.param_groups, closure).matrix
+    assert torch.equal(found, covariance(p, closure, **options).matrix)
+    assert found[0, 0] < covariance(p, closure).matrix[0, 0] / 10
+
+
+def test_float64_scalars_on_float32_data_are_held_to_float32():
+    t, y = (own.float() for own in noisy_decay())
+    a, b, c, d = params = [leaf(value) for value in (1.0, 1.0, 0.0, 0.1)]
+
+    def closure():
+        return a * (d - t / b).exp() + c - y
+
+    minimize(GuardedGaussNewton(params), closure)
+    found = covariance(params, closure)
+    assert [bool(own) for own in found.undetermined] == [True, False, False, True]
+    assert (found.degrees_of_freedom, found.doubt) == (37, "")

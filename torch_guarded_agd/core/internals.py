@@ -86,7 +86,7 @@ def made_by(node: Any, position: int) -> Tensor | None:
     try:
         output = node._input_metadata[position]
         return torch.empty(output.shape, dtype=output.dtype, device="meta")
-    except (AttributeError, RuntimeError):
+    except (AttributeError, IndexError, RuntimeError):
         return None
 
 

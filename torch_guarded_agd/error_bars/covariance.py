@@ -56,7 +56,8 @@ def covariance(
     Hessian. The parameters and their `.grad` are left as they were.
 
     Args:
-        params: A tensor, parameters, named parameters, a dict of them, or groups with bounds.
+        params: A tensor, parameters, named parameters, a dict of them, or groups. Those of
+            an optimizer bring its bounds and its robust loss.
         closure: Returns the residuals, or the negative log-likelihood as a scalar: a sum over the
             data, and not a mean.
         of: The entries whose block is wanted: parameters, their names, or tensors picked from them
@@ -75,9 +76,11 @@ def covariance(
         mean     11   1.08
     """
     FLAG.check("absolute_sigma", absolute_sigma)
-    cost = TermLosses.checked(robust, robust_scale)
     bounds: dict[str, Any] = {"lower": lower, "upper": upper}
     groups = [bounds | group for group in _groups(params)]
+    if robust is None and "robust" in groups[0]:
+        robust, robust_scale = groups[0]["robust"], groups[0].get("robust_scale", robust_scale)
+    cost = TermLosses.checked(robust, robust_scale)
     groups = [group | checked_bounds(group, index) for index, group in enumerate(groups)]
     named = [pair for g in groups for pair in zip(g["param_names"], g["params"], strict=True)]
     tensors = [tensor for _, tensor in named]
@@ -188,9 +191,10 @@ def _groups(params: Any) -> list[dict[str, Any]]:
         for name, param in pairs:
             if not isinstance(param, Tensor):
                 raise TypeError(f"Parameter {name!r} is a {type(param).__name__}, not a tensor.")
-        bounds = {key: group[key] for key in ("lower", "upper") if group.get(key) is not None}
+        keys = ("lower", "upper", "robust", "robust_scale")
+        options = {key: group[key] for key in keys if group.get(key) is not None}
         result.append(
-            bounds | {"params": [p for _, p in pairs], "param_names": [n for n, _ in pairs]}
+            options | {"params": [p for _, p in pairs], "param_names": [n for n, _ in pairs]}
         )
         count += len(own)
     if not count:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.evaluation.rounding import EPS32
 from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
@@ -60,6 +61,7 @@ class DenseFit(Linearised):
             jacobian.warn_if_slow()
             jacobian.form()
         self._jacobian, self._has_custom = jacobian, graph.has_custom_function
+        self._eps = max(run.rounding.eps, min(graph.eps, EPS32))
         has_slope = torch.cat([(tile != 0).any(1) for _, tile in jacobian.tiles()])
         self.data = Data.of(jacobian, residuals, has_slope)
 
@@ -69,12 +71,13 @@ class DenseFit(Linearised):
         return triangular_factor(self._jacobian, workspace.take(own)) * 2**0.5
 
     def inverses(self, weights: Tensor, held: Tensor, free: Tensor) -> tuple[Spectrum, Spectrum]:
-        root, eps = self.root(weights), self._run.rounding.eps
+        root, eps = self.root(weights), self._eps
         return Spectrum.of_root(root, eps, held), Spectrum.of_root(root, eps, free)
 
     def bends_down(self, held: Spectrum, lengths: Tensor, unit: float, slope: float) -> bool:
         unit = unit * slope if slope else self._run.best.f
         matrix, accuracy, _ = hessian(self._run, unit, is_trusted=not self._has_custom)
+        accuracy = accuracy.clamp(min=self._eps)
         return bool(Spectrum.of(matrix, accuracy, held.kept, lengths * slope**0.5).is_indefinite)
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.internals import leaf_of, saved_by
+from ..core.internals import leaf_of, made_by, saved_by
 
 Node = Any
 Edge = tuple[Node, int]
@@ -117,6 +117,12 @@ class Graph:
     def has_custom_function(self) -> bool:
         """torch's own nodes have a right second derivative, or raise. A user's may do neither."""
         return any(map(is_custom, self.nodes))
+
+    @property
+    def eps(self) -> float:
+        """The rounding of the coarsest node. A float64 scalar times float32 data is float32."""
+        dtypes = {own.dtype for node in self.nodes if (own := made_by(node, 0)) is not None}
+        return max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 
     @property
     def uses_cudnn(self) -> bool:
