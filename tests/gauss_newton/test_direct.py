@@ -69,3 +69,26 @@ def test_a_fit_with_few_residuals_and_large_insides_is_not_small():
         return (p[0] * (p[1] * grid).sin() + p[2]).view(10, -1).mean(1) - Y[:10]
 
     assert "Parameter" in minimize(GuardedGaussNewton([p]), closure, max_evals=3).jacobian_note
+
+
+def test_a_robust_fit_resumes_exactly_inside_a_check():
+    def run(*budgets):
+        p = leaf([1.0, 0.2, 0.0])
+        optimizer = GuardedGaussNewton([p], robust="cauchy", robust_scale=0.03, tol=0)
+        for budget in budgets:
+            minimize(optimizer, lambda: p[0] * (-T / p[1]).exp() + p[2] - Y, max_evals=budget)
+        return p
+
+    assert torch.equal(run(1000), run(*[3] * 100))
+
+
+def test_a_gross_outlier_does_not_end_a_robust_fit_at_its_start():
+    def run(outlier):
+        p, y = torch.tensor([1.0, 0.2, 0.0], requires_grad=True), Y.float()
+        y[7] = outlier
+        optimizer = GuardedGaussNewton([p], robust="huber", robust_scale=0.1)
+        report = minimize(optimizer, lambda: p[0] * (-T.float() / p[1]).exp() + p[2] - y)
+        assert report.status is Status.CONVERGED
+        return p
+
+    torch.testing.assert_close(run(1e9), run(10.0), atol=2e-3, rtol=0)

@@ -86,7 +86,6 @@ class CompilingEvaluator(Evaluator):
         tracer, follower, trusted = Tracer(), self._follower, self._follower.trace
         if first:  # Anything may have changed.
             follower.trace, self._unchecked = None, 0
-        self.own_pass = None  # It would make this another trace.
         with tracer.watching():
             call = super().call(first)
         if not call.loss.isfinite():  # The closure has refused this point.

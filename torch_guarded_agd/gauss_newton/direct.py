@@ -6,16 +6,13 @@ residuals, uᵀJ is the gradient too. So a trial needs no backward pass beside t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced
 from ..core.internals import entries_of
 from ..core.vectors.flat import FlatView
-from .graph import Graph, is_custom
+from .graph import Graph
 from .linearisation import Tiled
 from .residuals import Residuals
 from .systems import Orthogonal, System
@@ -38,38 +35,15 @@ def is_small(residuals: Residuals, graph: Graph, columns: int, workspace: Worksp
     return (columns - 2) * growing <= 2 * (prices.node * len(graph.nodes) + prices.own)
 
 
-def pull(residuals: Traced, params: Sequence[Tensor]) -> bool:
-    """Set `residuals.pulled` and each `.grad`. False for a graph that needs more care."""
-    if not isinstance(residuals, Residuals) or residuals.strong_zeros:
-        return False
-    parts = residuals.parts
-    is_plain = all(own.requires_grad and own.dtype == parts[0].dtype for own in (*parts, *params))
-    if not is_plain or any(map(is_custom, nodes_behind(residuals.loss))):
-        return False
-    each = zip(parts, residuals.squares, residuals.robust, strict=True)
-    seeds = [(r + r) * cost.slopes(square) if cost.name else r + r for r, square, cost in each]
-    try:
-        with torch.enable_grad():
-            grads = torch.autograd.grad(
-                parts, params, [*map(Tensor.requires_grad_, seeds)], create_graph=True
-            )
-            residuals.pulled = torch.cat([grad.flatten() for grad in grads]), seeds
-    except RuntimeError:
-        return False
-    for param, grad in zip(params, grads, strict=True):
-        param.grad = grad.detach()
-    return True
-
-
 class Direct(Tiled):
     """All of J, with the weights of a robust loss. Its rows are in the residuals' own order."""
 
     def __init__(self, whole: Tensor, residuals: Residuals, workspace: Workspace) -> None:
         self.workspace, (self.rows, self.columns) = workspace, whole.shape
-        self._weights, self._whole = residuals.weights(), whole.nan_to_num(0.0, 0.0, 0.0)
-        if self._weights is not None:
-            self._weights = workspace.take(self._weights)
-            self._whole *= self._weights[:, None]
+        self.weights, self._whole = residuals.weights(), whole.nan_to_num(0.0, 0.0, 0.0)
+        if self.weights is not None:
+            self.weights = workspace.take(self.weights)
+            self._whole *= self.weights[:, None]
         self.residuals = self.arrange(residuals)
 
     @classmethod
@@ -78,7 +52,7 @@ class Direct(Tiled):
         columns = flat.dimension
         if not (isinstance(residuals, Residuals) and _fits(residuals, columns, workspace)):
             return None
-        if residuals.pulled is None and not pull(residuals, flat.params):
+        if residuals.pulled is None and not residuals.pull(flat.params):
             return None
         assert residuals.pulled
         pulled, seeds = residuals.pulled
@@ -96,7 +70,7 @@ class Direct(Tiled):
 
     def arrange(self, residuals: Residuals) -> Tensor:
         vector = self.workspace.take(residuals.vector())
-        return vector if self._weights is None else vector * self._weights
+        return vector if self.weights is None else vector * self.weights
 
     def times(self, vector: Tensor) -> Tensor:
         return self._whole @ vector

@@ -52,7 +52,10 @@ class Finish:
         self._run, self._jacobian, take = run, system.jacobian, system.workspace.take
         moves = torch.cat([tile.abs() @ take(best.x).abs() for _, tile in self._jacobian.tiles()])
         sizes = self._jacobian.residuals.abs()
-        self._noise = rounding_of_a_fit(eps, best.f, sizes, eps * moves).item()
+        # A gross outlier is only a constant in a robust loss. The gradient can see beneath it.
+        pulls = sizes if self._jacobian.weights is None else sizes * self._jacobian.weights
+        f = best.f if pulls is sizes else min(best.f, MARGIN**2 * pulls.square().sum().item())
+        self._noise = rounding_of_a_fit(eps, f, sizes, eps * moves).item()
         self._noise += run.rounding.floor(best)
         self._x, g = best.x.cpu().double(), best.g.cpu().double()
         # An entry that is lost in rounding at its own size has run off, or is on a plateau.

@@ -40,6 +40,8 @@ class Tiled(Linearisation):
 
     rows: int
     columns: int
+    weights: Tensor | None = None
+    """Those of a robust loss, if each row is one residual."""
 
     def tiles(self, stop: int | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Some rows at a time, up to row `stop`. Do not change them."""

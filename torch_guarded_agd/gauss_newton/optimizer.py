@@ -113,9 +113,17 @@ class GuardedGaussNewton(GuardedOptimizer):
                 f"GuardedGaussNewton needs a closure: optimizer.step(closure), with\n{TEMPLATE}"
             )
         robust = TermLosses(options["robust"], options["robust_scale"])
-        loss = SumOfSquares(
-            closure, params, robust, lambda: bool(keeper.driver and keeper.driver.run.is_stale)
-        )
+
+        def may_change() -> bool:
+            return bool(keeper.driver and keeper.driver.run.is_stale)
+
+        def pulls() -> bool:
+            """In all of a small fit's calls, since a backward pass would round differently."""
+            method = keeper.driver and keeper.driver.method
+            turns = method.cheap if isinstance(method, Guard) else None
+            return isinstance(turns, Turns) and turns.is_small and not options["compile"]
+
+        loss = SumOfSquares(closure, params, robust, may_change, pulls)
         try:
             with eagerly(), super()._open(loss, budget, validates) as session:
                 yield session

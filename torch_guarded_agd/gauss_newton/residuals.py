@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from ..core.evaluation.evaluator import Closure
+from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced, as_number, describe
 from ..core.evaluation.strong_zeros import StrongZeros
+from .graph import is_custom
 from .robust import Robust, TermLosses
 
 TEMPLATE = """
@@ -30,7 +32,8 @@ class Residuals(Traced):
     Attributes:
         parts: The closure's tensors. A complex one has a last axis of two reals.
         squares, robust: |r|² of each, in a shape that broadcasts to it, and its loss.
-        pulled: The gradient with its graph, and the seeds of its pass, if `direct.pull` made it.
+        pulled: The gradient with its graph, and the seeds of its pass, once `pull` has run.
+        pulls: Whether that takes the place of the backward pass.
     """
 
     parts: list[Tensor]
@@ -38,6 +41,7 @@ class Residuals(Traced):
     robust: list[Robust]
     names: list[str]
     pulled: tuple[Tensor, list[Tensor]] | None = None
+    pulls: bool = False
 
     @classmethod
     def of(cls, returned: Any, robust: Robust | TermLosses) -> Residuals:
@@ -59,6 +63,29 @@ class Residuals(Traced):
     def sizes(self) -> list[int]:
         """How many real residuals each part has."""
         return [part.numel() for part in self.parts]
+
+    def fill_grads(self, params: Sequence[Tensor]) -> bool:
+        return self.pulls and self.pull(params)
+
+    def pull(self, params: Sequence[Tensor]) -> bool:
+        """Set `pulled` and each `.grad`, for `Direct`. False for a graph that needs more care."""
+        parts = self.parts
+        is_plain = all(t.requires_grad and t.dtype == parts[0].dtype for t in (*parts, *params))
+        if self.strong_zeros or not is_plain or any(map(is_custom, nodes_behind(self.loss))):
+            return False
+        each = zip(parts, self.squares, self.robust, strict=True)
+        seeds = [(r + r) * cost.slopes(square) if cost.name else r + r for r, square, cost in each]
+        try:
+            with torch.enable_grad():
+                grads = torch.autograd.grad(
+                    parts, params, [*map(Tensor.requires_grad_, seeds)], create_graph=True
+                )
+                self.pulled = torch.cat([grad.flatten() for grad in grads]), seeds
+        except RuntimeError:
+            return False
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = grad.detach()
+        return True
 
     def blame(self, params: Sequence[Tensor]) -> str:
         for name, part, square in zip(self.names, self.parts, self.squares, strict=True):
@@ -96,7 +123,10 @@ class Residuals(Traced):
 
 
 class SumOfSquares:
-    """The closure that the core sees. `may_change` says if the loss is known to have changed."""
+    """The closure that the core sees.
+
+    `may_change` says if the loss is known to have changed, and `pulls` gives `Residuals.pulls`.
+    """
 
     def __init__(
         self,
@@ -104,9 +134,11 @@ class SumOfSquares:
         params: Sequence[Tensor],
         robust: TermLosses,
         may_change: Callable[[], bool],
+        pulls: Callable[[], bool],
     ) -> None:
         self._closure, self._robust, self._may_change = closure, robust, may_change
         self._params = [param for param in params if param.requires_grad]
+        self._pulls = pulls
         self._sizes: list[int] | None = None
 
     def __call__(self) -> Any:
@@ -131,7 +163,7 @@ class SumOfSquares:
                 "this step. Set unwanted ones to 0 with torch.where, and do not drop them. Change "
                 "the data between steps, or in a callback that calls optimizer.loss_changed()."
             )
-        self._sizes = residuals.sizes
+        self._sizes, residuals.pulls = residuals.sizes, self._pulls()
         return residuals
 
 

@@ -17,7 +17,7 @@ from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
 from ..quasi_newton.steps import QuasiNewton
 from .beginning import Beginning
-from .direct import PRICE, Direct, pull
+from .direct import PRICE, Direct
 from .finish import Finish
 from .marquardt import Marquardt
 from .quote import Quote
@@ -232,7 +232,7 @@ class Turns(CheapSteps):
             self.price = PRICE
             run.findings.update(jacobian_way="passes", jacobian_note="")
             run.count("jacobians")
-        run.oracle.expect_graphs(True, pull if direct else None)
+        run.oracle.expect_graphs(True)
         return direct
 
     def _quote(self, run: Run, most: float) -> Quote | SparseQuote | None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -24,8 +24,6 @@ from .strong_zeros import StrongZeros
 from .wrappers import Shards, Traffic
 
 Closure = Callable[[], Any]
-OwnPass = Callable[[Traced, Sequence[Tensor]], bool]
-"""It fills the parameters' `.grad` in place of a backward pass, or returns False."""
 
 
 class NoGradient(ValueError):
@@ -88,7 +86,6 @@ class Evaluator:
         """Let go of the closure, and of all that it has made."""
         self._closure, self._outsiders = lambda: None, list[Tensor]()
         self.needs_graphs = False
-        self.own_pass: OwnPass | None = None
         self.traced: Traced | None = None
         self.slope: Tensor | None = None
 
@@ -203,7 +200,7 @@ class Evaluator:
         return Evaluation(flat.read(), loss, gradient, terms, reached, returned, error)
 
     def _backward(self, loss: Tensor) -> BaseException | None:
-        if self.own_pass and self.traced and self.own_pass(self.traced, self.flat.params):
+        if self.traced and self.traced.fill_grads(self.flat.params):
             return None
         try:
             with untouched(self._outsiders) if self._outsiders else nullcontext(), self.passes():

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..record import Record
 from ..vectors.box import Bounds, Box
 from ..vectors.point import Point, Secant
-from .evaluator import Evaluation, Evaluator, NoGradient, OwnPass
+from .evaluator import Evaluation, Evaluator, NoGradient
 from .measuring import NO_GAUGES, Gauges, PendingSecant
 from .penalty import Penalty
 from .precision import Precision
@@ -218,9 +218,9 @@ class Oracle:
             vars(self.tally).update(vars(tally))
             self._last_call -= _CONFIRMING
 
-    def expect_graphs(self, is_expected: bool, own_pass: OwnPass | None = None) -> None:
+    def expect_graphs(self, is_expected: bool) -> None:
         """Say whether the next calls will be `traced`, so that none has to be made twice."""
-        self._evaluator.needs_graphs, self._evaluator.own_pass = is_expected, own_pass
+        self._evaluator.needs_graphs = is_expected
 
     def return_to(self, point: Point) -> None:
         """Call the closure at `point`, unless that is where it was called last."""

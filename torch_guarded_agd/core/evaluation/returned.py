@@ -29,6 +29,10 @@ class Traced:
     terms: dict[str, Tensor]
     strong_zeros: StrongZeros | None = field(default=None, kw_only=True)
 
+    def fill_grads(self, params: Sequence[Tensor]) -> bool:
+        """Set each `.grad` by a pass of its own. False leaves that to a usual backward pass."""
+        return False
+
     def blame(self, params: Sequence[Tensor]) -> str:
         """A sentence on where the loss or its gradient is not finite, if that can be told."""
         return ""
