@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..core.geometry import FACTORS, PLAIN, UNITS, Geometry
+from ..core.vectors.kernels import as_written
 from ..core.vectors.point import Point, Secant
 from ..core.vectors.space import Space
 from . import kernels
@@ -239,7 +240,9 @@ class LearnedGeometry(Geometry):
     ) -> Sequence[Tensor]:
         tensors = [tensor for factors in self.factors for tensor in factors.kronecker]
         paddings = tuple(factors.padding for factors in self.factors)
-        return space.fused(kernel, *given, *tensors, sizes=(*space.sizes,), paddings=paddings)
+        # Other models only try their factors, late and briefly, so compiling would never pay.
+        run = space.fused if self.trust else as_written
+        return run(kernel, *given, *tensors, sizes=(*space.sizes,), paddings=paddings)
 
     def _count_pair(self, factors: Factors) -> None:
         floors = self.trust.floors if self.trust else (0.0, 0.0)
