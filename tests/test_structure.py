@@ -24,6 +24,9 @@ CORE = [
 ]
 """The layers of the core. Each may import itself and those before it."""
 
+TURNS = "gauss_newton.turns"
+"""With `gauss_newton.optimizer`, the layer above the rest of that folder."""
+
 ALL_OF_CORE = set().union(*CORE)
 MAY_IMPORT = {
     **{part: set().union(*CORE[: i + 1]) for i, layer in enumerate(CORE) for part in layer},
@@ -32,12 +35,14 @@ MAY_IMPORT = {
     "running": ALL_OF_CORE,
     "compiling": ALL_OF_CORE | {"running"},
     "paper": ALL_OF_CORE | {"search"},
-    "guarded": ALL_OF_CORE | {"search", "geometry", "paper", "compiling"},
+    "gauss_newton": ALL_OF_CORE | {"geometry", "compiling"},
+    "constraints": ALL_OF_CORE | {"geometry", "gauss_newton"},
+    "guarded": ALL_OF_CORE | {"search", "geometry", "paper", "compiling", "constraints"},
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
-    "gauss_newton": ALL_OF_CORE | {"geometry", "guarded", "quasi_newton", "compiling"},
+    TURNS: ALL_OF_CORE | {"guarded", "quasi_newton", "compiling", "gauss_newton", "constraints"},
     "error_bars": ALL_OF_CORE | {"search", "gauss_newton", "compiling"},
-    "batched": ALL_OF_CORE | {"running", "gauss_newton", "error_bars", "compiling"},
-    "adapters": ALL_OF_CORE | {"running", "quasi_newton", "batched"},
+    "batched": ALL_OF_CORE | {"running", "gauss_newton", "error_bars", "compiling", "constraints"},
+    "adapters": ALL_OF_CORE | {"running", "quasi_newton", "batched", "constraints"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton", "compiling"},
     "classic": ALL_OF_CORE | {"search", "paper"},
     "problems": set(),
@@ -46,6 +51,8 @@ MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PA
 
 
 def part_of(module):
+    if module in (TURNS, "gauss_newton.optimizer"):
+        return TURNS
     return ".".join(module.split(".")[: 2 if module.startswith("core.") else 1])
 
 
@@ -70,6 +77,7 @@ def test_imports_run_one_way():
         assert needs <= MODULES.keys(), module
         assert set(map(part_of, needs)) <= {part_of(module), *MAY_IMPORT[part_of(module)]}, module
     TopologicalSorter(graph).prepare()  # Raises on a cycle.
+    TopologicalSorter({part: own - ALL_OF_CORE for part, own in MAY_IMPORT.items()}).prepare()
 
 
 def test_every_optimizer_is_held_to_the_contract():
