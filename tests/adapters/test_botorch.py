@@ -82,9 +82,7 @@ def test_candidates_are_as_good_as_botorchs(fixed):
 @pytest.mark.parametrize(
     "given",
     [
-        {"inequality_constraints": [(torch.tensor([0]), torch.tensor([1.0]), 0.5)]},
-        {"equality_constraints": [(torch.tensor([0]), torch.tensor([1.0]), 0.5)]},
-        {"nonlinear_inequality_constraints": [(torch.sum, True)]},
+        {"options": {"method": "SLSQP"}},
         {"options": {"with_grad": False}},
     ],
 )
