@@ -20,6 +20,7 @@ test-slow: .venv/test.installed
 # Random problems from a fresh seed, each judged by an independent solver.
 test-endings: .venv/test.installed
 	$(BIN)/python -m tests.core.stopping.random_problems 5000
+	$(BIN)/python -m tests.constraints.random_problems 500
 
 # It installs nothing, and uses .venv only if there is one. The benchmark runs even after a failure.
 DEVICE ?= cuda

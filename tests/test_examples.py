@@ -154,6 +154,13 @@ def test_pose_graph(script, tmp_path):
     assert (tmp_path / "out" / "pose_graph.png").exists()
 
 
+def test_obstacle(script, tmp_path):
+    output = script("examples/obstacle.py", "--intervals", 20)
+    assert output.startswith("CONVERGED") and figure("violation", output) < 1e-12
+    assert figure("would cost", output) == pytest.approx(3.7, rel=0.05)
+    assert (tmp_path / "out" / "obstacle.png").exists()
+
+
 def test_bundle_adjustment(script, tmp_path):
     output = script("examples/bundle_adjustment.py", "--points", 500)
     assert output.startswith("CONVERGED") and "by sparse passes" in output

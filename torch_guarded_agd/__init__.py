@@ -3,6 +3,7 @@
 from . import adapters, classic, problems
 from .batched.api import least_squares_batch, minimize_batch
 from .batched.report import BatchReport
+from .constraints.returned import Constrained
 from .core.evaluation.full_batch import full_batch
 from .core.report import Report, Status
 from .error_bars.covariance import covariance
@@ -16,6 +17,7 @@ from .search.lowest_curvature import lowest_curvature
 __all__ = [
     "LBFGS",
     "BatchReport",
+    "Constrained",
     "GuardedAGD",
     "GuardedGaussNewton",
     "GuardedQuasiNewton",

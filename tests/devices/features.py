@@ -20,8 +20,10 @@ from torch import nn
 
 import torch_guarded_agd as tga
 from benchmarks.supervisor import Unavailable
+from tests.constraints.problems import glider
 from tests.devices.models import F32, F64, MODELS, Curve, Fit, Recurrent
 from tests.gauss_newton.sparse.structures import STRUCTURES, Maker, curves, field, lattice, ring
+from tests.helpers import small_network
 from torch_guarded_agd import GuardedAGD, GuardedGaussNewton, GuardedQuasiNewton, Status, classic
 from torch_guarded_agd.core.vectors.flat import FlatView
 from torch_guarded_agd.core.vectors.ranks import Ranks
@@ -377,6 +379,53 @@ def batch(dtype, device):
 
 for dtype in (F64, F32):
     check(f"Batches in {str(dtype)[6:]}", dtype)(batch)
+
+
+def constraints(dtype, device):
+    """Dense, learned and sparse Jacobian steps, a conflict, a network's rounds, and rows."""
+
+    def solve(device, dtype):
+        found = []
+        for intervals, calls_backward in ((8, False), (8, True), (110, False)):
+            z, closure = glider(intervals, dtype, device)
+
+            def own(closure=closure, calls_backward=calls_backward):
+                returned = closure()
+                return (calls_backward and returned.loss.backward(retain_graph=True)) or returned
+
+            with _cpus_prices():
+                report = minimize(GuardedQuasiNewton([z], upper=9), own)
+            assert report.status is Status.CONVERGED and report.jacobians, report
+            assert report.multipliers["last"].device == z.grad.device == z.device
+            found += [z, report.multipliers["last"]]
+        x = torch.ones(2, dtype=dtype).to(device).requires_grad_()
+        report = minimize(GuardedAGD([x]), lambda: tga.Constrained(x @ x, zero=x @ x + 1))
+        assert report.status is Status.INFEASIBLE, report
+        centres = torch.linspace(-3, 4, 12, dtype=dtype).view(6, 2).to(device)
+        rows = tga.least_squares_batch(
+            lambda x, c: tga.Constrained(x - c, nonnegative=1 - (x * x).sum(1)),
+            0 * centres,
+            centres,
+            lower=-0.7,
+            progress=False,
+        )
+        assert rows.converged.all() and rows.violation.device == centres.device, rows
+        return [*found, rows.x, rows.multipliers["nonnegative"]]
+
+    for got, expected in zip(solve(device, dtype), solve("cpu", F64), strict=True):
+        close(got, expected, 1e-5 if dtype == F64 else 1e-2)
+    params = (network := small_network(dtype, device)).params
+    report = minimize(
+        GuardedQuasiNewton(params),
+        lambda: tga.Constrained(network.loss(), nonnegative=0.5 - params[2].norm(dim=1)),
+        max_evals=300,
+    )
+    close(report.violation + 1, params[2].norm(dim=1).max().clamp(min=0.5) + 0.5, 1e-6)
+    assert report.violation < 0.02 and report.loss < 0.1, report
+
+
+for dtype in (F64, F32):
+    check(f"Constraints in {str(dtype)[6:]}", dtype)(constraints)
 
 
 @check("A slope of 0 times infinity")

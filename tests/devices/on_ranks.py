@@ -22,6 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.helpers import F64, Counted, iterate, leaf, tensors_in
 from torch_guarded_agd import (
     LBFGS,
+    Constrained,
     GuardedAGD,
     GuardedGaussNewton,
     GuardedQuasiNewton,
@@ -379,6 +380,32 @@ def shared_covariance():
     return line_errors([slice(7), slice(7, None)][dist.get_rank()], DistributedDataParallel)
 
 
+def constrained_line(share=slice(None), wrap=lambda model: model, make=GuardedQuasiNewton):
+    """Each rank limits its own outputs, and all ask the same of the weights."""
+    torch.manual_seed(0)
+    inner, scale = nn.Linear(2, 1).double(), 1 if share == slice(None) else 2**0.5
+    line, optimizer = wrap(inner), make(inner.parameters())
+
+    def closure():
+        r = scale * ((outputs := line(INPUTS[share])) - 1 - INPUTS[share, :1])
+        loss = r if make is GuardedGaussNewton else r.square().sum()
+        return Constrained(loss, zero=inner.weight.sum() - 0.5, nonnegative=1.5 - outputs)
+
+    minimize(optimizer, closure, max_evals=40)
+    if share != slice(None):  # As after a restart, where all ranks read the first rank's file.
+        states = [optimizer.state_dict()]
+        dist.broadcast_object_list(states)
+        optimizer.load_state_dict(states[0])
+    report = minimize(optimizer, closure)
+    return outcome(inner, optimizer) | {"report": report}
+
+
+def shared_constraints(name):
+    make = {"quasi-newton": GuardedQuasiNewton, "gauss-newton": GuardedGaussNewton}[name]
+    share = [slice(7), slice(7, None)][dist.get_rank()]
+    return constrained_line(share, DistributedDataParallel, make)
+
+
 def sparse_under_ddp():
     torch.manual_seed(0)
     table, rows = DistributedDataParallel(nn.Embedding(600, 2)), torch.arange(600)
@@ -500,6 +527,7 @@ def main(rank, folder):
         (shared_operator,),
         (sparse_under_ddp,),
     ]
+    scenarios += [(shared_constraints, name) for name in ("quasi-newton", "gauss-newton")]
     scenarios += [(asked_to_compile,), (static_graph,), (raises_before_the_buffers,)]
     results = {}
     for scenario, *arguments in [*scenarios, (raises_before_backward,)]:

@@ -17,6 +17,7 @@ from tests.devices.on_ranks import (
     METHODS,
     RESIDUAL_FITS,
     bounded,
+    constrained_line,
     faulty,
     lbfgs_steps,
     line_errors,
@@ -215,6 +216,20 @@ def test_an_operators_sketch_on_unequal_shares_is_that_of_one_process(job):
 
 def test_the_ranks_data_are_one_set_for_the_covariance(job):
     torch.testing.assert_close(job[2][1]["shared_covariance",], line_errors())
+
+
+@pytest.mark.parametrize("name", ["quasi-newton", "gauss-newton"])
+def test_all_ranks_constraints_are_met(job, name):
+    result, expected = agreed(job, "shared_constraints", name), constrained_line()
+    reports = [results["shared_constraints", name]["report"] for results in job[2]]
+    assert [report.status.name for report in reports] == ["CONVERGED"] * 2
+    assert reports[0].violation == reports[1].violation < 1e-9
+    torch.testing.assert_close(result["x"], expected["x"])
+    prices = torch.cat([report.multipliers["nonnegative"] for report in reports]) / 2
+    torch.testing.assert_close(
+        prices, expected["report"].multipliers["nonnegative"], atol=1e-5, rtol=0
+    )
+    assert prices.any()
 
 
 def test_sparse_steps_are_refused_by_name_and_the_fit_goes_on(job):

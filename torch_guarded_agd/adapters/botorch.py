@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ..batched.api import minimize_batch
 from ..batched.report import BatchReport
+from ..constraints.returned import Constrained
 from ..core.evaluation.oracle import BadStart
 from ..core.options import DEFAULT_RETRY_ON
 from ..core.report import Report, Status
 from ..quasi_newton.optimizer import GuardedQuasiNewton
 from ..running.minimize import minimize
+from .candidacy import Candidacy
 
 _GTOL = 1e-5
 """The default tolerance of L-BFGS-B, which BoTorch uses."""
@@ -137,7 +139,8 @@ def gen_candidates(
 
     The arguments and the result are those of BoTorch's `gen_candidates_scipy`. Of `options`, it
     uses "maxiter", "maxfun" and "gtol". The starts are always independent, whatever
-    `use_parallel_mode` says. Constraints other than bounds are refused.
+    `use_parallel_mode` says. A search that ends infeasible warns, and gives back its start if that
+    is feasible.
 
     Example:
         >>> starts = torch.tensor([[[0.1]], [[0.9]]], dtype=torch.float64)
@@ -145,16 +148,11 @@ def gen_candidates(
         >>> candidates.flatten().round(decimals=2).tolist()
         [0.26, 1.0]
     """
-    constraints = {
-        "inequality_constraints": inequality_constraints,
-        "equality_constraints": equality_constraints,
-        "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
-    }
-    for name in (name for name, given in constraints.items() if given):
-        raise NotImplementedError(
-            f"gen_candidates takes only bounds, and no {name}. Use BoTorch's gen_candidates_scipy."
-        )
-    tol, _, most_calls = _read(options or {}, "gen_candidates")
+    given = equality_constraints, inequality_constraints, nonlinear_inequality_constraints
+    constraints, options = Candidacy(*(own or () for own in given)), dict(options or {})
+    if any(constraints) and options.get("method") == "SLSQP":  # BoTorch's own choice for them.
+        del options["method"]
+    tol, _, most_calls = _read(options, "gen_candidates")
     starts = initial_conditions.detach().reshape(-1, *initial_conditions.shape[-2:]).clone()
     fixed = {index % starts.shape[-1]: value for index, value in (fixed_features or {}).items()}
     for index, value in fixed.items():
@@ -170,9 +168,16 @@ def gen_candidates(
     def of_free(bound: float | Tensor | None) -> float | Tensor | None:
         return bound[..., free] if isinstance(bound, Tensor) and bound.numel() > 1 else bound
 
+    def loss(x: Tensor, rows: Tensor) -> Tensor | Constrained:
+        x = whole(x, rows) if fixed else x
+        value = -acquisition_function(x)
+        return constraints.around(value, x) if any(constraints) else value
+
+    if any(constraints) and "maxfun" not in options:  # A step may take a call for each unknown.
+        most_calls *= starts[0].numel() + 1
     if free:
         report = minimize_batch(
-            lambda x, rows: -acquisition_function(whole(x, rows) if fixed else x),
+            loss,
             starts[..., free],
             (starts,),
             lower=of_free(lower_bounds),
@@ -183,7 +188,7 @@ def gen_candidates(
             progress=False,
         )
         _complain(report)
-        starts = whole(report.x, starts)
+        starts = constraints.feasible(whole(report.x, starts), starts)
     candidates = starts.view(initial_conditions.shape)
     with torch.no_grad():
         return candidates, acquisition_function(candidates)

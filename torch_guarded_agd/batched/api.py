@@ -21,11 +21,13 @@ from ..core.report import RUNS_EAGERLY
 from ..core.vectors.capacity import room
 from ..gauss_newton.robust import Robust
 from ..running.progress import is_wanted, shown_bar
+from .constrained import ConstrainedRows
+from .expansions import Expansions
 from .marquardt import Fitting
 from .pilot import Pilot, check_independence, pilot
 from .pool import Limits, rows_in_a_chunk
 from .problem import Function, RowProblem
-from .report import BatchReport
+from .report import BatchReport, RowConstraints
 from .stages import Stages
 
 _MAX_EVALS = 2000
@@ -57,11 +59,12 @@ def minimize_batch(
 ) -> BatchReport:
     """Minimise many independent problems at once, each by its own BFGS.
 
-    No row ends above its start, and none can spoil another. If an exception or Ctrl-C ends the
-    call, the rows' progress is in the exception's `batch_report`.
+    No row can spoil another, and with no constraints none ends above its start. If an exception or
+    Ctrl-C ends the call, the rows' progress is in the exception's `batch_report`.
 
     Args:
-        fun: `fun(x, *args)` gets some of the rows, and returns a loss for each.
+        fun: `fun(x, *args)` gets some of the rows, and returns a loss for each. It may wrap
+            that in `Constrained`, whose rows then take the steps of docs/constraints.md.
         start: A float32 or float64 tensor with a row for each problem, of up to 1,000
             unknowns in any shape. It is not changed.
         args: Tensors with a row for each problem. `fun` gets the rows that belong to its `x`.
@@ -95,14 +98,21 @@ def minimize_batch(
             if not len(start):
                 return report
             found, d = pilot(problem), problem.start.shape[1]
-            if found.outputs != 1:
+            if (outputs := found.outputs - _count(problem)) != 1:
                 raise ValueError(
-                    f"fun returned {found.outputs} real numbers for each row; it must return one "
+                    f"fun returned {outputs} real numbers for each row; it must return one "
                     "loss. Sum them, or use least_squares_batch if they are residuals."
                 )
-            chunk = chunk_size or rows_in_a_chunk(problem, found.entries + 2 * d * (d + 10))
+            if likelihood and _count(problem):
+                raise ValueError(
+                    "likelihood=True asks for standard errors, which are not given for rows that "
+                    "are Constrained. Leave it out."
+                )
+            chunk = chunk_size or _chunk(problem, found.entries + 2 * d * (d + 10))
             limits = Limits(chunk, max_evals, deadline)
             stages = _stages(problem, found, report, limits, tol, bar, compile)
+            if _count(problem):
+                return _constrained(stages, lambda output: output[:, 0])
             stages.minimize(likelihood)
             return replace(report, compile_note=stages.note)
 
@@ -132,7 +142,7 @@ def least_squares_batch(
 
     Args:
         fun: `fun(x, *args)` gets some of the rows, and returns the residuals of each: real or
-            complex, in any shape after the first axis.
+            complex, in any shape after the first axis. It may wrap them in `Constrained`.
         robust, robust_scale: As for `GuardedGaussNewton`.
         absolute_sigma: As for `covariance`.
         start, args, lower, upper, tol, max_evals, max_time, chunk_size, progress, compile: As for
@@ -159,8 +169,10 @@ def least_squares_batch(
                 return report
             found, d = pilot(problem), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
-            limits = Limits(chunk_size or rows_in_a_chunk(problem, numbers), max_evals, deadline)
+            limits = Limits(chunk_size or _chunk(problem, numbers), max_evals, deadline)
             stages = _stages(problem, found, report, limits, tol, bar, compile)
+            if _count(problem):
+                return _constrained(stages, lambda r: cost.costs(problem.squares(r)).sum(1))
             stages.fit(Fitting(problem.start, cost, absolute_sigma))
             return replace(report, compile_note=stages.note)
 
@@ -189,6 +201,29 @@ def _stages(
     check_independence(problem, limits.chunk_size, max(problem.eps, found.inner_eps))
     problem.eps = max(problem.eps, found.eps)
     return Stages(problem, problem.careful(found.inner_eps), report, limits, tol, advance, compile)
+
+
+def _count(problem: RowProblem) -> int:
+    """The constraints of one row."""
+    return sum(problem.names.sizes) if problem.names else 0
+
+
+def _chunk(problem: RowProblem, numbers: float) -> int:
+    """For rows that hold so many `numbers`, apart from those of their constraints."""
+    return rows_in_a_chunk(problem, numbers + _count(problem) * problem.start.shape[1])
+
+
+def _constrained(stages: Stages, loss: Callable[[Tensor], Tensor]) -> BatchReport:
+    if stages.compile:
+        raise Untraceable("Constrained rows need second derivatives, which are not compiled.")
+    report, names = stages.report, stages.problem.names
+    assert names
+    own = RowConstraints.unknown(names, report.loss)
+    vars(report).update(_constraints=own, stderr=None, covariance=None)  # An exception has it too.
+    expansions = Expansions(stages.careful, loss)
+    with eagerly():
+        ConstrainedRows(expansions, report, own, stages.limits, stages.tol, stages.advance).solve()
+    return report
 
 
 def _checked(*values: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints.returned import Constrained, Names
 from ..core.evaluation.precision import Precision
 from ..core.evaluation.returned import describe
 from ..core.evaluation.strong_zeros import StrongZeros
@@ -20,7 +21,7 @@ from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
 from ..core.vectors.box import Bounds, Box
 from ..core.vectors.kernels import is_autocast
 
-Function = Callable[..., Tensor]
+Function = Callable[..., Tensor | Constrained]
 
 MOST_UNKNOWNS = 1000
 """A row keeps full matrices. At this size, one step of one row takes about a second."""
@@ -33,6 +34,7 @@ class RowProblem:
         shape: That of one row, as `fun` sees it.
         eps: The rounding of `fun`.
         is_careful: Whether a derivative that is NaN is taken again with `StrongZeros`.
+        names: Those of the constraints, if `fun` has returned `Constrained`.
     """
 
     def __init__(self, fun: Function, start: Tensor, args: Any, lower: Bound, upper: Bound) -> None:
@@ -52,7 +54,8 @@ class RowProblem:
         self._fun, self._args, self.shape = fun, _checked_args(args, len(start)), start.shape[1:]
         self.start = start.detach().reshape(len(start), math.prod(self.shape))
         self.eps, self._precision = torch.finfo(start.dtype).eps, Precision()
-        self._is_complex = self.is_careful = False
+        self._is_complex = self.is_careful = self._has_run = False
+        self.names: Names | None = None
         self._picked: Mapping[int, Tensor] = {}
         self._autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         given = checked_bounds(
@@ -163,25 +166,44 @@ class RowProblem:
         return known & (x > box.lower) & (x < box.upper) if isinstance(box, Box) else known
 
     def call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A leaf that holds `x`, and what `fun` makes of it, with a row for each."""
+        """A leaf that holds `x`, and what `fun` makes of it, with a row for each.
+
+        Any constraints are the last columns.
+        """
         args = (self.take(arg, index) if _has_rows(arg) else arg for arg in self._args)
         leaf = x.detach().clone().requires_grad_()
         self._precision.to_users()
         with torch.enable_grad(), self._autocast():
             output = self._fun(leaf.view(len(x), *self.shape), *args)
+            output, constraints = self._split(output, len(x))
             if not (isinstance(output, Tensor) and output.shape[:1] == (len(x),)):
                 raise ValueError(
                     f"fun returned {describe(output)} for {len(x)} rows. It must return a tensor "
                     "with a row for each row of x. Sum over the other axes only, as in .sum(-1). "
                     + self.hint()
                 )
-            if not output.requires_grad:
-                raise ValueError(_UNREACHED)
             self._is_complex = output.is_complex()
             output = torch.view_as_real(output.resolve_conj()) if self._is_complex else output
             output = output.reshape(len(x), -1)
+            if constraints is not None:  # The product gives a complex view an aligned gradient.
+                output = torch.cat([output * 1 if self._is_complex else output, constraints], 1)
+            if not output.requires_grad:
+                raise ValueError(_UNREACHED)
         self._precision.to_own()
         return leaf, output
+
+    def _split(self, returned: Any, rows: int) -> tuple[Any, Tensor | None]:
+        """The loss, and the constraints if there are any."""
+        names, constraints = None, None
+        if isinstance(returned, Constrained):
+            (names, constraints), returned = returned.flattened(rows), returned.loss
+        if self._has_run and names != self.names:
+            raise ValueError(
+                "The names or shapes of fun's constraints have changed between calls. Return the "
+                "same ones for any rows, and switch one off with torch.where."
+            )
+        self.names, self._has_run = names, True
+        return returned, constraints if names and sum(names.sizes) else None
 
 
 def pull_back(output: Tensor, leaf: Tensor, seeds: Tensor, **options: bool) -> Tensor:

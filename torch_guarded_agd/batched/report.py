@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import enum
+import math
 import textwrap
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..constraints.returned import Names
 from ..core.report import Status
 
 
@@ -29,6 +33,7 @@ class Reason(enum.IntEnum):
     SADDLE = enum.auto()
     KINK = enum.auto()
     UNDERFLOW = enum.auto()
+    INFEASIBLE = enum.auto()
 
 
 _ENDINGS = {
@@ -52,10 +57,27 @@ _ENDINGS = {
         Status.PRECISION_LIMIT,
         "The residuals are so small that their squares underflow. Scale them up, or use float64.",
     ),
+    Reason.INFEASIBLE: (Status.INFEASIBLE, "No point near this one meets all constraints."),
 }
 
 _NAMED_ROWS = 5
 """The summary names so many rows of each kind that has not converged."""
+
+
+class RowConstraints(NamedTuple):
+    """What is known of each row's constraints, with the entries of all of them on one axis."""
+
+    names: Names
+    violation: Tensor
+    multipliers: Tensor
+    conflicts: Tensor
+
+    @classmethod
+    def unknown(cls, names: Names, loss: Tensor) -> RowConstraints:
+        """For rows that have not begun."""
+        multipliers = loss.new_full((len(loss), count := sum(names.sizes)), math.nan)
+        violation = torch.full_like(loss, math.nan if count else 0.0)
+        return cls(names, violation, multipliers, torch.zeros_like(multipliers, dtype=torch.bool))
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,14 +85,14 @@ class BatchReport:
     """A row for each problem, on the device of `start`. Print it for a summary.
 
     Attributes:
-        x: The lowest point of each row, in the shape of `start`.
+        x: The lowest point of each row, or with constraints its latest, in the shape of `start`.
         loss, grad_norm: At `x`; NaN for a row that was never begun. With bounds, the gradient's
             entries that only push against one are left out.
         evaluations: How often `fun` has seen the row.
         reasons: A code for why it ended, which `status` and `message` put into words.
         stderr: For least squares or a likelihood, in the shape of `x`. It is infinite where the
             data do not determine an entry. It is NaN on a bound, if there are too few residuals,
-            and for a row that has not reached a minimum.
+            and for a row that has not reached a minimum. With constraints it is None.
         covariance: With `stderr`, a matrix for each row, over its entries in their flat order.
         compile_note: With `compile=True`, why `fun` has run as plain code; empty if it has not.
 
@@ -90,6 +112,18 @@ class BatchReport:
     stderr: Tensor | None = None
     covariance: Tensor | None = None
     compile_note: str = ""
+    _constraints: RowConstraints | None = None
+
+    @property
+    def violation(self) -> Tensor:
+        """For each row, the largest of a constraint. It is 0 if there are none."""
+        return self._constraints.violation if self._constraints else torch.zeros_like(self.loss)
+
+    @cached_property
+    def multipliers(self) -> dict[str, Tensor]:
+        """By the constraints' names, with a row for each problem: see `Report`."""
+        own = self._constraints
+        return own.names.shaped(own.multipliers, self.x.device) if own else {}
 
     @property
     def converged(self) -> Tensor:
@@ -104,7 +138,14 @@ class BatchReport:
 
     def message(self, row: int) -> str:
         """The evidence for that row's status."""
-        return _ENDINGS[Reason(int(self.reasons[row]))][1]
+        status, message = _ENDINGS[Reason(int(self.reasons[row]))]
+        if not (own := self._constraints):
+            return message
+        if status is Status.CONVERGED:
+            return f"The constraints are met. {message}"
+        if entries := own.conflicts[row].cpu().nonzero()[:, 0].tolist():
+            message += f" The conflict is in {own.names.of_entries(entries)}, with any bounds."
+        return f"{message} The largest violation of a constraint is {own.violation[row]:.3g}."
 
     def __repr__(self) -> str:
         codes, calls = self.reasons.tolist(), self.evaluations.cpu()

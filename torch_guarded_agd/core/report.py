@@ -8,6 +8,8 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from torch import Tensor
+
 Event = Literal["restart", "witness", "curvature_step", "audit", "gauss_newton"]
 
 RUNS_EAGERLY = "In spite of compile=True, the {} runs as plain code. {}"
@@ -38,6 +40,8 @@ class Status(enum.Enum):
     """`minimize` spent `max_evals` or `max_time`. The run can go on."""
     STOPPED = enum.auto()
     """`minimize`'s callback asked to stop, or validation did. The run can go on."""
+    INFEASIBLE = enum.auto()
+    """No point nearby meets all constraints. The message names those that conflict."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class Report:
         jacobian_way: "graph", "passes", "graph and passes", "sparse passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.
         compile_note: With `compile=True`, why the closure runs as plain code; empty if it need not.
+        violation, multipliers: For `Constrained`: the largest violation, and the λ of each
+            constraint by its name, with ∇loss = Σλ∇c. `grad_norm` is then the Lagrangian's.
 
     Example:
         >>> import torch
@@ -99,9 +105,11 @@ class Report:
     jacobian_way: str | None = None
     jacobian_note: str = ""
     compile_note: str = ""
+    violation: float = 0.0
+    multipliers: dict[str, Tensor] = field(default_factory=dict, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"terms": {}} | state)  # Older pickles have none.
+        vars(self).update({"terms": {}, "multipliers": {}} | state)  # Older pickles have none.
 
     def __str__(self) -> str:
         counts = f"{self.iterations} iterations, {self.evaluations} closure calls"
@@ -112,6 +120,7 @@ class Report:
             f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
             f"  {counts}",
         ]
+        lines[1] += f", violation {self.violation:.3g}" * bool(self.multipliers)
         if self.jacobian_way or self.jacobian_note:
             way = f", by {self.jacobian_way}" if self.jacobian_way else ""
             text = f"  {self.jacobians} Jacobians{way}. {self.jacobian_note}"

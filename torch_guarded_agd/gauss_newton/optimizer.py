@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from ..compiling.eager import eagerly
+from ..constraints.returned import Constrained
 from ..core.evaluation.evaluator import Closure, NoGradient
 from ..core.optim.bounds import Bound
 from ..core.optim.groups import Params, params_of
@@ -36,6 +38,7 @@ class GuardedGaussNewton(GuardedOptimizer):
 
     The closure returns a tensor of any shape, or a tuple, list or dict of them, real or complex.
     A dict's names become `report.terms`. It must not call `backward`. `step` returns the loss.
+    For constraints, wrap the residuals in `Constrained`.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
@@ -123,7 +126,13 @@ class GuardedGaussNewton(GuardedOptimizer):
             turns = method.cheap if isinstance(method, Guard) else None
             return isinstance(turns, Turns) and turns.is_small and not options["compile"]
 
-        loss = SumOfSquares(closure, params, robust, may_change, pulls)
+        squares = SumOfSquares(params, robust, may_change, pulls)
+
+        def loss() -> Any:
+            if isinstance(returned := closure(), Constrained):
+                return replace(returned, loss=squares(returned.loss))
+            return squares(returned)
+
         try:
             with eagerly(), super()._open(loss, budget, validates) as session:
                 yield session

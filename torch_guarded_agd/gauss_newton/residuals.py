@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.evaluation.evaluator import Closure
 from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced, as_number, describe
 from ..core.evaluation.strong_zeros import StrongZeros
@@ -123,26 +122,24 @@ class Residuals(Traced):
 
 
 class SumOfSquares:
-    """The closure that the core sees.
+    """Turns what the closure returns into what the core sees.
 
     `may_change` says if the loss is known to have changed, and `pulls` gives `Residuals.pulls`.
     """
 
     def __init__(
         self,
-        closure: Closure,
         params: Sequence[Tensor],
         robust: TermLosses,
         may_change: Callable[[], bool],
         pulls: Callable[[], bool],
     ) -> None:
-        self._closure, self._robust, self._may_change = closure, robust, may_change
+        self._robust, self._may_change = robust, may_change
         self._params = [param for param in params if param.requires_grad]
         self._pulls = pulls
         self._sizes: list[int] | None = None
 
-    def __call__(self) -> Any:
-        returned = self._closure()
+    def __call__(self, returned: Any) -> Residuals | float:
         if any(param.grad is not None for param in self._params):
             raise ValueError(
                 "The closure calls backward, which frees the graph that the Jacobian is read from. "
@@ -173,6 +170,8 @@ def is_scalar(returned: Any) -> bool:
 
 
 def _named(returned: Any) -> dict[str, Tensor]:
+    if refusal := getattr(returned, "REFUSAL", ""):
+        raise TypeError(refusal)
     if isinstance(returned, Mapping):
         named = {str(name): part for name, part in returned.items()}
     elif isinstance(returned, (tuple, list)):

@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from ..compiling.evaluator import evaluator_for
+from ..constraints.steering import ConstraintSteering
 from ..core.evaluation.evaluator import Evaluator
 from ..core.geometry import Geometry
-from ..core.optim.groups import PER_GROUP
+from ..core.optim.driver import Steering
+from ..core.optim.groups import PER_GROUP, params_of
 from ..core.optim.optimizer import FullBatchOptimizer
 from ..core.run import Run
 from ..core.vectors.point import Point
@@ -30,6 +32,9 @@ class GuardedOptimizer(FullBatchOptimizer):
 
     def _evaluator(self, options: Mapping[str, Any]) -> type[Evaluator]:
         return evaluator_for(options["compile"])
+
+    def _steering(self, validates: bool) -> Steering:
+        return ConstraintSteering(self._keeper, params_of(self.param_groups), validates)
 
 
 def geometry_for(

@@ -23,7 +23,8 @@ class GuardedQuasiNewton(GuardedOptimizer):
     Each iteration searches along −H∇f, then scales H and updates it. H starts as L-BFGS over a
     learned geometry. In a small model it later becomes a full matrix, with self-scaled Broyden
     updates. Whenever these steps lower the loss more slowly than the paper's Theorem 1 promises, a
-    round of its Algorithm 3 runs beside them, and takes over if it is faster.
+    round of its Algorithm 3 runs beside them, and takes over if it is faster. The closure may
+    return `Constrained`.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.

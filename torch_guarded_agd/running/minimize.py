@@ -89,7 +89,7 @@ def minimize(
                 if not goes_on:
                     return Status.STOPPED, verdict
             if max_time and run.space.ranks.any(time.monotonic() - began > max_time, device):
-                return Status.BUDGET, driver.monitor.budget_message(run, seconds)
+                return Status.BUDGET, driver.budget_message(seconds)
             return None
 
         def finish(may_call: bool) -> None:
@@ -99,7 +99,7 @@ def minimize(
                 second.finish()
 
         device, seconds = run.space.device, f"max_time={max_time} seconds"
-        with progress_bar(run, spent, max_evals, progress) as draw:
+        with progress_bar(driver, spent, max_evals, progress) as draw:
             try:
                 if search:
                     search.advance()
@@ -115,7 +115,7 @@ def minimize(
                         break
             except OutOfBudget:
                 calls = f"max_evals={max_evals} closure calls"
-                driver.set_status(Status.BUDGET, driver.monitor.budget_message(run, calls))
+                driver.set_status(Status.BUDGET, driver.budget_message(calls))
             except BaseException:
                 finish(may_call=False)
                 raise

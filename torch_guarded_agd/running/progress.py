@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from ..core.run import Run
+from ..core.optim.driver import Driver
 
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 
@@ -46,21 +46,25 @@ def is_wanted(option: bool | None) -> bool:
 
 @contextmanager
 def progress_bar(
-    run: Run, spent: int, total: int, wanted: bool | None
+    driver: Driver, spent: int, total: int, wanted: bool | None
 ) -> Iterator[Callable[[], None]]:
     """Gives a function that draws the calls beyond `spent`. Only the first rank draws."""
-    if not is_wanted(wanted) or run.space.ranks.rank != 0:
+    if not is_wanted(wanted) or driver.run.space.ranks.rank != 0:
         yield lambda: None
         return
 
+    shown: list[str] = []
+
     def draw() -> None:
-        best = run.best
-        shown = [f"loss={best.f:.6g} |g|={best.grad_norm:.2g}"]
-        shown += [f"{name}={value:.3g}" for name, value in (best.terms or {}).items()]
-        if (error := run.findings.get("validation_error")) is not None:
-            shown.append(f"validation={error:.4g}")
+        report = driver.report("")
+        if not driver.run.is_stale:
+            shown[:] = [f"loss={report.loss:.6g} |g|={report.grad_norm:.2g}"]
+            shown.extend([f"violation={report.violation:.2g}"] * bool(report.multipliers))
+            shown.extend(f"{name}={value:.3g}" for name, value in report.terms.items())
+            if report.validation_error is not None:
+                shown.append(f"validation={report.validation_error:.4g}")
         bar.set_postfix_str(" ".join(shown), refresh=False)
-        bar.update(run.tally.calls - spent - bar.n)
+        bar.update(report.evaluations - spent - bar.n)
 
     with shown_bar(total, "call") as bar:
         try:

@@ -93,7 +93,8 @@ def _as_loss(returned: Any) -> Tensor:
     loss = _as_tensor(returned)
     if not isinstance(loss, Tensor):
         raise TypeError(
-            f"The closure returned {describe(loss)}; it must return the loss. Write:\n{TEMPLATE}"
+            getattr(loss, "REFUSAL", "")
+            or f"The closure returned {describe(loss)}; it must return the loss. Write:\n{TEMPLATE}"
         )
     if loss.numel() != 1:
         raise ValueError(

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..evaluation.evaluator import Evaluation
+from ..evaluation.evaluator import Closure, Evaluation
 from ..evaluation.oracle import Oracle, OutOfBudget, Stuck
 from ..evaluation.returned import loss_and_terms
 from ..record import Record
-from ..report import Status
+from ..report import Report, Status
 from ..run import Method, Run
 from ..stopping.endings import Ending, doubted, plain_ending
 from ..stopping.monitor import Case, Monitor
@@ -24,10 +25,7 @@ from .opening import begin_run
 
 Start = Callable[[Run], Method]
 
-_FINAL = {
-    status.name
-    for status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED, Status.UNBOUNDED)
-}
+FINAL = {status.name for status in {*Status} - {Status.RUNNING, Status.BUDGET, Status.STOPPED}}
 
 
 @dataclass
@@ -72,7 +70,7 @@ class Driver(Record):
     @property
     def done(self) -> bool:
         """Whether more iterations would achieve nothing."""
-        return self.run.status in _FINAL and not self.run.is_stale
+        return self.run.status in FINAL and not self.run.is_stale
 
     @classmethod
     def begin(cls, oracle: Oracle, setup: Setup, start: Start) -> tuple[Driver, Evaluation]:
@@ -130,14 +128,19 @@ class Driver(Record):
         if self.phase == "idle" and self.ending is None and not self.method.SAMPLES:
             self._approach(plain_ending(run, self.method))
 
-    def iterate(self) -> None:
-        """One iteration: the method moves, then the monitor reviews."""
+    def begin_iteration(self) -> None:
+        """Or go on with one that was interrupted."""
         run = self.run
         if self.phase == "idle":
             run.events, run.anchor, self.phase = [], None, "move"
         if run.oracle.max_step < math.inf:
             run.anchor = run.best.x if run.anchor is None else run.anchor
             run.oracle.tether(run.anchor)
+
+    def iterate(self) -> None:
+        """One iteration: the method moves, then the monitor reviews."""
+        run = self.run
+        self.begin_iteration()
         if self.phase == "move":
             self.phase = run.oracle.with_few_failures(self._move)
             run.oracle.settle()
@@ -153,6 +156,19 @@ class Driver(Record):
     def set_status(self, status: Status, message: str) -> None:
         """Say where the run stands."""
         self.run.status, self.run.message = status.name, message
+
+    def budget_message(self, budget: str) -> str:
+        """For a run that `minimize` has cut short. `budget` names what is spent."""
+        return self.monitor.budget_message(self.run, budget)
+
+    @property
+    def gradient(self) -> Tensor:
+        """What `.grad` shows."""
+        return self.run.best.g
+
+    def report(self, compile_note: str) -> Report:
+        """Where the run stands, for the user."""
+        return self.run.report(compile_note)
 
     def _move(self) -> str:
         if self.ending:
@@ -206,3 +222,18 @@ class Driver(Record):
     def _revive(self) -> None:
         self.monitor, self.phase, self.ending = Monitor.start(self.run), "idle", None
         self.set_status(Status.RUNNING, "")
+
+
+class Steering:
+    """What may stand between a step's closure and its driver. The package `constraints` has one."""
+
+    def wrapped(self, closure: Closure) -> Closure:
+        """The closure that the core sees."""
+        return closure
+
+    def before(self, driver: Driver | None, start: Start, rank: int) -> None:
+        """Called before the step's first call."""
+
+    def after(self, driver: Driver, start: Start, call: Evaluation) -> tuple[Driver, Any]:
+        """Given that call: the driver from now on, and what `step` returns."""
+        return driver, call.returned

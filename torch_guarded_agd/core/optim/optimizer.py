@@ -18,6 +18,7 @@ from ..vectors.flat import check_parameter
 from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
 from .bounds import NO_BOUND
+from .driver import Steering
 from .group import NEW_OPTIONS
 from .groups import Params, groups_in, params_of
 from .keeper import Keeper
@@ -123,6 +124,9 @@ class FullBatchOptimizer(RunOwner):
     def _evaluator(self, options: Mapping[str, Any]) -> type[Evaluator]:
         return Evaluator
 
+    def _steering(self, validates: bool) -> Steering:
+        return Steering()
+
     @contextmanager
     def _open(self, closure: Closure, budget: float, validates: bool = False) -> Iterator[Session]:
         options, groups = self._options(), self.param_groups
@@ -146,6 +150,7 @@ class FullBatchOptimizer(RunOwner):
             self._process_group,
             max_step=options.get("max_step"),
             evaluator=self._evaluator(options),
+            steering=self._steering(validates),
             on_show=self._show_step_size,
         )
         try:

@@ -54,7 +54,7 @@ class RunOwner(JointGroups):
         driver, evaluator = self._keeper.driver, self._keeper.evaluator
         if driver is None:
             return Report(evaluations=self._keeper.tally.calls)
-        return driver.run.report(evaluator.note if evaluator else "")
+        return driver.report(evaluator.note if evaluator else "")
 
     def loss_changed(self) -> None:
         """Call this from `minimize`'s callback after it has resampled or reweighted the loss."""

@@ -6,14 +6,14 @@ import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..evaluation.evaluator import Closure, Evaluator
+from ..evaluation.evaluator import Closure, Evaluation, Evaluator
 from ..evaluation.oracle import Oracle, OutOfBudget
 from ..evaluation.penalty import Penalty, WeightDecay
 from ..evaluation.returned import TEMPLATE
@@ -25,7 +25,7 @@ from ..vectors.flat import FlatView
 from ..vectors.point import Point
 from ..vectors.ranks import GroupOption
 from .bounds import bounds_of
-from .driver import Driver, Setup
+from .driver import Driver, Setup, Steering
 from .groups import params_of
 from .keeper import Keeper
 
@@ -57,6 +57,7 @@ class Plan:
     may_be_alone: bool = False
     hurries: bool = False
     evaluator: type[Evaluator] = Evaluator
+    steering: Steering = field(default_factory=Steering)
     on_show: Callable[[], None] = lambda: None
 
 
@@ -192,7 +193,7 @@ class Session:
         """Put the best point into the parameters, and its gradient into `.grad`."""
         flat, best = self._oracle.flat, self.run.best
         flat.write(best.x)
-        flat.write_grads(self._oracle.signed(best.g), self.run.reached)
+        flat.write_grads(self._oracle.signed(self.driver.gradient), self.run.reached)
         self._keeper.watch.leave(flat)
         self._plan.on_show()
 
@@ -220,17 +221,24 @@ class Session:
             driver.run.detach()
 
     def _evaluate(self) -> tuple[Driver, Any]:
-        keeper, oracle, setup = self._keeper, self._oracle, self._setup
+        keeper, steering = self._keeper, self._plan.steering
+        steering.before(keeper.driver, self._start, self._oracle.space.ranks.rank)
         if keeper.driver is None:
-            keeper.driver, call = Driver.begin(oracle, setup, self._start)
-            return keeper.driver, call.returned
-        run, foreign = keeper.driver.run, keeper.watch.foreign_gradient(oracle.flat)
-        call, self.has_new_data = keeper.driver.reopen(oracle, setup, self._start)
+            driver, call = Driver.begin(self._oracle, self._setup, self._start)
+        else:
+            driver, call = keeper.driver, self._reopen(keeper.driver)
+        keeper.driver, returned = steering.after(driver, self._start, call)
+        return keeper.driver, returned
+
+    def _reopen(self, driver: Driver) -> Evaluation:
+        keeper, oracle = self._keeper, self._oracle
+        run, foreign = driver.run, keeper.watch.foreign_gradient(oracle.flat)
+        call, self.has_new_data = driver.reopen(oracle, self._setup, self._start)
         if type(run.geometry) is Geometry:  # It may have been saved before there was another.
             run.geometry = self._plan.geometry(run, None)
         if run.best is self._best_before:
             keeper.watch.check(run.space, foreign, call.gradient)
-        return keeper.driver, call.returned
+        return call
 
     def _show_penalties(self) -> None:
         for penalty in self._oracle.penalties:
@@ -265,9 +273,8 @@ def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> 
         names = {id(param): name for pairs in named for param, name in pairs}
         evaluator = plan.evaluator(FlatView(params, names), keeper.driver is not None)
         keeper.evaluator = evaluator
-    evaluator.begin(
-        keeper.with_drafts(closure), plan.process_group, plan.retry_on, plan.may_be_alone
-    )
+    closure = keeper.with_drafts(plan.steering.wrapped(closure))
+    evaluator.begin(closure, plan.process_group, plan.retry_on, plan.may_be_alone)
     flat = evaluator.flat
     if keeper.driver and keeper.driver.run.best.x.device != flat.device:
         keeper.unpack(params, keeper.pack(params))

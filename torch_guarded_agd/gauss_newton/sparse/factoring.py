@@ -55,26 +55,11 @@ class Factoring(Inverter):
 
     @classmethod
     def of(cls, layout: Layout, widths: Indices, work: float, size: float) -> Factoring | None:
-        """None if it needs more `work` or bytes. `widths` are those of the units, which stay whole.
-
-        Ordering a random graph takes minutes, only to find no room. Its parts show that sooner.
-        """
+        """None if it needs more `work` or bytes. Units of these `widths` stay whole."""
         graph, weights, nodes = _graph(layout, widths)
-        count, last = len(weights), math.inf
-        if count > 4 * _SMALL:
-            walk = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
-            for halvings in range(int(math.log2(count / _SMALL)), 0, -1):
-                part = np.sort(walk[: count >> halvings])
-                _, own, needed = _ordered(graph[part][:, part], weights[part])
-                growth = min(max(own / last, 1), _CUBIC) ** min(halvings, 2)
-                if own * growth > work or needed > size:
-                    return None
-                if halvings == 2 and own < _CUBIC / 2 * last < math.inf:  # As in a mesh.
-                    break
-                last = own
-        order, own, needed = _ordered(graph, weights)
-        if own > work or needed > size:
+        if not (found := ordering(graph, weights, work, size)):
             return None
+        order, own = found
         return cls(layout, np.argsort(np.argsort(order)[nodes], kind="stable"), own)
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
@@ -90,12 +75,41 @@ class Factoring(Inverter):
 
     def _factors(self, values: Tensor, shift: float) -> SuperLU:
         J = self._layout.on_host(values)
-        square = J.T.tocsr() @ J + diags_array(np.full(J.shape[1], shift))
-        return splu(square.T, permc_spec="NATURAL", **_SMALL_PANELS, **_SYMMETRIC)
+        return ordered_factors(J.T.tocsr() @ J + diags_array(np.full(J.shape[1], shift)))
 
     def _solve(self, factors: SuperLU, right: Tensor) -> Tensor:
         solution = factors.solve(right.cpu().numpy()[self._order])
         return torch.from_numpy(solution[self._places]).to(right.device)
+
+
+def ordered_factors(symmetric: csr_array) -> SuperLU:
+    """With no pivoting, in the order given."""
+    return splu(symmetric.tocsr().T, permc_spec="NATURAL", **_SMALL_PANELS, **_SYMMETRIC)
+
+
+def ordering(
+    graph: csr_array, weights: np.ndarray, work: float, size: float
+) -> tuple[np.ndarray, float] | None:
+    """An order of the nodes, and the work of its factor. None if that needs more `work` or bytes.
+
+    Ordering a random graph takes minutes, only to find no room. Its parts show that sooner.
+    """
+    count, last = len(weights), math.inf
+    if count > 4 * _SMALL:
+        walk = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
+        for halvings in range(int(math.log2(count / _SMALL)), 0, -1):
+            part = np.sort(walk[: count >> halvings])
+            _, own, needed = _ordered(graph[part][:, part], weights[part])
+            growth = min(max(own / last, 1), _CUBIC) ** min(halvings, 2)
+            if own * growth > work or needed > size:
+                return None
+            if halvings == 2 and own < _CUBIC / 2 * last < math.inf:  # As in a mesh.
+                break
+            last = own
+    order, own, needed = _ordered(graph, weights)
+    if own > work or needed > size:
+        return None
+    return order, own
 
 
 def _graph(layout: Layout, widths: Indices) -> tuple[csr_array, np.ndarray, np.ndarray]:

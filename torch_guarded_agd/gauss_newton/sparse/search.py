@@ -9,6 +9,7 @@ import torch
 
 from ...core.record import Record
 from ...core.run import Run
+from ...core.vectors.point import Point
 from ..passes import GraphPasses
 from ..residuals import Residuals
 from ..workspace import Workspace
@@ -59,12 +60,8 @@ class Sparsity(Record):
         """Once, near the best point."""
         if self.is_dense or self.call:
             return
-        x, flat = run.best.x, run.oracle.flat
-        sizes = [own.abs().clamp_(min=own.abs().mean().item() or 1.0) for own in run.space.split(x)]
-        move = run.space.gaussian(0, 0, run.reached) * torch.cat(sizes) * _JITTER
-        ahead = x + move
-        point = run.oracle.evaluate(ahead.where(run.bounds.project(ahead) == ahead, x - move))
-        if isinstance(residuals := run.oracle.traced(point if point.ok else run.best), Residuals):
+        flat = run.oracle.flat
+        if isinstance(residuals := run.oracle.traced(point_nearby(run)), Residuals):
             passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
             self.call = passes.work + passes.overhead + workspace.prices.own
             self.call += _OWN * workspace.prices.entry * flat.dimension
@@ -90,6 +87,16 @@ class Sparsity(Record):
             entries = sum(piece.count(slopes) for piece in pattern.pieces)
             work = _FORMING * slopes.workspace.prices.entry * entries
             self.pattern, self.forming = pattern, float(pattern.passes / 2 + work / self.call)
+
+
+def point_nearby(run: Run) -> Point:
+    """Where to look for a pattern. It is the best point itself if the closure fails beside that."""
+    x = run.best.x
+    sizes = [own.abs().clamp_(min=own.abs().mean().item() or 1.0) for own in run.space.split(x)]
+    move = run.space.gaussian(0, 0, run.reached) * torch.cat(sizes) * _JITTER
+    ahead = x + move
+    point = run.oracle.evaluate(ahead.where(run.bounds.project(ahead) == ahead, x - move))
+    return point if point.ok else run.best
 
 
 class SparseQuote:

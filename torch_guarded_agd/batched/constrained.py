@@ -1,0 +1,186 @@
+"""Rows with constraints: the steps of `constraints.sqp`, on a chunk from which ended rows leave."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints.sqp.assessment import (
+    MOST_JUMPS,
+    STRETCH,
+    Assessment,
+    Finding,
+    agrees,
+    assess,
+    conflicts,
+    inward_step,
+    is_drawn_in,
+)
+from ..constraints.sqp.proposal import Proposal, Scaled, propose
+from ..constraints.sqp.rows import chosen, index_of, largest, merged, taken
+from ..constraints.sqp.search import Arc, advanced, is_stranded, jumped, retreated
+from ..constraints.sqp.state import Course, Expansion
+from .expansions import Expansions
+from .pool import Limits
+from .report import BatchReport, Reason, RowConstraints
+
+
+class _Chunk(NamedTuple):
+    """Rows by their `places` in the batch, with the step that is proposed for each."""
+
+    places: Tensor
+    calls: Tensor
+    course: Course
+    model: Scaled
+    step: Proposal
+    found: Assessment
+
+
+@dataclass
+class ConstrainedRows:
+    """It writes into the `report` after each step, so an interrupted batch keeps its progress."""
+
+    expansions: Expansions
+    report: BatchReport
+    constraints: RowConstraints
+    limits: Limits
+    tol: float | None
+    advance: Callable[[int], object]
+
+    def solve(self) -> None:
+        """All rows."""
+        rows = torch.arange(len(self.report.x), device=self.report.x.device)
+        for index in rows.split(self.limits.chunk_size):
+            if time.monotonic() > self.limits.deadline:
+                self.report.reasons[index] = Reason.TIME
+            else:
+                self._solve(index)
+
+    def _solve(self, index: Tensor) -> None:
+        at = self.expansions.at(index, self.report.x[index], None)
+        calls, course = torch.ones_like(at.f), Course.start(at, torch.zeros_like(at.c))
+        is_finite = at.f.isfinite() & at.c.isfinite().all(1)
+        self._write(index, calls, at, course.multipliers, Reason.NOT_FINITE * ~is_finite)
+        index, calls, course, at = _kept(is_finite, index, calls, course, at)
+        while len(index):
+            step = propose(course, model := Scaled.of(course, at))
+            # Where no H is known yet, a saddle cannot be told from a minimum.
+            is_unknown = (calls == 1) & (not self.expansions.is_twice)
+            found = assess(course, model, step, self.tol, is_unknown)
+            chunk, reasons = self._judged(_Chunk(index, calls, course, model, step, found))
+            self._write(index, chunk.calls, at, step.multipliers, reasons)
+            if (is_infeasible := reasons == Reason.INFEASIBLE).any():
+                marks = conflicts(model, step) & is_infeasible[:, None]
+                self.constraints.conflicts[index] = marks.to(index.device)
+            if not len((chunk := _kept(reasons == Reason.RUNNING, chunk)[0]).places):
+                break
+            index, (calls, course, x) = chunk.places, self._moved(chunk)
+            at, calls = self.expansions.at(index, x, course), calls + self.expansions.calls
+            before, was_step = (chunk.course, chunk.model.at), chunk.found.findings == Finding.STEP
+            if (goes_back := was_step & is_stranded(*before, at)).any():
+                course, at = chosen(goes_back, (retreated(*before, at), before[1]), (course, at))
+
+    def _judged(self, chunk: _Chunk) -> tuple[_Chunk, Tensor]:
+        """Why each row ends, if it does. One at a minimum takes a call to confirm its gradient."""
+        findings, found, room = (
+            chunk.found.findings,
+            chunk.found,
+            self.limits.max_evals - chunk.calls,
+        )
+        is_hidden = (found.left <= found.most_noise) & (found.excess <= 1) & ~chunk.step.is_cut
+        is_stuck = (findings == Finding.STUCK) & (chunk.course.jumps >= MOST_JUMPS)
+        is_checked = (findings == Finding.MINIMUM) & (room >= 1)
+        is_right, goes_in = self._confirmed(chunk, is_checked, 0.0)
+        is_checked_again = is_checked & ~is_right & ~goes_in & (room >= 2)
+        is_right = (is_right | self._confirmed(chunk, is_checked_again, STRETCH)[0]) & ~goes_in
+        findings = findings.masked_fill(goes_in, Finding.INWARD)
+        reasons = torch.zeros_like(findings)
+        for reason, holds in (  # A later one overrules an earlier one.
+            (Reason.TIME, torch.full_like(is_stuck, time.monotonic() > self.limits.deadline)),
+            (Reason.CALLS, room < 1 + self.expansions.calls),
+            (Reason.NO_STEP, is_stuck | is_checked_again),
+            (Reason.NOISE, (findings == Finding.STUCK) & is_hidden),
+            (Reason.UNBOUNDED, findings == Finding.UNBOUNDED),
+            (Reason.INFEASIBLE, findings == Finding.INFEASIBLE),
+            (Reason.ROUNDING if self.tol is None else Reason.BEYOND_TOL, is_right),
+            (Reason.TOL, findings == Finding.WITHIN_TOL),
+        ):
+            reasons = reasons.masked_fill(holds, reason)
+        calls = chunk.calls + is_checked + is_checked_again
+        return chunk._replace(calls=calls, found=found._replace(findings=findings)), reasons
+
+    def _confirmed(self, chunk: _Chunk, rows: Tensor, stretch: float) -> tuple[Tensor, Tensor]:
+        """What `agrees` and `is_drawn_in` say of these rows."""
+        if not rows.any():
+            return rows, rows
+        index, _, course, model, step, found = taken(chunk, some := index_of(rows))
+        at, prices, x = model.at, step.multipliers, self._inside(course, model.at, stretch)
+        f, c, slopes = self.expansions.pulled(index, x, prices)
+        s, y = x - at.x, slopes - at.g + at.matrices.transposed_times(prices)
+        verdicts = agrees(at, prices, found, s, y, f, c), is_drawn_in(course, at, prices, s, y)
+        return merged(rows, some, verdicts[0]), merged(rows, some, verdicts[1])
+
+    def _inside(self, course: Course, at: Expansion, stretch: float) -> Tensor:
+        x = at.x + inward_step(course, at, self._random(at, 0) * at.eps**-stretch)
+        return self.expansions.take(self.expansions.rounded(x.clamp(at.lower, at.upper)))
+
+    def _moved(self, chunk: _Chunk) -> tuple[Tensor, Course, Tensor]:
+        """The calls, the course and the point after a search, or after a random move."""
+        index, calls, course, model, step, found = chunk
+        at, searches = model.at, found.findings == Finding.STEP
+        arc, last = (
+            Arc.start(course, model, step, found),
+            self.limits.max_evals - self.expansions.calls,
+        )
+        while (is_open := arc.is_open & searches & (calls < last)).any():
+            some = index_of(is_open)
+            own, own_model, own_step = taken(arc, some), taken(model, some), taken(step, some)
+            x = own.point(own_model.at, own_step)
+            f, c = self.expansions.values(taken(index, some), x)
+            arc, calls = merged(arc, some, own.after(own_model, own_step, f, c)), calls + is_open
+        ahead, x = advanced(course, model, step, found, arc), arc.point(at, step)
+        x = chosen(arc.is_taken, x, at.x)
+        if searches.all():
+            return calls, ahead, x
+        random = chosen(course.jumps == 0, self._random(at, 1), self._random(at, 2))
+        other, nearby = jumped(course, at, random)
+        if (goes_in := found.findings == Finding.INWARD).any():
+            inside = replace(course, left=course.left + math.inf), self._inside(course, at, 0.0)
+            other, nearby = chosen(goes_in, inside, (other, nearby))
+        some = index_of(~searches)
+        f, c = self.expansions.values(taken(index, some), nearby[some])
+        jumps = merged(~searches, some, f.isfinite() & c.isfinite().all(1))
+        return calls + ~searches, chosen(searches, ahead, other), chosen(jumps, nearby, x)
+
+    def _random(self, at: Expansion, seed: int) -> Tensor:
+        """The same for all rows, so that none depends on its place in the batch."""
+        generator = torch.Generator().manual_seed(seed)
+        normal = torch.randn(at.x.shape[1], generator=generator, dtype=at.x.dtype, device="cpu")
+        return self.expansions.take(normal).expand_as(at.x)
+
+    def _write(
+        self, index: Tensor, calls: Tensor, at: Expansion, multipliers: Tensor, reasons: Tensor
+    ) -> None:
+        report, own = self.report, self.constraints
+        for target, values in (
+            (report.x, at.x),
+            (report.loss, at.f),
+            (report.grad_norm, at.slopes(multipliers).norm(dim=1)),
+            (report.evaluations, calls),
+            (own.violation, largest(at.violations())),
+            (own.multipliers, multipliers),
+            (report.reasons, reasons),
+        ):
+            target[index] = values.to(target.dtype).to(target.device)
+        self.advance(int(reasons.count_nonzero()))
+
+
+def _kept(mask: Tensor, *parts: Any) -> list[Any]:
+    index = index_of(mask)
+    return [taken(part, index) for part in parts]
