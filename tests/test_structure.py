@@ -27,6 +27,7 @@ CORE = [
 TURNS = "gauss_newton.turns"
 """With `gauss_newton.optimizer`, the layer above the rest of that folder."""
 
+FITS = {"gauss_newton", "error_bars", "compiling", "constraints"}
 ALL_OF_CORE = set().union(*CORE)
 MAY_IMPORT = {
     **{part: set().union(*CORE[: i + 1]) for i, layer in enumerate(CORE) for part in layer},
@@ -41,7 +42,8 @@ MAY_IMPORT = {
     "quasi_newton": ALL_OF_CORE | {"search", "paper", "guarded"},
     TURNS: ALL_OF_CORE | {"guarded", "quasi_newton", "compiling", "gauss_newton", "constraints"},
     "error_bars": ALL_OF_CORE | {"search", "gauss_newton", "compiling"},
-    "batched": ALL_OF_CORE | {"running", "gauss_newton", "error_bars", "compiling", "constraints"},
+    "implicit": ALL_OF_CORE | FITS,
+    "batched": ALL_OF_CORE | FITS | {"running", "implicit"},
     "adapters": ALL_OF_CORE | {"running", "quasi_newton", "batched", "constraints"},
     "lbfgs": ALL_OF_CORE | {"guarded", "quasi_newton", "compiling"},
     "classic": ALL_OF_CORE | {"search", "paper"},

@@ -9,6 +9,7 @@ from .core.report import Report, Status
 from .error_bars.covariance import covariance
 from .gauss_newton.optimizer import GuardedGaussNewton
 from .guarded.optimizer import GuardedAGD
+from .implicit.single import differentiable
 from .lbfgs.optimizer import LBFGS
 from .quasi_newton.optimizer import GuardedQuasiNewton
 from .running.minimize import minimize
@@ -26,6 +27,7 @@ __all__ = [
     "adapters",
     "classic",
     "covariance",
+    "differentiable",
     "full_batch",
     "least_squares_batch",
     "lowest_curvature",

@@ -20,9 +20,11 @@ from ..core.optim.bounds import Bound
 from ..core.report import RUNS_EAGERLY
 from ..core.vectors.capacity import room
 from ..gauss_newton.robust import Robust
+from ..implicit.options import detached, with_graph
 from ..running.progress import is_wanted, shown_bar
 from .constrained import ConstrainedRows
 from .expansions import Expansions
+from .implicit import attacher
 from .marquardt import Fitting
 from .pilot import Pilot, check_independence, pilot
 from .pool import Limits, rows_in_a_chunk
@@ -56,6 +58,7 @@ def minimize_batch(
     progress: bool | None = None,
     likelihood: bool = False,
     compile: bool = False,
+    differentiable: bool = False,
 ) -> BatchReport:
     """Minimise many independent problems at once, each by its own BFGS.
 
@@ -79,6 +82,8 @@ def minimize_batch(
             has `stderr` and `covariance`, from the inverse of each Hessian.
         compile: Run `fun`, its derivatives and the steps as compiled code. That takes about half a
             minute once, and skips the side effects of `fun`. See docs/compiling.md.
+        differentiable: `report.x` carries gradients to `args`, the bounds, and every other tensor
+            that `fun` uses. See docs/differentiating.md.
 
     Example:
         >>> centres = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
@@ -92,11 +97,15 @@ def minimize_batch(
     )
     deadline = time.monotonic() + (max_time or math.inf)
     options.FLAG.check("likelihood", likelihood)
+    attach = attacher(differentiable, args=args, lower=lower, upper=upper)
+
+    def loss(output: Tensor) -> Tensor:
+        return output[:, 0]
 
     def run(compile: bool) -> BatchReport:
         with _batch(fun, start, args, lower, upper, progress, likelihood) as (problem, report, bar):
             if not len(start):
-                return report
+                return attach(report, problem, loss, 1)
             found, d = pilot(problem), problem.start.shape[1]
             if (outputs := found.outputs - _count(problem)) != 1:
                 raise ValueError(
@@ -112,9 +121,10 @@ def minimize_batch(
             limits = Limits(chunk, max_evals, deadline)
             stages = _stages(problem, found, report, limits, tol, bar, compile)
             if _count(problem):
-                return _constrained(stages, lambda output: output[:, 0])
-            stages.minimize(likelihood)
-            return replace(report, compile_note=stages.note)
+                _solve_constrained(stages, loss)
+            else:
+                stages.minimize(likelihood)
+            return attach(replace(report, compile_note=stages.note), problem, loss, chunk)
 
     return _shaped(_compiled_if_possible(run, compile), start)
 
@@ -135,6 +145,7 @@ def least_squares_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
     compile: bool = False,
+    differentiable: bool = False,
 ) -> BatchReport:
     """Fit many independent problems at once by Levenberg-Marquardt, with standard errors.
 
@@ -147,6 +158,7 @@ def least_squares_batch(
         absolute_sigma: As for `covariance`.
         start, args, lower, upper, tol, max_evals, max_time, chunk_size, progress, compile: As for
             `minimize_batch`.
+        differentiable: As there. A `robust_scale` that is a tensor gets a gradient too.
 
     Example:
         >>> t = torch.linspace(0, 2, 9)
@@ -161,20 +173,30 @@ def least_squares_batch(
     )
     cost, deadline = Robust.checked(robust, robust_scale), time.monotonic() + (max_time or math.inf)
     options.FLAG.check("absolute_sigma", absolute_sigma)
+    attach = attacher(
+        differentiable, args=args, lower=lower, upper=upper, robust_scale=robust_scale
+    )
+    costs = cost._replace(scale=with_graph(robust_scale, cost.scale)).costs
 
     def run(compile: bool) -> BatchReport:
         batch = _batch(fun, start, args, lower, upper, progress, has_errors=True)
         with eagerly(), batch as (problem, report, bar):
+
+            def loss(residuals: Tensor) -> Tensor:
+                return costs(problem.squares(residuals)).sum(1)
+
             if not len(start):
-                return report
+                return attach(report, problem, loss, 1)
             found, d = pilot(problem), problem.start.shape[1]
             numbers = 2 * found.entries + 2 * d * found.outputs + 6 * d * d
             limits = Limits(chunk_size or _chunk(problem, numbers), max_evals, deadline)
             stages = _stages(problem, found, report, limits, tol, bar, compile)
             if _count(problem):
-                return _constrained(stages, lambda r: cost.costs(problem.squares(r)).sum(1))
-            stages.fit(Fitting(problem.start, cost, absolute_sigma))
-            return replace(report, compile_note=stages.note)
+                _solve_constrained(stages, loss)
+            else:
+                stages.fit(Fitting(problem.start, cost, absolute_sigma))
+            report = replace(report, compile_note=stages.note)
+            return attach(report, problem, loss, limits.chunk_size)
 
     return _shaped(_compiled_if_possible(run, compile), start)
 
@@ -213,7 +235,7 @@ def _chunk(problem: RowProblem, numbers: float) -> int:
     return rows_in_a_chunk(problem, numbers + _count(problem) * problem.start.shape[1])
 
 
-def _constrained(stages: Stages, loss: Callable[[Tensor], Tensor]) -> BatchReport:
+def _solve_constrained(stages: Stages, loss: Callable[[Tensor], Tensor]) -> None:
     if stages.compile:
         raise Untraceable("Constrained rows need second derivatives, which are not compiled.")
     report, names = stages.report, stages.problem.names
@@ -223,7 +245,6 @@ def _constrained(stages: Stages, loss: Callable[[Tensor], Tensor]) -> BatchRepor
     expansions = Expansions(stages.careful, loss)
     with eagerly():
         ConstrainedRows(expansions, report, own, stages.limits, stages.tol, stages.advance).solve()
-    return report
 
 
 def _checked(*values: Any) -> list[Any]:
@@ -242,7 +263,7 @@ def _batch(
 ) -> Iterator[tuple[RowProblem, BatchReport, Callable[[int], object]]]:
     """The problem, a report with flat rows that have not begun, and the bar's update."""
     with torch.inference_mode(False), torch.no_grad():
-        problem = RowProblem(fun, start, args, lower, upper)
+        problem = RowProblem(fun, start, args, detached(lower), detached(upper))
         x, unknown = problem.first_points(), problem.start.new_full((len(start),), math.nan)
         counts = [torch.zeros_like(unknown, dtype=kind) for kind in (torch.long, torch.int8)]
         errors = (torch.full_like(x, math.nan), _matrices(x)) if has_errors else ()

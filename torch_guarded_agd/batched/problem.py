@@ -51,7 +51,8 @@ class RowProblem:
                 f"Each row of start has {unknowns:,} unknowns, and the limit is {MOST_UNKNOWNS:,}. "
                 "Give each problem to GuardedQuasiNewton or GuardedGaussNewton."
             )
-        self._fun, self._args, self.shape = fun, _checked_args(args, len(start)), start.shape[1:]
+        self._fun, self._given, self.shape = fun, _checked_args(args, len(start)), start.shape[1:]
+        self._args = [arg.detach() if isinstance(arg, Tensor) else arg for arg in self._given]
         self.start = start.detach().reshape(len(start), math.prod(self.shape))
         self.eps, self._precision = torch.finfo(start.dtype).eps, Precision()
         self._is_complex = self.is_careful = self._has_run = False
@@ -108,6 +109,12 @@ class RowProblem:
         """A copy for measuring errors. Call it under `exact_convolutions`."""
         problem = copy.copy(self)
         problem._precision = Precision()
+        return problem
+
+    def with_graphs(self) -> RowProblem:
+        """Such a copy, whose calls lead back to the args as they were given."""
+        problem = self.without_tf32()
+        problem._args = [*self._given]
         return problem
 
     def by_row(self) -> list[Tensor]:
@@ -233,4 +240,4 @@ def _checked_args(args: Any, rows: int) -> Sequence[Any]:
                 f"args[{position}] has {len(arg)} rows, but start has {rows}. If all rows share "
                 "it, leave it out of args, and use it in fun directly."
             )
-    return [arg.detach() if isinstance(arg, Tensor) else arg for arg in args]
+    return args

@@ -64,6 +64,11 @@ _NAMED_ROWS = 5
 """The summary names so many rows of each kind that has not converged."""
 
 
+def listed_rows(rows: list[int]) -> str:
+    """The first few."""
+    return ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
+
+
 class RowConstraints(NamedTuple):
     """What is known of each row's constraints, with the entries of all of them on one axis."""
 
@@ -95,6 +100,7 @@ class BatchReport:
             and for a row that has not reached a minimum. With constraints it is None.
         covariance: With `stderr`, a matrix for each row, over its entries in their flat order.
         compile_note: With `compile=True`, why `fun` has run as plain code; empty if it has not.
+        has_gradient: With `differentiable=True`, a mask of the rows that have one.
 
     Example:
         >>> import torch
@@ -113,6 +119,7 @@ class BatchReport:
     covariance: Tensor | None = None
     compile_note: str = ""
     _constraints: RowConstraints | None = None
+    has_gradient: Tensor | None = None
 
     @property
     def violation(self) -> Tensor:
@@ -155,8 +162,8 @@ class BatchReport:
         for code, count in Counter(codes).most_common():
             status, message = _ENDINGS[Reason(code)]
             if status is not Status.CONVERGED:
-                rows = [str(row) for row, own in enumerate(codes) if own == code][:_NAMED_ROWS]
-                message += f" Rows: {', '.join(rows)}{', ...' * (count > _NAMED_ROWS)}"
+                rows = [row for row, own in enumerate(codes) if own == code]
+                message += f" Rows: {listed_rows(rows)}"
             text = f"  {count:,} {status.name}: {message}"
             lines.append(textwrap.fill(text, 90, subsequent_indent="    "))
         if self.stderr is not None and codes:

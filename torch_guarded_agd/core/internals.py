@@ -74,6 +74,16 @@ def leaf_of(node: Any) -> Tensor | None:
     return None if node.next_functions else getattr(node, "variable", None)
 
 
+def nodes_made() -> int:
+    """How many autograd nodes this thread has made. It is always 0 if torch does not tell."""
+    return getattr(torch.autograd, "_get_sequence_nr", int)()
+
+
+def is_older(node: Any, count: int) -> bool:
+    """Whether this node was there when `nodes_made` gave that count."""
+    return count > 0 and hasattr(node, "_sequence_nr") and node._sequence_nr() < count
+
+
 def saved_by(node: Any, names: Sequence[str | None]) -> Callable[[str], Any] | None:
     """Gives what an autograd node has kept under a name. None if it lacks one of these names."""
     if not all(name is None or hasattr(type(node), f"_saved_{name}") for name in names):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -17,14 +17,14 @@ from ..core.optim.bounds import Bound, checked_bounds
 from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
-from ..core.vectors.ranks import GroupOption, mesh_device
+from ..core.vectors.ranks import GroupOption
 from ..gauss_newton.graph import Graph
-from ..gauss_newton.residuals import Residuals, is_scalar
-from ..gauss_newton.robust import TermLosses
+from ..gauss_newton.residuals import Residuals
 from ..gauss_newton.sparse.probing import unit_width
 from ..gauss_newton.uncertainty import Covariance, Wanted, entry_names
 from .curvature import DenseFit, hessian, kinks
 from .data import Linearised
+from .given import Given, is_loss
 from .scatter import Mixed, Scatter
 from .sparse import SparseFit
 from .spectrum import Spectrum
@@ -76,17 +76,9 @@ def covariance(
         mean     11   1.08
     """
     FLAG.check("absolute_sigma", absolute_sigma)
-    bounds: dict[str, Any] = {"lower": lower, "upper": upper}
-    groups = [bounds | group for group in _groups(params)]
-    if robust is None and "robust" in groups[0]:
-        robust, robust_scale = groups[0]["robust"], groups[0].get("robust_scale", robust_scale)
-    cost = TermLosses.checked(robust, robust_scale)
-    groups = [group | checked_bounds(group, index) for index, group in enumerate(groups)]
-    named = [pair for g in groups for pair in zip(g["param_names"], g["params"], strict=True)]
-    tensors = [tensor for _, tensor in named]
-    if mesh_device(tensors) is not None:
-        raise ValueError("covariance cannot use parameters that FSDP2 has sharded.")
-
+    given = Given.of("covariance", params, lower, upper, robust, robust_scale)
+    groups = [group | checked_bounds(group, index) for index, group in enumerate(given.groups)]
+    named, tensors = given.named, given.tensors
     wanted, has_run, has_custom = wanted_of(of, named), False, False
 
     def loss() -> Any:
@@ -98,15 +90,14 @@ def covariance(
                 return math.inf
             raise
         is_first, has_run = not has_run, True
-        first = returned[0] if isinstance(returned, tuple) and len(returned) == 2 else None
-        if is_scalar(returned) or (is_scalar(first) and isinstance(returned[1], Mapping)):
-            own = returned if first is None else first
+        if is_loss(returned):
+            own = returned[0] if isinstance(returned, tuple) else returned
             if is_first and isinstance(own, Tensor) and own.requires_grad:
                 has_custom = Graph.behind([own], []).has_custom_function
             return returned
         if any(tensor.grad is not None for tensor in tensors if tensor.requires_grad):
             raise ValueError("The closure calls backward. Leave that out if it returns residuals.")
-        return Residuals.of(returned, cost)
+        return Residuals.of(returned, given.cost)
 
     with eagerly(), full_precision(), standalone_run(tensors, loss, process_group, groups) as run:
         return _measure(run, named, wanted, absolute_sigma, has_custom)
@@ -177,32 +168,3 @@ def _units(run: Run, lengths: Tensor) -> Tensor:
         longest = (rows := own.view(-1, unit_width(shape))).amax(1, keepdim=True)
         rows.copy_(rows.where(rows > run.rounding.eps**0.5 * longest, longest))
     return units
-
-
-def _groups(params: Any) -> list[dict[str, Any]]:
-    """As an optimizer's, with a name for each parameter."""
-    items = _listed(params)
-    groups = items if items and isinstance(items[0], Mapping) else [{"params": items}]
-    result, count = [], 0
-    for group in groups:
-        own = _listed(group["params"])
-        names = group.get("param_names") or [f"p{count + i}" for i in range(len(own))]
-        pairs = [p if isinstance(p, tuple) else (n, p) for n, p in zip(names, own, strict=True)]
-        for name, param in pairs:
-            if not isinstance(param, Tensor):
-                raise TypeError(f"Parameter {name!r} is a {type(param).__name__}, not a tensor.")
-        keys = ("lower", "upper", "robust", "robust_scale")
-        options = {key: group[key] for key in keys if group.get(key) is not None}
-        result.append(
-            options | {"params": [p for _, p in pairs], "param_names": [n for n, _ in pairs]}
-        )
-        count += len(own)
-    if not count:
-        raise ValueError("covariance got no parameters.")
-    return result
-
-
-def _listed(params: Tensor | Iterable[Any]) -> list[Any]:
-    if isinstance(params, Tensor):
-        return [params]
-    return list(params.items() if isinstance(params, Mapping) else params)

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..internals import nodes_made
 from ..vectors.flat import FlatView
 from ..vectors.ranks import GroupOption, Ranks, mesh_device, shard_of
 from ..vectors.space import Space
-from .outsiders import outsiders, untouched
+from .outsiders import outsiders, sparing, untouched
 from .returned import TEMPLATE, Traced, loss_and_terms, whole
 from .strong_zeros import StrongZeros
 from .wrappers import Shards, Traffic
@@ -85,6 +86,7 @@ class Evaluator:
     def end(self) -> None:
         """Let go of the closure, and of all that it has made."""
         self._closure, self._outsiders = lambda: None, list[Tensor]()
+        self._sparing: dict[str, Any] = {}
         self.needs_graphs = False
         self.traced: Traced | None = None
         self.slope: Tensor | None = None
@@ -166,6 +168,7 @@ class Evaluator:
             return self._closure()
 
     def _call(self, first: bool) -> Evaluation:
+        made = nodes_made() if first else 0
         try:
             returned, error = self._forward(), None
             loss, terms = loss_and_terms(returned)
@@ -187,6 +190,8 @@ class Evaluator:
         if first:
             self.runs_backward = needs_backward
             self._outsiders = outsiders(loss, self.flat.params) if needs_backward else []
+            if self._outsiders:
+                self._sparing = sparing(loss, self.flat.params, made, self._is_wrapped)
         elif self._is_wrapped:
             needs_backward = self._agree(needs_backward, has_grads, error)
         if needs_backward:
@@ -204,7 +209,8 @@ class Evaluator:
             return None
         try:
             with untouched(self._outsiders) if self._outsiders else nullcontext(), self.passes():
-                loss.backward(retain_graph=self.traced is not None)
+                options: dict[str, Any] = {"retain_graph": self.traced is not None}
+                loss.backward(**options | self._sparing)
         except self._retry_on as caught:
             return caught.with_traceback(None)
         except RuntimeError as caught:

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
-from ..internals import leaf_of
+from ..internals import is_older, leaf_of
 
 
 def sources(node: Any) -> list[tuple[int, Any]]:
@@ -48,3 +49,17 @@ def untouched(tensors: Sequence[Tensor]) -> Iterator[None]:
     finally:
         for tensor, grad in zip(tensors, grads, strict=True):
             tensor.grad = grad
+
+
+def sparing(loss: Tensor, params: Sequence[Tensor], made: int, is_wrapped: bool) -> dict[str, Any]:
+    """Options of `backward` that spare the graph of a tensor from before the call, if there is one.
+
+    `made` is from `nodes_made`. A custom function may hide parameters, as a checkpoint does.
+    """
+    nodes = nodes_behind(loss)
+    new = [node for node in nodes if not is_older(node, made)]
+    if len(new) == len(nodes):
+        return {}
+    if is_wrapped or any(isinstance(node, FunctionCtx) for node in new):
+        return {"retain_graph": True}
+    return {"inputs": [param for param in params if param.requires_grad] or None}

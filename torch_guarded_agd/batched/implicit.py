@@ -1,0 +1,113 @@
+"""`differentiable=True`: joining each row's answer to what it depends on."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compiling.eager import eagerly
+from ..core.evaluation.precision import exact_convolutions
+from ..core.optim.bounds import NO_BOUND
+from ..core.options import FLAG
+from ..core.vectors.ranks import Ranks
+from ..gauss_newton.workspace import Workspace
+from ..implicit.call import Call
+from ..implicit.doubts import Doubt
+from ..implicit.function import attached
+from ..implicit.minimum import examined, second_derivatives
+from ..implicit.options import bounds_with_graphs, requires_grad
+from ..implicit.ways import Whole
+from .problem import RowProblem
+from .report import BatchReport, listed_rows
+
+Loss = Callable[[Tensor], Tensor]
+"""It makes each row's from what `fun` gave."""
+
+
+def attacher(
+    differentiable: bool, **given: Any
+) -> Callable[[BatchReport, RowProblem, Loss, int], BatchReport]:
+    """The last thing that a batch does to its report. `given` are options that may have a graph."""
+    is_wanted = FLAG.check("differentiable", differentiable) and torch.is_grad_enabled()
+    lost = [name for name, value in given.items() if requires_grad(value)]
+    if lost and torch.is_grad_enabled() and not differentiable:
+        warnings.warn(
+            f"A tensor in {' and in '.join(lost)} requires grad, but report.x is detached. Pass "
+            "differentiable=True to get gradients through the solve, or detach that tensor.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+    def attach(report: BatchReport, problem: RowProblem, loss: Loss, chunk: int) -> BatchReport:
+        if not is_wanted:
+            return report
+        bounds = {key: given[key] for key in NO_BOUND}
+        with eagerly(), exact_convolutions(), torch.enable_grad():
+            return _Rows(problem.with_graphs(), loss, bounds, chunk).attached(report)
+
+    return attach
+
+
+@dataclass
+class _Rows:
+    problem: RowProblem
+    loss: Loss
+    bounds: dict[str, Any]
+    chunk_size: int
+
+    def attached(self, report: BatchReport) -> BatchReport:
+        x, shape = report.x, (len(report.x), *self.problem.shape)
+        self._workspace = Workspace.near(x.device, 0, Ranks(False))
+        self._sides = bounds_with_graphs(
+            {"params": [x.view(shape)], **self.bounds}, 0, x.view(shape)
+        )
+        self._doubts = torch.full((len(x),), Doubt.NOT_FINITE.value, device="cpu")
+        self._doubts[report.evaluations.cpu() == 0] = Doubt.FAR
+        rows = report.loss.isfinite().cpu().nonzero()[:, 0]
+        found = [own for some in rows.split(self.chunk_size) for own in self._attached(x, some)]
+        if found:
+            index, values = (torch.cat(parts) for parts in zip(*found, strict=True))
+            x = x.index_copy(0, index, values)
+        if self._doubts.any():
+            self._warn()
+            x = x if x.requires_grad else x.clone().requires_grad_()  # For a gradient of 0.
+        return replace(report, x=x, has_gradient=(self._doubts == 0).to(x.device))
+
+    def _attached(self, x: Tensor, rows: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """A bad row must be out of the graph, or its NaN would reach the tensors that all share."""
+        while len(rows):
+            call = self._call(index := rows.to(x.device), x[index])
+            lower, upper = (call.flat([own[index]], call.leaves) for own in self._sides)
+
+            def again(moved: Tensor, multipliers: Tensor, index: Tensor = index) -> Tensor:
+                return (
+                    self._call(index, moved.to(x.dtype).to(x.device)).gradient(multipliers).detach()
+                )
+
+            with torch.no_grad(), second_derivatives():
+                minimum = examined(Whole(call), lower.detach(), upper.detach(), again)
+            self._doubts[rows] = doubts = minimum.verdict.doubts.cpu()
+            if not doubts.any():
+                return [(index, attached(call, minimum, lower, upper).to(x.dtype).to(x.device))]
+            rows = rows[doubts == 0]
+        return []
+
+    def _call(self, index: Tensor, x: Tensor) -> Call:
+        with torch.enable_grad():
+            leaf, output = self.problem.call(index, x)
+            names = self.problem.names
+            marks = names.equalities(x.device) if names else torch.zeros_like(index[:0]).bool()
+            own, c = output.tensor_split([output.shape[1] - len(marks)], 1)
+            return Call([leaf], torch.cat([self.loss(own)[:, None], c], 1), marks, self._workspace)
+
+    def _warn(self) -> None:
+        lines = [f"{int(self._doubts.count_nonzero()):,} of the rows get a gradient of 0."]
+        for doubt in self._doubts.unique().tolist():
+            rows = (self._doubts == doubt).nonzero()[:, 0].tolist()
+            lines += [f"Rows {listed_rows(rows)}: {Doubt(doubt).message()}"] if doubt else []
+        warnings.warn("\n".join(lines), RuntimeWarning, stacklevel=7)
