@@ -25,6 +25,7 @@ from . import (
     easy_fits,
     geometry_cost,
     hock_schittkowski,
+    implicit,
     large,
     long_run,
     meter,
@@ -89,6 +90,7 @@ _PARTS = (
     "curve-fits",
     "nist-rows",
     "sparse",
+    "implicit",
     *_TABLES,
 )
 _IN_MANUAL = [part for part in _PARTS if part != "long-run"]
@@ -168,6 +170,8 @@ def main() -> None:
         publish("sparse", sparse.run(args.sparse, quick, workers))
     elif "sparse" in args.only:
         print("sparse is skipped: name the folder of its files with --sparse or SPARSE_DIR.")
+    if "implicit" in args.only:
+        publish("implicit", implicit.run(args.sparse, quick, workers))
     for part in (part for part in _TABLES if part in args.only):
         publish(part, _TABLES[part](quick, workers))
     print(f"Saved in {out}")

@@ -161,6 +161,12 @@ def test_obstacle(script, tmp_path):
     assert (tmp_path / "out" / "obstacle.png").exists()
 
 
+def test_learned_denoiser(script, tmp_path):
+    output = script("examples/learned_denoiser.py", "--size", 18, "--calls", 5)
+    assert figure("learned weights:", output) < 0.8 * figure("first weights:", output)
+    assert (tmp_path / "out" / "learned_denoiser.png").exists()
+
+
 def test_bundle_adjustment(script, tmp_path):
     output = script("examples/bundle_adjustment.py", "--points", 500)
     assert output.startswith("CONVERGED") and "by sparse passes" in output

@@ -428,6 +428,45 @@ for dtype in (F64, F32):
     check(f"Constraints in {str(dtype)[6:]}", dtype)(constraints)
 
 
+def through_a_solve(device, dtype):
+    """Dense with a bound and a constraint, by conjugate gradients with a factor, and in rows."""
+
+    def slopes(device, dtype):
+        def wave(count):
+            return torch.arange(count, dtype=dtype).sin().to(device)
+
+        theta = (wave(2) + 2).requires_grad_()
+        x, long = (wave(count).requires_grad_() for count in (3, 400))
+
+        def small():
+            return tga.Constrained(x - theta[0] * wave(3), nonnegative=theta[1] - 1 - x @ x)
+
+        def large():
+            return [long - wave(400), theta[0] * long.diff().sinh()]
+
+        minimize(GuardedGaussNewton([x], lower=theta[0] / 9), small)
+        minimize(GuardedGaussNewton([long]), large)
+        found = [
+            *tga.differentiable([x], small, lower=theta[0] / 9),
+            *tga.differentiable([long], large),
+            tga.minimize_batch(
+                lambda x, y: (x - y).cosh().sum(1) + theta[0] * x.sum(1) ** 2,
+                wave(8).view(4, 2),
+                wave(8).view(4, 2) * theta,
+                differentiable=True,
+            ).x,
+        ]
+        assert all(own.device == theta.device and own.dtype == dtype for own in found)
+        return [torch.autograd.grad(own.square().sum(), theta)[0] for own in found]
+
+    for got, expected in zip(slopes(device, dtype), slopes("cpu", F64), strict=True):
+        close(got, expected, 1e-6 if dtype == F64 else 1e-2)
+
+
+for dtype in (F64, F32):
+    check(f"Gradients through a solve in {str(dtype)[6:]}", dtype)(through_a_solve)
+
+
 @check("A slope of 0 times infinity")
 def strong_zeros(device):
     t, p = Curve(device).t, torch.ones(2, dtype=F64).to(device).requires_grad_()
