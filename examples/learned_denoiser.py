@@ -64,7 +64,7 @@ def main() -> None:
     figure = Figure(figsize=(10, 2.9), layout="constrained")
     for axes, (name, own) in zip(figure.subplots(1, 4), shown.items(), strict=True):
         error = (own - unseen).square().mean().sqrt().item()
-        axes.imshow(own, cmap="gray", vmin=unseen.min().item(), vmax=unseen.max().item())
+        axes.imshow(own.numpy(), cmap="gray", vmin=unseen.min().item(), vmax=unseen.max().item())
         axes.set(title=f"{name}: error {error:.3f}" if error else name, xticks=[], yticks=[])
         if error:
             print(f"error on the other picture, {name}: {error:.4f}")

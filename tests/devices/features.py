@@ -428,7 +428,7 @@ for dtype in (F64, F32):
     check(f"Constraints in {str(dtype)[6:]}", dtype)(constraints)
 
 
-def through_a_solve(device, dtype):
+def through_a_solve(dtype, device):
     """Dense with a bound and a constraint, by conjugate gradients with a factor, and in rows."""
 
     def slopes(device, dtype):
@@ -436,18 +436,18 @@ def through_a_solve(device, dtype):
             return torch.arange(count, dtype=dtype).sin().to(device)
 
         theta = (wave(2) + 2).requires_grad_()
-        x, long = (wave(count).requires_grad_() for count in (3, 400))
+        x, long = ((wave(count) / 9).requires_grad_() for count in (3, 400))
 
         def small():
-            return tga.Constrained(x - theta[0] * wave(3), nonnegative=theta[1] - 1 - x @ x)
+            return tga.Constrained(x - theta[0] * wave(5)[2:], nonnegative=theta[1] - 1 - x @ x)
 
         def large():
             return [long - wave(400), theta[0] * long.diff().sinh()]
 
-        minimize(GuardedGaussNewton([x], lower=theta[0] / 9), small)
+        minimize(GuardedGaussNewton([x], lower=-theta[0] / 9), small)
         minimize(GuardedGaussNewton([long]), large)
         found = [
-            *tga.differentiable([x], small, lower=theta[0] / 9),
+            *tga.differentiable([x], small, lower=-theta[0] / 9),
             *tga.differentiable([long], large),
             tga.minimize_batch(
                 lambda x, y: (x - y).cosh().sum(1) + theta[0] * x.sum(1) ** 2,

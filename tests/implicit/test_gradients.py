@@ -104,7 +104,7 @@ def test_each_way_of_a_large_problem(weight, is_residuals, tries, monkeypatch):
     monkeypatch.setattr(Large, "systems", counted)
     weights, move = leaf([weight, 1.0]), leaf([1e-4 * weight, 1e-4]).detach()
     answer(weights).backward()
-    assert made == ["IterativeSystem"] * tries
+    assert made == ["IterativeEquations"] * tries
     with torch.no_grad():
         expected = (answer(weights + move) - answer(weights - move)) / 2
     torch.testing.assert_close(weights.grad @ move, expected, rtol=1e-6, atol=0)

@@ -183,7 +183,7 @@ def test_the_graph_does_not_grow_with_the_iterations_and_is_freed():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda t: count.append(1) or t.detach(), lambda t: t
         ):
-            (found,) = differentiable([x], lambda: FITS["loss"].function(x, theta))
+            differentiable([x], lambda: FITS["loss"].function(x, theta))
         return calls, len(count), weakref.ref(theta)
 
     gc.disable()

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..constraints.sqp.rows import dot, largest
 from ..core import formulas
 from ..core.formulas import MARGIN
-from .system import Errors, System
+from .system import Errors, Equations
 
 _NEAR, _ROUGHLY, _LITTLE = 1e-5, 1e-3, 1e-4
 """Newton's step may be the first share of the entries' sizes. It may be the second share, if it
@@ -70,7 +70,7 @@ _MESSAGES = {
 }
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """`slopes` is the Lagrangian's gradient, and `pulls` sums the sizes of its terms λ∇c."""
 
     x: Tensor
@@ -85,7 +85,7 @@ class Point(NamedTuple):
     eps: float
 
 
-class Verdict(NamedTuple):
+class Objection(NamedTuple):
     """For each row, a `Doubt`, and masks of the entries and constraints that it is about."""
 
     doubts: Tensor
@@ -99,7 +99,7 @@ class Examination:
     Each test gives a mask of the entries, and one of the constraints, that fail it.
     """
 
-    def __init__(self, system: System, point: Point) -> None:
+    def __init__(self, system: Equations, point: Candidate) -> None:
         self.system, self.point, (free, active), eps = system, point, system.sets, point.eps
         self.x = x = (point.x / system.columns).where(free, 0.0).abs()
         typical = x.norm(dim=1, keepdim=True) / free.sum(1, True).clamp(min=1) ** 0.5
@@ -119,11 +119,11 @@ class Examination:
 
     @property
     def at_lower(self) -> Tensor:
-        """Of the entries on a bound, those that the lower one holds. Equal bounds hold both ways."""
+        """The entries that their lower bound holds. Of equal bounds, the one that pushes does."""
         point = self.point
         return (point.x <= point.lower) & ~((point.x >= point.upper) & (self.reactions > 0))
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> Objection:
         """The first test that a row fails."""
         point, (free, active), soft = self.point, self.system.sets, self.soft
         (pushes, prices, terms), none = self._forces(), (free & ~free, active & ~active)
@@ -144,7 +144,7 @@ class Examination:
             holds = ((own.any(1) | theirs.any(1)) & (doubts == 0))[:, None]
             doubts = doubts.masked_fill(holds[:, 0], doubt)
             entries, constraints = own.where(holds, entries), theirs.where(holds, constraints)
-        return Verdict(doubts, entries, constraints)
+        return Objection(doubts, entries, constraints)
 
     def _far(self) -> tuple[Tensor, Tensor]:
         """Where the system is singular there is no step to go by, but only the gradient."""

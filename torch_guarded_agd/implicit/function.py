@@ -1,8 +1,8 @@
 """The node of autograd that joins a minimum to what it depends on.
 
 At a minimum the Lagrangian's gradient g and the active constraints c are 0, and the entries on a
-bound equal it. Changes dg, dc and db of those, at a fixed point, move the minimum by the u of a
-`System` with v = −dg, r = −dc and b = db. That system is symmetric, so it is its own transpose.
+bound equal it. Changes dg, dc and db of those, at a fixed point, move the minimum by the u of the
+`Equations` with v = −dg, r = −dc and b = db. That system is symmetric, so it is its own transpose.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .call import Call
 from .minimum import Minimum
-from .system import System
+from .system import Equations
 
 
 def attached(
@@ -31,7 +31,7 @@ def attached(
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, system: System, x: Tensor, watched: Any, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, system: Equations, x: Tensor, watched: Any, *inputs: Tensor) -> Tensor:
         ctx.system = system
         ctx.save_for_backward(*inputs, *watched)
         return x.clone()
@@ -50,9 +50,10 @@ class _Solve(torch.autograd.Function):
     """It is linear, so a backward pass has a right derivative by its seeds. That gives Jv."""
 
     @staticmethod
-    def forward(ctx: Any, system: System, *sides: Any) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, system: Equations, *sides: Any) -> tuple[Tensor, ...]:
         ctx.system, ctx.has_bounds, device = system, sides[2] is not None, system.columns.device
-        found = system.solve(*(own if own is None else own.to(device) for own in sides))
+        v, r, b = (own if own is None else own.to(device) for own in sides)
+        found = system.solve(v, r, b)
         return tuple(own.to(sides[0].device) for own in found)
 
     @staticmethod

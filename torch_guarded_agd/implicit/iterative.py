@@ -1,4 +1,4 @@
-"""A large `System`: conjugate gradients with the true H, on the host, for one problem.
+"""Large `Equations`: conjugate gradients with the true H, on the host, for one problem.
 
 They solve with H + ρJᵀJ, and sweeps of an augmented Lagrangian then meet the constraints. A sparse
 factor of the model may speed them up. It has no part in the result.
@@ -15,7 +15,7 @@ from torch import Tensor
 from ..constraints.sqp.matrices import EPS
 from ..constraints.sqp.sparse import SparseMatrices
 from ..core.formulas import MARGIN
-from .system import Errors, Sets, Softness, System
+from .system import Errors, Sets, Softness, Equations
 
 _STIFFNESS, _SWEEPS = 1e9, 30
 """ρ, and the most sweeps. They settle unless J has a singular value below about 10⁻⁴."""
@@ -36,7 +36,7 @@ class _Level(Exception):
         self.direction, self.bends_down = direction, bends_down
 
 
-class IterativeSystem(System):
+class IterativeEquations(Equations):
     """Without `is_factored`, the scaling is the only preconditioner."""
 
     def __init__(

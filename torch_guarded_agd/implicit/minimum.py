@@ -1,4 +1,4 @@
-"""What holds at a fitted point: the active constraints, their multipliers, and the `System`."""
+"""What holds at a fitted point: the active constraints, their multipliers, and the `Equations`."""
 
 from __future__ import annotations
 
@@ -13,19 +13,19 @@ from ..constraints.sqp.assessment import tolerance
 from ..constraints.sqp.rows import largest
 from ..core.formulas import MARGIN
 from .call import Call, Caller
-from .doubts import ROUNDING, Doubt, Examination, Point, Verdict
+from .doubts import ROUNDING, Doubt, Examination, Candidate, Objection
 from .iterative import Unsettled
-from .system import Sets, System, equilibrated
+from .system import Sets, Equations, equilibrated
 from .ways import Large, Whole
 
 
 class Minimum(NamedTuple):
     """`gradient` is the Lagrangian's, with its graph. See `Examination` for `at_lower`."""
 
-    system: System
+    system: Equations
     gradient: Tensor
     at_lower: Tensor
-    verdict: Verdict
+    verdict: Objection
 
 
 def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) -> Minimum:
@@ -43,7 +43,7 @@ def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) ->
         pulls = way.jacobian.power(1).transposed_times(multipliers.abs())
     gradient = call.gradient(multipliers.to(call.x.device))
     slopes = gradient.detach().to(device)
-    point = Point(x, f, c, lower, upper, equalities, multipliers, slopes, pulls, call.eps)
+    point = Candidate(x, f, c, lower, upper, equalities, multipliers, slopes, pulls, call.eps)
     found = _first_that_settles(way.systems(gradient, sets), point)
     verdict = found.verdict()
     if call.is_custom:
@@ -67,7 +67,7 @@ def second_derivatives() -> Iterator[None]:
         ) from error
 
 
-def _first_that_settles(systems: Iterator[System], point: Point) -> Examination:
+def _first_that_settles(systems: Iterator[Equations], point: Candidate) -> Examination:
     for system in systems:
         try:
             return Examination(system, point)
@@ -86,7 +86,7 @@ def _active(way: Whole | Large, x: Tensor, c: Tensor, equalities: Tensor) -> Ten
     return (equalities | (c <= allowed)) & ((slopes != 0) | (c != 0))
 
 
-def _is_confirmed(call: Call, system: System, point: Point, again: Caller) -> Tensor:
+def _is_confirmed(call: Call, system: Equations, point: Candidate, again: Caller) -> Tensor:
     """A custom function's second derivative may be wrong in silence, so a difference checks H."""
     columns, random = system.columns, torch.Generator().manual_seed(0)
     signs = torch.randn(columns.shape[1], generator=random, device="cpu").to(columns.device).sign()

@@ -26,7 +26,7 @@ from ..gauss_newton.robust import Robust
 from ..gauss_newton.uncertainty import entry_names
 from ..gauss_newton.workspace import Workspace
 from .call import Call
-from .doubts import Doubt, Verdict
+from .doubts import Doubt, Objection
 from .function import attached
 from .minimum import examined, second_derivatives
 from .options import bounds_with_graphs, with_graph
@@ -160,7 +160,7 @@ class _Fit:
             found.append(piece.reshape(param.shape))
         return found
 
-    def _culprits(self, verdict: Verdict) -> str:
+    def _culprits(self, verdict: Objection) -> str:
         entries, constraints = (own[0].cpu().nonzero()[:, 0].tolist() for own in verdict[1:])
         names = entry_names(self.flat, self.given.named, entries[:_NAMED])
         names += [f"{len(entries) - _NAMED:,} more entries"] * (len(entries) > _NAMED)

@@ -49,7 +49,7 @@ class Softness(NamedTuple):
     bends_down: Tensor
 
 
-class System:
+class Equations:
     """It works in units in which each row of the matrix has a length of about 1.
 
     Attributes:
@@ -85,7 +85,7 @@ class System:
         raise NotImplementedError
 
 
-class DenseSystem(System):
+class DenseEquations(Equations):
     """By the inverse. It holds only as many constraints as some row has active."""
 
     def __init__(self, model: DenseMatrices, sets: Sets) -> None:

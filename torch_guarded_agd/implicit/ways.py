@@ -20,8 +20,8 @@ from ..gauss_newton.sparse.pattern import Pattern
 from ..gauss_newton.sparse.probing import LONG
 from ..gauss_newton.sparse.slopes import Slopes
 from .call import Call
-from .iterative import IterativeSystem
-from .system import DenseSystem, Sets, System
+from .iterative import IterativeEquations
+from .system import DenseEquations, Sets, Equations
 
 SMALL, _MOST_DENSE = 300, 4000
 """Up to the first number of unknowns H is formed at once, and up to the second as a last resort."""
@@ -48,14 +48,14 @@ class Whole:
         """With H = 0."""
         return self._with_diagonal(torch.zeros_like(self.call.x))
 
-    def plain(self, diagonal: Tensor, sets: Sets) -> System:
+    def plain(self, diagonal: Tensor, sets: Sets) -> Equations:
         """With this in the place of H."""
-        return DenseSystem(self._with_diagonal(diagonal), sets)
+        return DenseEquations(self._with_diagonal(diagonal), sets)
 
-    def systems(self, gradient: Tensor, sets: Sets) -> Iterator[System]:
+    def systems(self, gradient: Tensor, sets: Sets) -> Iterator[Equations]:
         """Each is tried if the one before has been `Unsettled`."""
         H = self.call.matrix(gradient)
-        yield DenseSystem(DenseMatrices(self._J, (H + H.mT) / 2), sets)
+        yield DenseEquations(DenseMatrices(self._J, (H + H.mT) / 2), sets)
 
     def _with_diagonal(self, diagonal: Tensor) -> DenseMatrices:
         return DenseMatrices(self._J, diagonal.diag_embed())
@@ -86,11 +86,11 @@ class Large:
         """With H = 0."""
         return SparseMatrices(self._J, csr_array((self._count, self._count)), _UNORDERED)
 
-    def plain(self, diagonal: Tensor, sets: Sets) -> System:
+    def plain(self, diagonal: Tensor, sets: Sets) -> Equations:
         """With this in the place of H."""
         return self._system(_matrix(diagonal), sets, lambda v: diagonal * v, _MANY)
 
-    def systems(self, gradient: Tensor, sets: Sets) -> Iterator[System]:
+    def systems(self, gradient: Tensor, sets: Sets) -> Iterator[Equations]:
         """From the cheapest to the surest."""
 
         def bend(v: Tensor) -> Tensor:
@@ -109,18 +109,18 @@ class Large:
             yield self._system((H + H.T) / 2, sets, bend, _FEW)
         if self._count <= _MOST_DENSE and 8 * self._J.shape[0] * self._count < room(self.device):
             J, H = torch.from_numpy(self._J.toarray())[None], self.call.matrix(gradient).cpu()
-            yield DenseSystem(DenseMatrices(J, (H + H.mT) / 2), sets)
+            yield DenseEquations(DenseMatrices(J, (H + H.mT) / 2), sets)
         yield self._system(diagonal, sets, bend, _MANY)
 
     def _system(
         self, H: csr_array, sets: Sets, bend: Callable[[Tensor], Tensor], iterations: int
-    ) -> System:
+    ) -> Equations:
         J, H, pivots = (diags_array(sets.active[0].double().numpy()) @ self._J), H.tocsr(), None
         J.eliminate_zeros()
         if J.nnz or H.nnz > self._count:
             pivots = PivotOrder.of(J != 0, H != 0, _MOST_WORK, self.call.workspace.budget)
         model, accuracy = SparseMatrices(J, H, pivots or _UNORDERED), self.call.eps ** (2 / 3)
-        return IterativeSystem(model, sets, bend, pivots is not None, iterations, accuracy)
+        return IterativeEquations(model, sets, bend, pivots is not None, iterations, accuracy)
 
     def _sparse(self, outputs: Residuals, may_read: bool = True) -> csr_array | None:
         """Their Jacobian, if that is sparse."""
