@@ -10,7 +10,9 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from . import (
+from .harness import meter, pages
+from .harness.solvers import BASELINE
+from .measures import (
     ablation,
     answers,
     batches,
@@ -28,23 +30,20 @@ from . import (
     implicit,
     large,
     long_run,
-    meter,
     methods,
     more,
     nist,
     overhead,
-    pages,
     plots,
     ratios,
     residuals,
     sparse,
     suite,
-    tables,
+    summaries,
     truth,
     untuned,
     wide,
 )
-from .solvers import BASELINE
 
 _TABLES: dict[str, Callable[[bool, int], str]] = {
     "untuned": untuned.run,
@@ -147,13 +146,13 @@ def main() -> None:
     if "suite" in args.only:
         seven = suite.run(quick, workers)
         plots.convergence(seven, out / "convergence.png")
-        publish("suite", tables.suite(seven))
+        publish("suite", summaries.suite(seven))
         publish("ratios", ratios.headline(seven))
     if "cutest" in args.only:
         collection = cutest.run(quick, workers)
         if seven:
             plots.profiles(seven, collection, out / "profiles.png")
-        publish("cutest", tables.cutest_summary(collection, cutest.ENTRANTS, BASELINE))
+        publish("cutest", summaries.cutest_summary(collection, cutest.ENTRANTS, BASELINE))
     if networks and seven and collection:
         parts = {"Wide networks": networks, "Seven problems": seven, "CUTEst": collection}
         publish("audits", ratios.audit_shares(parts))

@@ -15,8 +15,8 @@ import torch
 if not __package__:  # Started as a script: `python benchmarks/cuda.py`.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import races
-from benchmarks.supervisor import Task, supervise
+from benchmarks.harness.supervisor import Task, supervise
+from benchmarks.measures import races
 
 _SECONDS = 10.0
 """The most for one solver in one race. Twelve such runs and one batch fit into four minutes."""
@@ -53,7 +53,7 @@ def main() -> int:
     )
     args = parser.parse_args()
     if args.costs:
-        from benchmarks import device_costs
+        from benchmarks.measures import device_costs
 
         print(device_costs.run(args.quick, 1))
         return 0

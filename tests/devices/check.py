@@ -8,7 +8,7 @@ import sys
 
 import torch
 
-from benchmarks.supervisor import Task, supervise
+from benchmarks.harness.supervisor import Task, supervise
 from tests.devices.features import CHECKS
 
 

@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_guarded_agd as tga
-from benchmarks.supervisor import Unavailable
+from benchmarks.harness.supervisor import Unavailable
 from tests.constraints.problems import glider
 from tests.devices.models import F32, F64, MODELS, Curve, Fit, Recurrent
 from tests.gauss_newton.sparse.structures import STRUCTURES, Maker, curves, field, lattice, ring

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from benchmarks.supervisor import Task, Unavailable, supervise
+from benchmarks.harness.supervisor import Task, Unavailable, supervise
 
 
 def passes(device):

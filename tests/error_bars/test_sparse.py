@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from benchmarks.sparse_problems import Sparse
+from benchmarks.problems.sparse import Sparse
 from tests.gauss_newton.sparse.structures import Maker, curves, field, ring
 from tests.helpers import F32, F64
 from torch_guarded_agd import GuardedGaussNewton, covariance, minimize

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks import more
+from benchmarks.measures import more
 from tests.gauss_newton.test_jacobian import ThroughNumpy
 from tests.helpers import F64, leaf, through_file
 from torch_guarded_agd import GuardedGaussNewton, GuardedQuasiNewton, Status, minimize

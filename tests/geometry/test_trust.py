@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.functional import pad
 from torch.nn.utils import parameters_to_vector
 
-from benchmarks.large_pinns import operator
-from benchmarks.pinns import inverse_diffusion
+from benchmarks.problems.large_pinns import operator
+from benchmarks.problems.pinns import inverse_diffusion
 from tests.helpers import F64, iterate, leaf, small_network
 from tests.registry import GUARDED, over
 from torch_guarded_agd import LBFGS, GuardedAGD, GuardedQuasiNewton, Status, minimize

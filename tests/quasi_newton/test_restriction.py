@@ -5,7 +5,7 @@ from statistics import geometric_mean
 import pytest
 import torch
 
-from benchmarks import bounds
+from benchmarks.measures import bounds
 from tests.helpers import F32, F64, iterate, leaf, quadratic, state_bytes
 from torch_guarded_agd import GuardedQuasiNewton, Status, minimize
 from torch_guarded_agd.core.geometry import PLAIN, UNITS

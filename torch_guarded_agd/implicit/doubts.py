@@ -11,7 +11,7 @@ from torch import Tensor
 from ..constraints.sqp.rows import dot, largest
 from ..core import formulas
 from ..core.formulas import MARGIN
-from .system import Errors, Equations
+from .system import Equations, Errors
 
 _NEAR, _ROUGHLY, _LITTLE = 1e-5, 1e-3, 1e-4
 """Newton's step may be the first share of the entries' sizes. It may be the second share, if it

@@ -52,8 +52,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: Equations, *sides: Any) -> tuple[Tensor, ...]:
         ctx.system, ctx.has_bounds, device = system, sides[2] is not None, system.columns.device
-        v, r, b = (own if own is None else own.to(device) for own in sides)
-        found = system.solve(v, r, b)
+        found = system.solve(*[own if own is None else own.to(device) for own in sides])  # type: ignore[arg-type]
         return tuple(own.to(sides[0].device) for own in found)
 
     @staticmethod

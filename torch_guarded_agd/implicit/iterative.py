@@ -15,7 +15,7 @@ from torch import Tensor
 from ..constraints.sqp.matrices import EPS
 from ..constraints.sqp.sparse import SparseMatrices
 from ..core.formulas import MARGIN
-from .system import Errors, Sets, Softness, Equations
+from .system import Equations, Errors, Sets, Softness
 
 _STIFFNESS, _SWEEPS = 1e9, 30
 """ρ, and the most sweeps. They settle unless J has a singular value below about 10⁻⁴."""

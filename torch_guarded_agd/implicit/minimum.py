@@ -13,9 +13,9 @@ from ..constraints.sqp.assessment import tolerance
 from ..constraints.sqp.rows import largest
 from ..core.formulas import MARGIN
 from .call import Call, Caller
-from .doubts import ROUNDING, Doubt, Examination, Candidate, Objection
+from .doubts import ROUNDING, Candidate, Doubt, Examination, Objection
 from .iterative import Unsettled
-from .system import Sets, Equations, equilibrated
+from .system import Equations, Sets, equilibrated
 from .ways import Large, Whole
 
 

@@ -21,7 +21,7 @@ from ..gauss_newton.sparse.probing import LONG
 from ..gauss_newton.sparse.slopes import Slopes
 from .call import Call
 from .iterative import IterativeEquations
-from .system import DenseEquations, Sets, Equations
+from .system import DenseEquations, Equations, Sets
 
 SMALL, _MOST_DENSE = 300, 4000
 """Up to the first number of unknowns H is formed at once, and up to the second as a last resort."""

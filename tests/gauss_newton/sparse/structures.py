@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.sparse_problems import Sparse
+from benchmarks.problems.sparse import Sparse
 from tests.helpers import F64
 
 STRUCTURES = {}

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.optimize import least_squares
 
-from benchmarks.sparse_problems import Sparse, made_bundle
+from benchmarks.problems.sparse import Sparse, made_bundle
 from tests.gauss_newton.sparse.structures import Maker, curves, field, lattice, ring
 from tests.helpers import F32, F64
 from torch_guarded_agd import GuardedGaussNewton, Status, minimize

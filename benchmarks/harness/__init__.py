@@ -1,0 +1,1 @@
+"""What the measures share: the peers, the clocks, fresh processes and tables."""

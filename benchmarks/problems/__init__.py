@@ -1,0 +1,1 @@
+"""What is solved. These know nothing of how it is measured."""
