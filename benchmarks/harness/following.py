@@ -65,9 +65,14 @@ class Follower:
         self._calls, self._lowest, self._at = 0, math.inf, torch.zeros(0)
         self._began = time.process_time()
 
+    @property
+    def seconds(self) -> float:
+        """So far."""
+        return time.process_time() - self._began
+
     def see(self, loss: Tensor) -> Tensor:
         """Take in a call, and return its loss."""
-        now, answer = time.process_time() - self._began, self._answer
+        now, answer = self.seconds, self._answer
         self._calls += 1
         if loss < self._lowest:
             self._lowest = loss.item()
@@ -80,7 +85,7 @@ class Follower:
     def finish(self) -> Answer:
         """Judge the lowest point too."""
         vector_to_parameters(self._at, self._problem.params)
-        self._answer.judge(self._problem, self._calls, time.process_time() - self._began)
+        self._answer.judge(self._problem, self._calls, self.seconds)
         return self._answer
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torch_guarded_agd import minimize_batch
 
+from ..harness.jax_peer import fitted, loaded_jax
 from ..harness.meter import in_fresh_processes, peak_bytes
 from ..harness.tables import table
 from ..problems.batches import BATCHES, TIMES, Batch, decays, spots, two_decays
@@ -77,18 +77,11 @@ def _botorch(batch: Batch) -> Tensor:
 
 
 def _optimistix() -> Callable[[Batch], Tensor]:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    import jax
-    import optimistix
-
-    jax.config.update("jax_enable_x64", True)
-    t, solver = jax.numpy.asarray(TIMES.numpy()), optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    jax = loaded_jax()
+    t = jax.numpy.asarray(TIMES.numpy())
 
     def one(x: Any, y: Any) -> Any:
-        fit = optimistix.least_squares(
-            lambda p, y: two_decays(p, t, jax.numpy.exp) - y, solver, x, y, throw=False
-        )
-        return fit.value
+        return fitted(lambda p, y: two_decays(p, t, jax.numpy.exp) - y, x, y)
 
     many = jax.jit(jax.vmap(one))
     return lambda batch: torch.tensor(np.array(many(batch.start.numpy(), batch.data[0].numpy())))

@@ -18,6 +18,7 @@ from torch_guarded_agd.compiling.program import Program
 from torch_guarded_agd.compiling.tracer import traced
 from torch_guarded_agd.problems import Problem
 
+from ..harness.jax_peer import loaded_jax
 from ..harness.meter import in_fresh_processes
 from ..harness.tables import table
 from ..problems import networks, pinns
@@ -128,11 +129,9 @@ def _in_jax(name: str, params: list[torch.Tensor]) -> tuple[Any, Any]:
 
 
 def _beside_jax(name: str, calls: int) -> list[str]:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    import jax
+    jax = loaded_jax()
     import optax
 
-    jax.config.update("jax_enable_x64", True)
     problem, solver = _problem(name), optax.lbfgs()
     loss, start = _in_jax(name, problem.params)
     theirs = jax.jit(jax.value_and_grad(loss))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +21,7 @@ from torch_guarded_agd import (
     minimize,
 )
 
+from ..harness.jax_peer import fitted, loaded_jax
 from ..harness.meter import in_fresh_processes, peak_bytes
 from ..harness.tables import table
 from ..problems.batches import TIMES, decays, two_decays
@@ -61,18 +61,11 @@ def _ours_alone(start: Tensor, y: Tensor) -> Tensor:
 
 def _optimistix() -> tuple[Callable[[Tensor, Tensor], Tensor], ...]:
     """Its solve, and its solve with the gradient, each under `vmap` and `jit`."""
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    import jax
-    import optimistix
-
-    jax.config.update("jax_enable_x64", True)
-    t, solver = jax.numpy.asarray(TIMES.numpy()), optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    jax = loaded_jax()
+    t = jax.numpy.asarray(TIMES.numpy())
 
     def one(x: Any, y: Any) -> Any:
-        fit = optimistix.least_squares(
-            lambda p, y: two_decays(p, t, jax.numpy.exp) - y, solver, x, y, throw=False
-        )
-        return _outer(fit.value)
+        return _outer(fitted(lambda p, y: two_decays(p, t, jax.numpy.exp) - y, x, y))
 
     def in_torch(function: Any) -> Callable[[Tensor, Tensor], Tensor]:
         many = jax.jit(jax.vmap(function))

@@ -21,6 +21,7 @@ from ..harness.tables import table
 from ..problems import untuned as problems
 from ..problems.networks import Judged
 from ..problems.untuned import LOG_DOSES, Fit, hill
+from . import untuned_features
 
 _PROBLEMS: dict[str, tuple[Callable[[int], Judged], str]] = {
     "Gaussian process": (problems.gaussian_process, QUASI_NEWTON),
@@ -105,4 +106,8 @@ def run(quick: bool, workers: int) -> str:
     rows.append(
         row("Dose responses", "least_squares_batch", *map(list, zip(*batches, strict=True)))
     )
+    for name, (ours, _) in untuned_features.FEATURES.items():
+        sides = [(name, seed, own, 1 / shortening) for own in (True, False) for seed in seeds]
+        runs = in_fresh_processes(untuned_features.measure, sides, workers, name)
+        rows.append(row(name, ours, runs[: len(seeds)], runs[len(seeds) :]))
     return table(["", "", "Best error over the peer's", "Final error", "Times sooner"], rows)
