@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-rounding test-slow test-endings test-gpu lint bench bench-quick
+.PHONY: demo test test-rounding test-slow test-endings test-gpu lint docs bench bench-quick
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py --calls 1000
@@ -33,6 +33,9 @@ lint: .venv/dev.installed .venv/bench.installed .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks --docs docs

@@ -133,7 +133,6 @@ def main() -> None:
         errors = answers.run(quick, workers)
         answers.plot(errors, out / "answers.png")
         publish("answers", answers.summary(errors))
-        publish("errors", answers.headline(errors))
     for part, race in (("residuals", residuals.run), ("large", large.run)):
         if part in args.only:
             residuals.plot(traces := race(quick, workers), out / f"{part}.png")

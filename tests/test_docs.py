@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import torch_guarded_agd
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
@@ -49,6 +51,13 @@ def test_code_runs_and_prints_what_is_shown(page, capsys):
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(code, names)
         assert agrees(printed := capsys.readouterr().out, shown), printed
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"^::: torch_guarded_agd\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M
+    )
+    assert set(torch_guarded_agd.__all__) <= set(listed)
 
 
 def test_links_and_source_paths_exist():

@@ -105,21 +105,6 @@ def summary(answers: Answers) -> str:
     )
 
 
-def headline(answers: Answers) -> str:
-    """`GuardedQuasiNewton` beside torch, for the README."""
-
-    def row(name: str) -> list[str]:
-        torchs, plain = answers[name, BASELINE], answers[name, QUASI_NEWTON]
-        best = [
-            median(answer.best for answer in runs) / median(answer.best for answer in torchs)
-            for runs in (plain, answers[name, f"{QUASI_NEWTON}, auto"])
-        ]
-        return [name, *(f"{ratio:.2f}" for ratio in best), f"{times_sooner(plain, torchs):.1f}"]
-
-    header = ["", "Best error over torch's", 'The same with `validate` and `"auto"`']
-    return table([*header, "Times sooner"], map(row, PROBLEMS))
-
-
 def plot(answers: Answers, path: Path) -> None:
     """The first seed. A star is where a run with validation ended."""
     figure = Figure(figsize=(15, 6), layout="constrained")

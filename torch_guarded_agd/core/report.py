@@ -68,7 +68,7 @@ class Report:
         terms: Those that the closure returned beside the loss, at the parameters.
         validation_error: The lowest that `validate` has returned in the latest `minimize`.
         weight_decay: The one that "auto" has chosen.
-        jacobians: How many `GuardedGaussNewton` has formed.
+        jacobians: How many have been formed, whole or as a sketch, of residuals or constraints.
         jacobian_way: "graph", "passes", "graph and passes", "sparse passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.
         compile_note: With `compile=True`, why the closure runs as plain code; empty if it need not.

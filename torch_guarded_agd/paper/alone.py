@@ -60,6 +60,10 @@ def agd_until_guilty(
     The parameters are the starting point, and are left as they are. With `certify_every` = τ,
     progress is certified only every τ steps, which saves one call of three in the others.
 
+    Returns:
+        A result with `converged`, `y`, `witness`, `steps` and `evaluations`. `witness` is None, or
+            points (u, v) with f(u) < f(v) + ∇f(v)ᵀ(u − v) + (σ/2)‖u − v‖².
+
     Example:
         >>> import torch
         >>> x = torch.tensor([0.01], dtype=torch.float64, requires_grad=True)

@@ -34,6 +34,9 @@ _MD5 = {
 def mnist_features(folder: str | PathLike[str] | None = None) -> tuple[Split, Split]:
     """The training and the test split, each as float32 features (n × 10) and int64 labels.
 
+    The digits are the work of Yann LeCun, Corinna Cortes and Christopher J. C. Burges. The copy in
+    the package is rounded to 1/4096 of a standard deviation.
+
     Args:
         folder: None reads the copy that ships with the package. Otherwise the features are
             computed, through torchvision, from the four MNIST files in `folder`, `folder/raw` or

@@ -42,11 +42,16 @@ def lowest_curvature(
 
     Args:
         params: The parameters, as for an optimizer but without groups.
-        closure: Returns the loss. One that leaves `backward` out gets exact products.
+        closure: Returns the loss. One that leaves `backward` out is called once, and gets exact
+            products. Any other gets central differences, at two calls a product and an error of
+            about eps^⅔.
         tol: How far above the true eigenvalue the answer may be. The default is 10⁻⁶ of the
             Hessian's norm, or the dtype's limit.
         seed: Picks the random start.
         process_group: As for an optimizer.
+
+    Returns:
+        `value` and `direction`, which is a unit vector with a tensor for each parameter.
 
     Example:
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)

@@ -33,10 +33,7 @@ _LR_BEFORE_START = 1.0
 
 
 class FullBatchOptimizer(RunOwner):
-    """Base of all the optimizers. A subclass names its options and starts its `Method`.
-
-    The first group holds the run as plain data. A group's "lr" shows the step size in use,
-    "lr_option" keeps the option, and "lr_shown" what was last written, to notice a scheduler.
+    """The options and members that all the optimizers share. Do not build one directly.
 
     Args:
         params: Parameters, named parameters or groups. They are optimized as one vector.
@@ -48,6 +45,10 @@ class FullBatchOptimizer(RunOwner):
         process_group: The ranks that share this problem: None for the default group, if
             torch.distributed is initialised, or False to run alone.
     """
+
+    # A subclass names its options and starts its `Method`. The first group holds the run as plain
+    # data. A group's "lr" shows the step size in use, "lr_option" keeps the option, and "lr_shown"
+    # what was last written, to notice a scheduler.
 
     _KEYS: ClassVar[Mapping[str, str]] = {"lr": "lr_option"}
     _built = True
