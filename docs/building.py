@@ -32,4 +32,6 @@ class ForTheSite(griffe.Extension):
     def on_instance(self, *, obj: Any, **_: Any) -> None:
         if obj.docstring:
             text = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.MULTILINE)
+            # Several names may share an entry. A plain space would begin the entry's type.
+            text = re.sub(r"(?m)^ +\w+(, \w+)+:", lambda m: m[0].replace(", ", ",\xa0"), text)
             obj.docstring.value = re.sub(r"docs/([\w-]+)\.md", r"[\1.md](\1.md)", text)

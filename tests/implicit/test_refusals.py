@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.autograd.function import once_differentiable
 from torch.linalg import LinAlgError
 
@@ -58,6 +59,18 @@ POINTS = {  # With θ = (1, 2): the function, the point, its bounds, and the wor
         "bends down",
     ),
     "an edge": (lambda x, t: Constrained(x @ t, nonnegative=x @ t - 5), [1.0, 2.0], {}, "level"),
+    "abs, squared": (
+        lambda x, t: bowl(x, t) + (x - t).abs().square().sum(),
+        [1.0, 2.0],
+        {},
+        "smooth",
+    ),
+    "beside a large entry": (
+        lambda x, t: bowl(x, t * t.new_tensor([1e4, 1])),
+        [1e4, 1.5],
+        {},
+        "falls",
+    ),
     "NaN": (lambda x, t: bowl(x, t) + (x - t).norm() ** 1.5, [1.0, 2.0], {}, "not finite"),
 }
 
@@ -122,7 +135,7 @@ def test_a_custom_function_is_checked(function):
         differentiable([x], lambda: fun(x, theta))
     with pytest.warns(RuntimeWarning, match="custom autograd"):
         minimize_batch(fun, x.detach()[None], theta[None], differentiable=True).x.sum().backward()
-    assert x == 0 and theta.grad is None
+    assert x == 0 and theta.grad == 0
 
 
 def test_a_solve_inside_the_closure_has_no_second_derivative():
@@ -139,6 +152,27 @@ def test_second_derivatives_are_refused(is_row):
     (slopes,) = torch.autograd.grad(x.sum() + theta.square().sum(), theta, create_graph=True)
     with pytest.raises(RuntimeError, match="Second derivatives through a solve"):
         torch.autograd.grad(slopes.sum(), theta)
+
+
+def test_medians_on_a_data_point_get_no_wrong_gradient():
+    points = leaf((torch.arange(600, dtype=F64) ** 2).sin().view(60, 5, 2))
+    with pytest.warns(RuntimeWarning, match="gradient of 0"):
+        report = minimize_batch(
+            lambda x, p: (x[:, None] - p).norm(dim=2).sum(1),
+            points.detach().mean(1),
+            points,
+            differentiable=True,
+        )
+    distances = (report.x[:, None] - points).norm(dim=2).amin(1)
+    assert (distances < 1e-9).any() and torch.equal(report.has_gradient, distances > 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_forward_mode_is_refused():
+    x = leaf([1.0])
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="Forward mode"):
+        theta = forward_ad.make_dual(x.detach().clone(), x.detach().clone())
+        differentiable([x], lambda: x - theta)
 
 
 def test_bad_rows_get_no_gradient_and_spoil_no_other():

@@ -14,6 +14,7 @@ from tests.helpers import F32, F64, leaf
 from tests.implicit.problems import FITS, THETA, solved, solved_rows
 from torch_guarded_agd import (
     LBFGS,
+    Constrained,
     GuardedAGD,
     GuardedGaussNewton,
     GuardedQuasiNewton,
@@ -98,6 +99,30 @@ def test_groups_bring_their_options_and_bounds_may_be_learned_in_place():
         torch.testing.assert_close(slopes, (leaf(1.0), leaf([1 / 3, 1 / 3, 0])))
     torch.save(optimizer.state_dict(), io.BytesIO())
     copy.deepcopy(optimizer)
+
+
+def test_a_bound_with_a_graph_stands_in_for_that_of_the_groups():
+    x, top = leaf([1.0]), leaf(1.0)
+    groups = GuardedGaussNewton([x], upper=1.0).param_groups
+    differentiable(groups, lambda: x - 2, upper=top)[0].backward()
+    assert top.grad == 1
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_an_answer_of_zero(dtype):
+    A, y = (torch.arange(40, dtype=dtype) ** 2).sin().view(8, 5), leaf(torch.zeros(9, 8), dtype)
+    starts = (torch.arange(45, dtype=dtype) ** 2).cos().view(9, 5)
+    rows = least_squares_batch(lambda x, y: x @ A.T - y, starts, y, differentiable=True).x
+    x, apex = leaf(starts[0], dtype), leaf(starts[1].abs(), dtype)
+
+    def cone():
+        return Constrained((apex + 1 + y[0, :5]).square().sum(), nonnegative=apex)
+
+    minimize(GuardedQuasiNewton([x]), lambda: (A @ x - y[0]).square().sum())
+    minimize(GuardedQuasiNewton([apex]), cone)
+    found = [*differentiable([x], lambda: A @ x - y[0]), *differentiable([apex], cone), rows[1:]]
+    sum(own.sum() for own in found).backward()
+    torch.testing.assert_close(y.grad, torch.linalg.pinv(A).sum(0).expand(9, 8), atol=1e-4, rtol=0)
 
 
 def test_any_kind_of_parameter():

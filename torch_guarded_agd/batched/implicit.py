@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from ..implicit.call import Call
 from ..implicit.doubts import Doubt
 from ..implicit.function import attached
 from ..implicit.minimum import examined, second_derivatives
-from ..implicit.options import bounds_with_graphs, requires_grad
+from ..implicit.options import bounds_with_graphs, requires_grad, with_grad
 from ..implicit.ways import Whole
 from .problem import RowProblem
 from .report import BatchReport, listed_rows
@@ -48,7 +49,9 @@ def attacher(
             return report
         bounds = {key: given[key] for key in NO_BOUND}
         with eagerly(), exact_convolutions(), torch.enable_grad():
-            return _Rows(problem.with_graphs(), loss, bounds, chunk).attached(report)
+            return _Rows(problem.with_graphs(), loss, bounds, [*with_grad(given)], chunk).attached(
+                report
+            )
 
     return attach
 
@@ -58,6 +61,7 @@ class _Rows:
     problem: RowProblem
     loss: Loss
     bounds: dict[str, Any]
+    inputs: list[Tensor]
     chunk_size: int
 
     def attached(self, report: BatchReport) -> BatchReport:
@@ -75,7 +79,9 @@ class _Rows:
             x = x.index_copy(0, index, values)
         if self._doubts.any():
             self._warn()
-            x = x if x.requires_grad else x.clone().requires_grad_()  # For a gradient of 0.
+            # Even if no row has a gradient, a backward pass must work, and give zeros.
+            zeros = [own.flatten()[:0].real.sum().to(x) for own in self.inputs]
+            x = sum(zeros, x if x.requires_grad else x.clone().requires_grad_())
         return replace(report, x=x, has_gradient=(self._doubts == 0).to(x.device))
 
     def _attached(self, x: Tensor, rows: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -83,19 +89,19 @@ class _Rows:
         while len(rows):
             call = self._call(index := rows.to(x.device), x[index])
             lower, upper = (call.flat([own[index]], call.leaves) for own in self._sides)
-
-            def again(moved: Tensor, multipliers: Tensor, index: Tensor = index) -> Tensor:
-                return (
-                    self._call(index, moved.to(x.dtype).to(x.device)).gradient(multipliers).detach()
-                )
-
             with torch.no_grad(), second_derivatives():
-                minimum = examined(Whole(call), lower.detach(), upper.detach(), again)
+                minimum = examined(
+                    Whole(call), lower.detach(), upper.detach(), partial(self._slopes, index)
+                )
             self._doubts[rows] = doubts = minimum.verdict.doubts.cpu()
             if not doubts.any():
                 return [(index, attached(call, minimum, lower, upper).to(x.dtype).to(x.device))]
             rows = rows[doubts == 0]
         return []
+
+    def _slopes(self, index: Tensor, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        start = self.problem.start
+        return self._call(index, x.to(start.dtype).to(start.device)).slopes(multipliers)
 
     def _call(self, index: Tensor, x: Tensor) -> Call:
         with torch.enable_grad():

@@ -34,7 +34,7 @@ class Call:
     ) -> None:
         self.leaves, self.workspace, self.rows = [*leaves], workspace, len(values)
         self.values, self.equalities = workspace.take(values), equalities.to(workspace.device)
-        self.x = self.flat(self.leaves, self.leaves).detach()
+        self.x = self.flat(self.leaves, self.leaves).detach().clone()
         self._nodes = _nodes_between(values, leaves)
         made = [own.dtype for node in self._nodes if (own := made_by(node, 0)) is not None]
         inner = min(max((torch.finfo(dtype).eps for dtype in made), default=0.0), EPS32)
@@ -62,6 +62,11 @@ class Call:
             for node in filter(is_custom, self._nodes):
                 hooks.enter_context(node.register_hook(watch))
             return self.pull(self.values, seeds.requires_grad_(self.is_custom), create_graph=True)
+
+    def slopes(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """What a `Caller` gives."""
+        seeds = torch.cat([torch.ones_like(self.x[:, :1]), -multipliers.to(self.x.device)], 1)
+        return self.x, self.pull(self.values, seeds)
 
     def pull(
         self, output: Tensor, seeds: Tensor, inputs: Sequence[Tensor] = (), **options: bool
@@ -117,8 +122,8 @@ class Call:
         return [self.pull(output, own, inputs)[None] for own in seeds]
 
 
-Caller = Callable[[Tensor, Tensor], Tensor]
-"""From a point and multipliers to the Lagrangian's gradient there."""
+Caller = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From a point and multipliers to that point as it is rounded, and the Lagrangian's gradient."""
 
 
 def _nodes_between(output: Tensor, leaves: Sequence[Tensor]) -> list[Any]:

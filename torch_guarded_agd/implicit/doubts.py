@@ -14,8 +14,8 @@ from ..core.formulas import MARGIN
 from .system import Equations, Errors
 
 _NEAR, _ROUGHLY, _LITTLE = 1e-5, 1e-3, 1e-4
-"""Newton's step may be the first share of the entries' sizes. It may be the second share, if it
-would gain less than the third share of the loss."""
+"""Newton's step may be the first share of each entry's size. It may be the second share of the
+typical size, if it would gain less than the third share of the loss."""
 
 ROUNDING = 100
 """So many times its rounding still counts as 0. A gradient that passes has two right digits."""
@@ -27,6 +27,7 @@ class Doubt(enum.IntEnum):
     NONE = 0
     NOT_FINITE = enum.auto()
     CUSTOM = enum.auto()
+    ROUGH = enum.auto()
     FAR = enum.auto()
     DEPENDENT = enum.auto()
     LEVEL = enum.auto()
@@ -41,11 +42,16 @@ class Doubt(enum.IntEnum):
 _MESSAGES = {
     Doubt.NOT_FINITE: (
         "The loss, a constraint or one of their first two derivatives is not finite{}. Replace "
-        "masked NaN data by numbers, and keep log and sqrt away from 0."
+        "masked NaN data by numbers. Keep log, sqrt, norm and the base of a power away from 0."
     ),
     Doubt.CUSTOM: (
         "A custom autograd.Function has no right second derivative. Write its backward in torch "
         "operations on its saved inputs, without once_differentiable."
+    ),
+    Doubt.ROUGH: (
+        "The loss is not smooth here, or autograd's second derivative of it is wrong. Look for "
+        "abs or norm at 0, also if they are squared, and for .detach(). Write x * x, or "
+        "z.real**2 + z.imag**2."
     ),
     Doubt.FAR: (
         "The point is no minimum: it is infeasible, or the loss still falls{}. Run the solve to "
@@ -105,6 +111,12 @@ class Examination:
         typical = x.norm(dim=1, keepdim=True) / free.sum(1, True).clamp(min=1) ** 0.5
         least = (eps * point.f.abs()[:, None]).sqrt() + eps**2
         self.sizes, self.slopes = x + typical + least, (point.slopes * system.columns).abs()
+        self.typical = typical + least
+
+        # On the way to an answer of 0, the entries' sizes say nothing. They count as 1 here.
+        self.is_tiny = largest(point.x.abs() * free) <= eps**0.5
+        is_fading = self.is_tiny & (largest(self.slopes) > _ROUGHLY * typical[:, 0])
+        least = least + (is_fading[:, None] / system.columns).where(free, 0.0)
 
         # Along a symmetry of the loss, the curvature is about the gradient over the entries' sizes.
         diagonal = ROUNDING * eps + MARGIN * self.slopes / (x + typical / MARGIN + least)
@@ -151,13 +163,19 @@ class Examination:
         system, point, x = self.system, self.point, self.x
         shares = (self.step / system.columns).where(system.sets.free, 0.0).abs() / self.sizes
         fall = dot(point.slopes, self.step).abs() + dot(point.multipliers.abs(), point.c.abs())
-        is_off = ~(shares <= max(_NEAR, ROUNDING * point.eps))
+        near = max(_NEAR, ROUNDING * point.eps) * x
+        near = near + max(_NEAR * _ROUGHLY, ROUNDING * point.eps) * self.typical
+        is_off = ~(shares * self.sizes <= near)
         is_little = (largest(shares) <= _ROUGHLY) & (fall <= _LITTLE * point.f.abs())
-        is_rounding = fall <= MARGIN * formulas.resolution(point.eps, point.f, dot(x, x * is_off))
-        is_off &= _largest(shares) & ~(is_little | is_rounding)[:, None]
+        is_rounding = fall <= MARGIN * formulas.resolution(
+            point.eps, point.f, dot(self.sizes, self.sizes * is_off)
+        )
+        left = largest(((point.x + self.step) / system.columns).where(system.sets.free, 0.0).abs())
+        is_zero = (self.is_tiny & self.is_regular & (MARGIN * left <= largest(x)))[:, None]
+        is_off &= _largest(shares * is_off) & ~(is_little | is_rounding)[:, None] & ~is_zero
         is_steep = self.slopes > _ROUGHLY * (self.sizes + point.pulls * system.columns)
         is_violated = (point.c * system.rows).abs() > _ROUGHLY * largest(self.sizes)[:, None]
-        return is_off.where(self.is_regular[:, None], is_steep), is_violated
+        return is_off.where(self.is_regular[:, None], is_steep), is_violated & ~is_zero
 
     def _forces(self) -> tuple[Tensor, Tensor, Tensor]:
         """How hard bounds and inequalities push, over what Newton's step or rounding could change.

@@ -12,11 +12,15 @@ from torch import Tensor
 from ..constraints.sqp.assessment import tolerance
 from ..constraints.sqp.rows import largest
 from ..core.formulas import MARGIN
-from .call import Call, Caller
+from .call import Caller
 from .doubts import ROUNDING, Candidate, Doubt, Examination, Objection
 from .iterative import Unsettled
 from .system import Equations, Sets, equilibrated
 from .ways import Large, Whole
+
+_POWERS = (1 / 2, 2 / 3, 1 / 3)
+"""A difference is eps to one of these powers of the entries' sizes. A sharp bend needs the second,
+and noise the third."""
 
 
 class Minimum(NamedTuple):
@@ -36,7 +40,7 @@ def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) ->
     f, c, free = values[:, 0], values[:, 1:], (lower < x) & (x < upper)
     sets, multipliers, pulls = Sets(free, c > c), torch.zeros_like(c), torch.zeros_like(x)
     if c.shape[1]:
-        g = call.pull(call.values, torch.cat([torch.ones_like(c[:, :1]), multipliers], 1))
+        g = call.slopes(multipliers)[1]
         sets = Sets(free, _active(way, x, c, equalities))
         metric = equilibrated(way.jacobian, sets)[0].pow(-2).where(free, 0.0)
         multipliers = way.plain(metric, sets).solve(g.to(device), 0 * c)[1]
@@ -46,10 +50,12 @@ def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) ->
     point = Candidate(x, f, c, lower, upper, equalities, multipliers, slopes, pulls, call.eps)
     found = _first_that_settles(way.systems(gradient, sets), point)
     verdict = found.verdict()
-    if call.is_custom:
-        is_right = _is_confirmed(call, found.system, point, again)
-        is_wrong = ~is_right & (verdict.doubts != Doubt.NOT_FINITE)
-        verdict = verdict._replace(doubts=verdict.doubts.masked_fill(is_wrong, Doubt.CUSTOM))
+    # A wrong H may be the cause of another doubt.
+    is_due = (verdict.doubts != Doubt.NOT_FINITE) & (call.is_custom | (verdict.doubts != Doubt.FAR))
+    is_due &= verdict.doubts != Doubt.DEPENDENT
+    is_wrong = is_due & (call.is_cut | ~_is_confirmed(found.system, point, again, is_due))
+    doubt = Doubt.CUSTOM if call.is_custom else Doubt.ROUGH
+    verdict = verdict._replace(doubts=verdict.doubts.masked_fill(is_wrong, doubt))
     return Minimum(found.system, gradient, found.at_lower, verdict)
 
 
@@ -63,7 +69,7 @@ def second_derivatives() -> Iterator[None]:
     except RuntimeError as error:
         raise RuntimeError(
             "Gradients through a solve need the second derivatives of its loss, and torch has "
-            f"failed to take them: {error}"
+            f"failed to take them: {error}. Write that operation with simpler ones."
         ) from error
 
 
@@ -77,25 +83,39 @@ def _first_that_settles(systems: Iterator[Equations], point: Candidate) -> Exami
 
 
 def _active(way: Whole | Large, x: Tensor, c: Tensor, equalities: Tensor) -> Tensor:
-    """A constraint that is constant, as a mask makes it, is never active."""
+    """A constraint that is constant, as a mask makes it, is never active.
+
+    Where all entries are within rounding of 0, the answer may be 0, and their sizes say nothing.
+    """
     eps, plain = way.call.eps, way.jacobian.power(1)
     slopes = plain.times(torch.ones_like(x))
     columns = equilibrated(way.jacobian, Sets(x.isfinite(), slopes > 0))[0]
     reach = largest((x / columns).abs())[:, None] * columns
-    allowed = plain.times(MARGIN * tolerance(eps)[0] * x.abs() + ROUNDING * eps * reach)
+    allowed = MARGIN * tolerance(eps)[0] * x.abs() + ROUNDING * eps * reach
+    allowed = plain.times(allowed + MARGIN * x.abs() * (largest(x.abs()) <= eps)[:, None])
     return (equalities | (c <= allowed)) & ((slopes != 0) | (c != 0))
 
 
-def _is_confirmed(call: Call, system: Equations, point: Candidate, again: Caller) -> Tensor:
-    """A custom function's second derivative may be wrong in silence, so a difference checks H."""
-    columns, random = system.columns, torch.Generator().manual_seed(0)
+def _is_confirmed(system: Equations, point: Candidate, again: Caller, is_due: Tensor) -> Tensor:
+    """Whether a difference of gradients confirms H, which a kink or a custom function spoils.
+
+    A small error that changes with the step's length is the difference's own.
+    """
+    columns, free, random = system.columns, system.sets.free, torch.Generator().manual_seed(0)
     signs = torch.randn(columns.shape[1], generator=random, device="cpu").to(columns.device).sign()
-    x = (point.x / columns).where(system.sets.free, 0.0)
-    sizes = x.abs() + largest(x.abs())[:, None] / MARGIN + point.f.abs().sqrt()[:, None]
-    ahead = point.x + signs * sizes.where(sizes > 0, 1.0) * columns * point.eps**0.5
-    step = ahead.clamp(point.lower, point.upper) - point.x
-    moved = again(*(own.to(call.x.device) for own in (point.x + step, point.multipliers)))
-    change = (moved.to(step.device) - point.slopes) * columns
-    error = (change - system.bend(step) * columns).norm(dim=1)
-    allowed = point.eps**0.25 * (step / columns).where(system.sets.free, 0.0).norm(dim=1)
-    return (error <= allowed) & (not call.is_cut)
+    x = (point.x / columns).where(free, 0.0).abs()
+    sizes = x + largest(x)[:, None] / MARGIN + point.f.abs().sqrt()[:, None]
+    move, errors = signs * sizes.where(sizes > 0, 1.0) * columns, list[Tensor]()
+    for power in _POWERS:
+        ahead = point.x + (step := move * point.eps**power)
+        is_inside = (point.lower <= ahead) & (ahead <= point.upper)
+        ahead = ahead.where(is_inside, point.x - step).clamp(point.lower, point.upper)
+        ahead, slopes = (own.to(x.device) for own in again(ahead, point.multipliers))
+        error = (slopes - point.slopes - system.bend(step := ahead - point.x)) * columns
+        length = largest((step / columns).where(free, 0.0).abs())
+        errors.append((largest(error.abs()) / length).where(free.any(1), 0.0).nan_to_num(1.0))
+        least, most = torch.stack(errors).aminmax(dim=0)
+        is_right = (least <= point.eps**0.25) | (MARGIN * least < most.clamp(max=0.5))
+        if (is_right | ~is_due).all():
+            break
+    return is_right

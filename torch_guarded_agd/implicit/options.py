@@ -34,14 +34,15 @@ def with_graph(given: Any, checked: Any) -> Any:
 
 def requires_grad(value: Any) -> bool:
     """Whether it is such a tensor, or holds one in lists, tuples and dicts."""
-    return any(tensor.requires_grad for tensor in _tensors(value))
+    return any(True for _ in with_grad(value))
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
+def with_grad(value: Any) -> Iterator[Tensor]:
+    """Those tensors."""
     if isinstance(value, (list, tuple, Mapping)):
         for own in value.values() if isinstance(value, Mapping) else value:
-            yield from _tensors(own)
-    elif isinstance(value, Tensor):
+            yield from with_grad(own)
+    elif isinstance(value, Tensor) and value.requires_grad:
         yield value
 
 

@@ -29,7 +29,7 @@ from .call import Call
 from .doubts import Doubt, Objection
 from .function import attached
 from .minimum import examined, second_derivatives
-from .options import bounds_with_graphs, with_graph
+from .options import bounds_with_graphs, requires_grad, with_graph
 from .stand_ins import StandIns
 from .ways import SMALL, Large, Whole
 
@@ -55,7 +55,8 @@ def differentiable(
         params: A tensor, parameters, named parameters, a dict of them, or groups. Those of
             an optimizer bring its bounds, its robust loss and its weight decay.
         closure: That of the solve. It returns a loss, residuals, or `Constrained`.
-        lower, upper: The bounds of the solve. Tensors among them get gradients too.
+        lower, upper: The bounds of the solve. Tensors among them get gradients too, also if all
+            the groups have bounds of their own.
         robust, robust_scale: Those of the solve. A scale that is a tensor gets a gradient too.
 
     Returns:
@@ -75,6 +76,9 @@ def differentiable(
         (2.0, -1.0)
     """
     given = Given.of("differentiable", params, lower, upper, robust, robust_scale)
+    for key, bound in (("lower", lower), ("upper", upper)):
+        if requires_grad(bound) and all(group[key] is not bound for group in given.groups):
+            given = given._replace(groups=[group | {key: bound} for group in given.groups])
     fit, copies = _Fit(given, closure, FlatView(given.tensors)), dict[int, Tensor]()
     if torch.is_grad_enabled():
         with eagerly(), full_precision():
@@ -98,10 +102,10 @@ class _Fit:
             raise ValueError(_UNREACHED)
         lower, upper = self._bounds(call)
 
-        def again(x: Tensor, multipliers: Tensor) -> Tensor:
+        def again(x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
             with _holding(params, pieces := self._pieces(x)):
                 leaves = params if is_direct else [own.requires_grad_() for own in pieces]
-                return self._call(leaves).gradient(multipliers).detach()
+                return self._call(leaves).slopes(multipliers)
 
         with torch.no_grad(), second_derivatives():
             way = Whole(call) if self.flat.dimension <= SMALL else Large(call, self._residuals)
