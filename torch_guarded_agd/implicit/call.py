@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ..core.evaluation.outsiders import nodes_behind, outsiders, sources
 from ..core.evaluation.rounding import EPS32
@@ -32,6 +33,7 @@ class Call:
     def __init__(
         self, leaves: Sequence[Tensor], values: Tensor, equalities: Tensor, workspace: Workspace
     ) -> None:
+        refuse_tangent(values)
         self.leaves, self.workspace, self.rows = [*leaves], workspace, len(values)
         self.values, self.equalities = workspace.take(values), equalities.to(workspace.device)
         self.x = self.flat(self.leaves, self.leaves).detach().clone()
@@ -124,6 +126,12 @@ class Call:
 
 Caller = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From a point and multipliers to that point as it is rounded, and the Lagrangian's gradient."""
+
+
+def refuse_tangent(tensor: Tensor) -> None:
+    """Forward mode would lose it in silence."""
+    if unpack_dual(tensor).tangent is not None:
+        raise NotImplementedError("Forward mode does not go through a solve. Use a backward pass.")
 
 
 def _nodes_between(output: Tensor, leaves: Sequence[Tensor]) -> list[Any]:

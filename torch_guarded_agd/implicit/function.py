@@ -12,9 +12,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from .call import Call
+from .call import Call, refuse_tangent
 from .minimum import Minimum
 from .system import Equations
 
@@ -25,8 +24,7 @@ def attached(
     """A copy of `call.x` with a graph. The backward pass fails if the `watched` have changed."""
     bounds = lower.where(minimum.at_lower.to(lower.device), upper)
     inputs = minimum.gradient, call.values[:, 1:], bounds
-    if any(unpack_dual(own).tangent is not None for own in (call.values, bounds)):
-        raise NotImplementedError("Forward mode does not go through a solve. Use a backward pass.")
+    refuse_tangent(bounds)
     if not (call.has_inputs or bounds.requires_grad):
         return call.x.clone()
     return _Implicit.apply(minimum.system, call.x, watched, *inputs)
