@@ -17,7 +17,7 @@ from ..evaluation.returned import loss_and_terms
 from ..record import Record
 from ..report import Report, Status
 from ..run import Method, Run
-from ..stopping.endings import Ending, doubted, plain_ending
+from ..stopping.endings import Ending, hidden_by_rounding, plain_ending
 from ..stopping.monitor import Case, Monitor
 from ..stopping.repeatability import Repeatability, may_draw_unseen, random_state
 from ..vectors.point import Point
@@ -203,7 +203,7 @@ class Driver(Record):
             return "review"
         if escaped is not None:
             if ending.status == Status.CONVERGED.name and (doubt := method.doubt(run)):
-                ending = doubted(run, doubt)
+                ending = hidden_by_rounding(run, doubt)
             self.set_status(Status[ending.status], ending.message)
         return "idle"
 

@@ -59,6 +59,11 @@ class Parabola(Record):
     changes: list[Tensor] = field(default_factory=list)
     bends: list[float] = field(default_factory=list)
 
+    @classmethod
+    def start(cls, gradient: Tensor) -> Parabola:
+        """With no direction yet."""
+        return cls(torch.zeros_like(gradient), gradient)
+
     def extend(self, run: Run, s: Tensor, y: Tensor, bend: float) -> float:
         """Add a direction, and return the fall along it."""
         self.steps, self.changes = [*self.steps, s], [*self.changes, y]
@@ -165,20 +170,19 @@ class Check(Record):
 
     def _weight(self, run: Run, fall: Fall) -> float:
         """`fall` over what is negligible. A loss that has come to rest at 0 ends there."""
-        best, stiffness = run.best, min(fall.stiffness, self.stiffest)
-        at_zero = 0 < best.f < run.rounding.fine_eps * run.rounding.start_loss
+        best, rounding, stiffness = run.best, run.rounding, min(fall.stiffness, self.stiffest)
+        at_zero = 0 < best.f < rounding.fine_eps * rounding.start_loss
         most = best.f if at_zero and fall.amount < math.inf else max(fall.amount, abs(best.f))
         amount = min(fall.amount * self.UNSEEN, most)
-        rounding = MARGIN * run.rounding.resolution(best, stiffness)
-        rounding += run.rounding.floor(best, stiffness + run.rounding.lost_stiffness(best))
-        has_moved = (
-            abs(best.norm - run.rounding.start_norm) > run.rounding.fine_eps**0.5 * best.norm
-        )
-        if has_moved and fall.amount > (excused := most_excused(best.f, run.rounding.start_loss)):
-            rounding = min(rounding, excused)
-        return amount / rounding if rounding and amount < math.inf else amount and math.inf
+        negligible = MARGIN * rounding.resolution(best, stiffness)
+        negligible += rounding.floor(best, stiffness + rounding.lost_stiffness(best))
+        has_moved = abs(best.norm - rounding.start_norm) > rounding.fine_eps**0.5 * best.norm
+        if has_moved and fall.amount > (excused := most_excused(best.f, rounding.start_loss)):
+            negligible = min(negligible, excused)
+        return amount / negligible if negligible and amount < math.inf else amount and math.inf
 
     def _floor(self, run: Run, fall: Fall) -> float:
+        """The fall along this direction that even the gradients cannot show."""
         return run.rounding.floor(run.best, min(fall.stiffness, self.stiffest))
 
     def _noise(self, run: Run) -> float:
@@ -229,10 +233,10 @@ class Check(Record):
             return False
         step = run.oracle.secant(run.best, probe.lowest)
         far = probe.good > run.rounding.fine_eps**0.5 and probe.tries > 2
-        faint = far and -step.rise > self._floor(run, self._fall(run, probe, 0.0))
+        faint = far and -step.rise > self._floor(run, self._fall(run, probe))
         return run.best.f - step.end.f > self._noise(run) or (goes_on and faint)
 
-    def _fall(self, run: Run, probe: Probe, amount: float) -> Fall:
+    def _fall(self, run: Run, probe: Probe, amount: float = 0.0) -> Fall:
         swing = run.space.dot(probe.direction.abs(), self.swing)
         return Fall(amount, swing, blamed(run, probe.direction / self.size))
 
@@ -245,7 +249,7 @@ class Check(Record):
 
     def _learn(self, run: Run, probe: Probe, step: Secant) -> None:
         s, y = step.end.x - step.start.x, self._within(step.end.g - step.start.g)
-        curvature, fall = step.bend / probe.t / probe.t, self._fall(run, probe, 0.0)
+        curvature, fall = step.bend / probe.t / probe.t, self._fall(run, probe)
         fall.stiffness *= fall.stiffness / curvature
         self.stiffest = max(self.stiffest, curvature)
         fall.amount = self.model.extend(run, s, y, step.bend)

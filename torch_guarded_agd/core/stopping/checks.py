@@ -50,7 +50,7 @@ def start_check(run: Run, step_size: float) -> Check:
     # A coordinate's probe may be long enough for precise differences. One along the gradient of
     # a large model meets its stiffest direction, where that would raise the loss visibly.
     kind, t = (AxisCheck, 4 * eps**0.5) if is_small(run) else (GradientCheck, eps**0.75)
-    return kind(size, g.abs(), max(t, 4 * run.rounding.eps), Parabola(torch.zeros_like(g), g))
+    return kind(size, g.abs(), max(t, 4 * run.rounding.eps), Parabola.start(g))
 
 
 @dataclass(eq=False)
@@ -68,7 +68,7 @@ class AxisCheck(Check):
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
         if step and not probe.flat and not self._is_swamped(run, step):
-            self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
+            self.swing = self.swing + probe.swing(step)
             self._learn(run, probe, step)
         else:  # Beside stiff directions this may be a curved valley, which a probe soon leaves.
             self._bound(run, probe, least_reach=float(bool(self.model.steps and probe.good)))
@@ -86,7 +86,7 @@ class AxisCheck(Check):
 
     def _renew(self, run: Run) -> bool:
         old = self.model
-        self.model = Parabola(old.newton * 0, self._within(run.best.projected))
+        self.model = Parabola.start(self._within(run.best.projected))
         for s, y, bend, fall in zip(old.steps, old.changes, old.bends, old.falls, strict=True):
             self.model.falls.append(replace(fall, amount=self.model.extend(run, s, y, bend)))
         return True
@@ -133,7 +133,7 @@ class GradientCheck(Check):
 
     def _take(self, run: Run, probe: Probe, step: Secant | None) -> None:
         if self._is_last:  # It has no slope to speak of, so it adds no fall.
-            swing = (step.end.g - step.start.g).abs() / probe.t if step else self.swing
+            swing = probe.swing(step) if step else self.swing
             flat = self._unfelt(run, swing) | (swing == 0 if step else probe.flat)
             if run.space.any(flat := flat & (probe.direction != 0)):
                 self.flat = [blamed(run, flat.to(swing), partly=True)]
@@ -141,7 +141,7 @@ class GradientCheck(Check):
         if not step or probe.flat:
             return self._bound(run, probe)
         if self.directions == 0:
-            self.swing = self.swing + (step.end.g - step.start.g).abs() / probe.t
+            self.swing = self.swing + probe.swing(step)
         self.model.steps, self.model.changes, self.model.bends, self.t = [], [], [], probe.t
         self._learn(run, probe, step)
 
@@ -158,5 +158,5 @@ class GradientCheck(Check):
         if self.is_negligible(run) or self.newton_steps > _NEWTON_STEPS:
             return False
         g = self._within(run.best.projected)
-        self.model, self.swing, self.directions = Parabola(torch.zeros_like(g), g), g.abs(), 0
+        self.model, self.swing, self.directions = Parabola.start(g), g.abs(), 0
         return True

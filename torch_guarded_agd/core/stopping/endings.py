@@ -44,8 +44,7 @@ def plain_ending(run: Run, method: Method) -> Ending | None:
     if run.meets_tol(best):
         what = "Each entry of the gradient" if run.entrywise else "The gradient norm"
         size = "" if run.entrywise else f" {best.grad_norm:.3g}"
-        message = f"{what}{size} is within {_tolerance(run)}."
-        return Ending(Status.CONVERGED.name, message)
+        return Ending(Status.CONVERGED.name, f"{what}{size} is within {_tolerance(run)}.")
     return _unbounded(run) if at_edge(run, best) else None
 
 
@@ -103,19 +102,16 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
     why = _CAUSES["noise" if faint else cause].format(noise=noise)
     hidden = is_blocked(run, check, step_size) or not check.visible_way_down(run)
     if faint or (cause is None and hidden):
-        return Ending(
-            Status.PRECISION_LIMIT.name,
-            f"Rounding hides any further progress. The loss may still be able to fall{where}, and "
-            f"{_gradient(run)}.{_flat(check.flat)} {(why + ' ') * faint}{_more_precision(run)}",
-        )
+        evidence = f"The loss may still be able to fall{where}, and {_gradient(run)}."
+        return hidden_by_rounding(run, evidence + _flat(check.flat) + f" {why}" * faint)
     return _stalled(
         f"The method's steps no longer lower the loss, yet {_gradient(run)}{where}. {why}"
     )
 
 
-def doubted(run: Run, doubt: str) -> Ending:
-    """For a run that would have converged, but for its method's `doubt`."""
-    message = f"Rounding hides any further progress. {doubt} {_more_precision(run)}"
+def hidden_by_rounding(run: Run, evidence: str) -> Ending:
+    """For a run that only its dtype keeps from going on. `evidence` is one or more sentences."""
+    message = f"Rounding hides any further progress. {evidence} {_more_precision(run)}"
     return Ending(Status.PRECISION_LIMIT.name, message)
 
 
@@ -140,17 +136,17 @@ def retreated(run: Run, cause: Cause) -> Ending:
         return _stalled(f"The steps go astray, and {_gradient(run)}. {_CAUSES[cause]}")
     return Ending(
         Status.PRECISION_LIMIT.name,
-        f"Further on, the loss falls only through cancellation in the closure. Here the gradient "
-        f"norm is {run.best.grad_norm:.3g}. A parameter is probably running off to infinity: add a "
-        "regulariser for it.",
+        "Further on, the loss falls only through cancellation in the closure. Here "
+        f"{_gradient(run)}. A parameter is probably running off to infinity: add a regulariser "
+        "for it.",
     )
 
 
 def random_closure(run: Run) -> Ending:
     """For a closure that gives two answers at one point."""
     return _stalled(
-        "The closure is random (dropout or sampling), which hides progress; the gradient norm is "
-        f"{run.best.grad_norm:.3g}. Call model.eval(), or sample between steps. {RNN_ADVICE}"
+        f"The closure is random (dropout or sampling), which hides progress; {_gradient(run)}. "
+        f"Call model.eval(), or sample between steps. {RNN_ADVICE}"
     )
 
 

@@ -119,11 +119,11 @@ class Monitor(Record):
 
     def budget_message(self, run: Run, budget: str) -> str:
         """For a run that `minimize` has cut short. `budget` names what is spent."""
-        recent = self.trend.recent_fall(run, run.iterations - self.progress.born)
+        recent = self.trend.recent_fall(run, self.progress.age(run))
         return endings.out_of_budget(run, budget, recent if self.progress.is_falling(run) else None)
 
     def _has_no_minimum(self, run: Run) -> Ruling | None:
-        self.trend.check(run, run.iterations - self.progress.born)
+        self.trend.check(run, self.progress.age(run))
         return Ruling(endings.not_attained(run)) if self.trend.ends_in_a_tail(run) else None
 
     def _is_plain(self, case: Case, moved: Literal["down"] | None = None) -> Ruling | None:
@@ -195,9 +195,9 @@ class Monitor(Record):
         run = case.run
         if not check.has_converged(run):
             return None
-        has_fallen = self.progress.fell >= self.progress.born
         if obstructed := self._is_obstructed(run, check):
             return obstructed
+        has_fallen = self.progress.fell >= self.progress.born
         is_steep = has_fallen and FAR_MORE * run.best.grad_norm > run.rounding.start_grad
         if is_steep or check.is_noisy(run):
             return self._diagnose(case, check)

@@ -82,6 +82,10 @@ class Probe(Record):
                 self.good, self.t = self.t, self._longer(slope, step.bend)
         return None
 
+    def swing(self, step: Secant) -> Tensor:
+        """How far each entry of the gradient has moved along `step`, per relative length."""
+        return (step.end.g - step.start.g).abs() / self.t
+
     def _shorter(self) -> float:
         """A fall that a short probe has only hinted at, as off a saddle, may show in between."""
         if self.good and self.lowest and self.too_long > 2 * _BRACKET * self.good:

@@ -49,6 +49,10 @@ class Progress(Record):
     looks: int = 0
     quiet_until: int = 0
 
+    def age(self, run: Run) -> int:
+        """The iterations that the run has spent on this objective."""
+        return run.iterations - self.born
+
     def note(self, run: Run) -> bool:
         """Take in the best point, and say whether it is progress."""
         best = run.best
@@ -63,7 +67,7 @@ class Progress(Record):
     def note_check(self, run: Run) -> None:
         """A check is over."""
         self.looks += 1
-        self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * (run.iterations - self.born))
+        self.quiet_until = run.iterations + 2 + int(_QUIET_SHARE * self.age(run))
 
     def is_falling(self, run: Run) -> bool:
         """Whether the loss has fallen lately."""
@@ -90,7 +94,7 @@ class Progress(Record):
         started at the answer.
         """
         best, now = run.best, run.iterations
-        if now < self.quiet_until or now - self.fell < max(1, _IDLE_SHARE * (now - self.born)):
+        if now < self.quiet_until or now - self.fell < max(1, _IDLE_SHARE * self.age(run)):
             return False
         promise, step_size = method.promise(run), method.step_size
         stiffness = best.extent / step_size * best.extent if step_size > 0 else math.nan
@@ -101,4 +105,4 @@ class Progress(Record):
         return promise <= run.rounding.floor(best, stiffness)
 
     def _window(self, run: Run) -> float:
-        return max(_IDLE, _IDLE_SHARE * (run.iterations - self.born))
+        return max(_IDLE, _IDLE_SHARE * self.age(run))

@@ -114,7 +114,7 @@ class Retreat(Record):
     times: int = 0
 
     @classmethod
-    def at_best(cls, run: Run, times: int = 0) -> Retreat:
+    def at_best(cls, run: Run, times: int) -> Retreat:
         """With the best point as the calm one."""
         best = run.best
         run.oracle.forget_errors()

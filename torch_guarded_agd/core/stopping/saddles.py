@@ -41,7 +41,7 @@ class Series(GradientCheck):
         g = run.best.projected * (1 if check.movable is None else check.movable)
         known = partial(cls, check.size, check.swing, check.t, stiffest=check.stiffest, depth=depth)
         return [
-            known(Parabola(0 * g, g), movable=check.movable, unit=unit)
+            known(Parabola.start(g), movable=check.movable, unit=unit)
             for unit in (None, 1 / check.swing, check.size)
         ]
 
