@@ -112,22 +112,21 @@ class Report:
         vars(self).update({"terms": {}, "multipliers": {}} | state)  # Older pickles have none.
 
     def __str__(self) -> str:
+        wrap = textwrap.TextWrapper(90, subsequent_indent="  ").fill
         counts = f"{self.iterations} iterations, {self.evaluations} closure calls"
         if self.audits:
             counts += f" ({self.audit_evaluations} in {self.audits} audits)"
         lines = [
-            textwrap.fill(f"{self.status.name}: {self.message}", 90, subsequent_indent="  "),
+            wrap(f"{self.status.name}: {self.message}"),
             f"  loss {self.loss:.6g}, gradient norm {self.grad_norm:.3g}",
             f"  {counts}",
         ]
         lines[1] += f", violation {self.violation:.3g}" * bool(self.multipliers)
         if self.jacobian_way or self.jacobian_note:
             way = f", by {self.jacobian_way}" if self.jacobian_way else ""
-            text = f"  {self.jacobians} Jacobians{way}. {self.jacobian_note}"
-            lines.append(textwrap.fill(text, 90, subsequent_indent="  "))
+            lines.append(wrap(f"  {self.jacobians} Jacobians{way}. {self.jacobian_note}"))
         if self.compile_note:
-            text = f"  Not compiled. {self.compile_note}"
-            lines.append(textwrap.fill(text, 90, subsequent_indent="  "))
+            lines.append(wrap(f"  Not compiled. {self.compile_note}"))
         if self.terms:
             lines.insert(2, "  " + ", ".join(f"{k} {value:.4g}" for k, value in self.terms.items()))
         if self.weight_decay is not None:

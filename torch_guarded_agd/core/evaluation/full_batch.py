@@ -78,13 +78,8 @@ def full_batch(
             with nullcontext() if len(seen) == last else unsynchronised():
                 loss = chunk_loss(chunk)
                 if not isinstance(loss, Tensor) or loss.numel() != 1:
-                    raise TypeError(
-                        getattr(
-                            loss,
-                            "REFUSAL",
-                            "chunk_loss must return the chunk's mean loss, as a scalar.",
-                        )
-                    )
+                    rule = "chunk_loss must return the chunk's mean loss, as a scalar."
+                    raise TypeError(getattr(loss, "REFUSAL", rule))
                 loss = loss * (seen[-1] * per_example)
                 loss.backward()
             losses.append(loss.detach())

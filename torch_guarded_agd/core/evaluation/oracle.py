@@ -131,6 +131,10 @@ class Oracle:
         """The nearest point at which the closure may be called."""
         return self._within_reach.project(self.bounds.project(x))
 
+    def is_outside(self, x: Tensor) -> bool:
+        """Whether some entry is beyond its bound by more than rounding. A NaN is not."""
+        return self.space.any((self.bounds.project(x) - x).abs() > self.flat.eps * x.abs())
+
     def longest(self, direction: Tensor) -> float:
         """The largest t, with a little to spare, for which `max_step` allows t·direction."""
         if self.max_step == math.inf:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import internals
+from ..vectors.ranks import is_sharded
 
 
 class Shards:
@@ -23,7 +24,7 @@ class Shards:
     """
 
     def __init__(self, params: Sequence[Tensor]) -> None:
-        own = {id(param) for param in params if hasattr(param, "placements")}
+        own = {id(param) for param in params if is_sharded(param)}
         self._modules = internals.sharded_modules() if own else []
         self.release()  # Only now do the modules list their shards.
         self._modules = [m for m in self._modules if not own.isdisjoint(map(id, m.parameters()))]

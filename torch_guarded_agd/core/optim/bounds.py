@@ -19,13 +19,12 @@ from ..vectors.space import Space
 
 Bound: TypeAlias = float | Tensor | Sequence[Any] | None
 Checked: TypeAlias = float | Tensor | None
-Group = Mapping[str, Any]
 
 NO_BOUND = {"lower": -math.inf, "upper": math.inf}
 """The two options, each with the value that None stands for."""
 
 
-def checked_bounds(group: Group, index: int) -> dict[str, Checked]:
+def checked_bounds(group: Mapping[str, Any], index: int) -> dict[str, Checked]:
     """The bounds of group `index`, as types that any checkpoint can hold."""
     if group.get("lower") is None and group.get("upper") is None:
         return dict.fromkeys(NO_BOUND)
@@ -35,13 +34,12 @@ def checked_bounds(group: Group, index: int) -> dict[str, Checked]:
     for key, bound in given.items():
         for name, param in zip(names, group["params"], strict=True):
             _check_fit(f"{key} of group {index}", bound, f"parameter {name!r}", param)
-    if given:
-        lower, upper = (_whole(given.get(key, none)) for key, none in NO_BOUND.items())
-        _check_values(lower, upper.to(lower.device), index)
+    lower, upper = (_whole(given.get(key, none)) for key, none in NO_BOUND.items())
+    _check_values(lower, upper.to(lower.device), index)
     return bounds
 
 
-def bounds_of(groups: Sequence[Group], flat: FlatView, space: Space) -> Bounds:
+def bounds_of(groups: Sequence[Mapping[str, Any]], flat: FlatView, space: Space) -> Bounds:
     """The checked bounds of all groups, on the vectors of `flat`."""
     if all(group.get(key) is None for group in groups for key in NO_BOUND):
         return Bounds()

@@ -49,7 +49,7 @@ def standalone_run(
         x, grads = flat.read(), flat.grads()
         (evaluator := Evaluator(flat)).begin(closure, group, DEFAULT_RETRY_ON)
         oracle = Oracle(evaluator, Tally(), bounds_of(bounded, flat, evaluator.space))
-        if oracle.space.any((oracle.bounds.project(x) - x).abs() > flat.eps * x.abs()):
+        if oracle.is_outside(x):
             raise ValueError("Some parameters are outside lower and upper.")
         try:
             yield begin_run(oracle)[0]

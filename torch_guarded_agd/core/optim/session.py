@@ -73,7 +73,7 @@ def check_closure(closure: object, owner: str) -> None:
 
 @contextmanager
 def open_session(
-    keeper: Keeper, plan: Plan, closure: Closure, budget: float, validates: bool = False
+    keeper: Keeper, plan: Plan, closure: Closure, budget: float, validates: bool
 ) -> Iterator[Session]:
     """Lend the parameters to the run for `budget` calls, and put them right whatever happens."""
     check_closure(closure, keeper.name)
@@ -191,8 +191,8 @@ class Session:
 
     def show(self) -> None:
         """Put the best point into the parameters, and its gradient into `.grad`."""
-        flat, best = self._oracle.flat, self.run.best
-        flat.write(best.x)
+        flat = self._oracle.flat
+        flat.write(self.run.best.x)
         flat.write_grads(self._oracle.signed(self.driver.gradient), self.run.reached)
         self._keeper.watch.leave(flat)
         self._plan.on_show()
@@ -253,13 +253,12 @@ class Session:
         if not bounds.count:
             return
         x = self._given = flat.read()
-        inside = torch.where(x.isnan(), x, bounds.project(x))
-        if self._oracle.space.any((inside - x).abs() > flat.eps * x.abs()):
+        if self._oracle.is_outside(x):
             self._keeper.warn_once(
                 "outside",
                 "Some parameters are outside lower and upper, and are moved to the nearest bound.",
             )
-        flat.write(inside)
+        flat.write(torch.where(x.isnan(), x, bounds.project(x)))
 
 
 def _new_oracle(keeper: Keeper, plan: Plan, closure: Closure, budget: float) -> Oracle:

@@ -25,7 +25,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..record import Record, decode, encode, map_tensors
-from ..vectors.ranks import local, shard_of
+from ..vectors.ranks import is_sharded, local, shard_of
 from . import changes, format_1, format_2, format_3
 
 _CHANGES = [format_1.CHANGES, format_2.CHANGES, format_3.CHANGES]
@@ -64,7 +64,7 @@ def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[
 
 def host_copy(tensor: Tensor) -> Tensor:
     """Each rank can load that onto a device of its own. A sharded bound stays where it is."""
-    return tensor.detach().to(tensor.device if hasattr(tensor, "placements") else "cpu", copy=True)
+    return tensor.detach().to(tensor.device if is_sharded(tensor) else "cpu", copy=True)
 
 
 def checksum(text: str, tensors: Sequence[Tensor]) -> int:
@@ -166,4 +166,4 @@ def _sizes(params: Sequence[Tensor]) -> list[int]:
 
 def shard_key(params: Sequence[Tensor]) -> str:
     """The key under which this rank's state is saved."""
-    return "shard {} of {}".format(*shard_of([p for p in params if hasattr(p, "placements")]))
+    return "shard {} of {}".format(*shard_of([p for p in params if is_sharded(p)]))

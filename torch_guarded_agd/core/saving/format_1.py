@@ -95,20 +95,20 @@ def _pairs_from_basis(metric: Saved) -> Saved:
     D = Q.new_zeros(len(Q))
     D[:size] = 1
     fields = {"rows": rows, "W": D.diag(), "D": D, "seen": torch.zeros_like(D), "count": size}
-    return {TYPE_KEY: "Pairs", **fields, "gamma": metric["gamma"], "knows_gradient": False}
+    return record("Pairs", **fields, gamma=metric["gamma"], knows_gradient=False)
 
 
 def _quasi_newton(steps: Saved) -> Saved:
     """The gradient's coordinates are dropped: they are computed again from the best point."""
-    return {
-        TYPE_KEY: "QuasiNewton",
-        "pairs": steps["metric"],
-        "plain_step": steps["metric"]["gamma"],
-        "dense": None,
-        "longest": 1.0,
-        "scaling": {TYPE_KEY: "SelfScaling", "shortness": steps["shortness"], "bold": False},
+    return record(
+        "QuasiNewton",
+        pairs=steps["metric"],
+        plain_step=steps["metric"]["gamma"],
+        dense=None,
+        longest=1.0,
+        scaling=record("SelfScaling", shortness=steps["shortness"], bold=False),
         **{key: steps[key] for key in ("scaled", "failed", "fall", "search")},
-    }
+    )
 
 
 def _fewer_measurements(rounding: Saved) -> Saved:
@@ -124,13 +124,13 @@ def _monitor_with_checks(monitor: Saved) -> Saved:
 def _ledger_without_M(ledger: Saved) -> Saved:
     """The window's fall is still in the run's `gain`, from where the next step books it."""
     kept = ("G", "smallest", "L", "alpha", "calls")
-    return {TYPE_KEY: "Ledger", **{key: ledger[key] for key in kept}, "fall": 0.0}
+    return record("Ledger", **{key: ledger[key] for key in kept}, fall=0.0)
 
 
 def _guard_with_races(guard: Saved) -> Saved:
     """A round in progress becomes an audit with enough credit to take its next step."""
     race = {"calls": 1, "cheap_calls": 0, "cheap_fall": 0.0, "marks": []}
-    audit = guard["audit"] and {TYPE_KEY: "Audit", "round": guard["audit"], **race}
+    audit = guard["audit"] and record("Audit", round=guard["audit"], **race)
     return without(guard, "owed") | {"audit": audit, "credit": 2.0 if audit else 0.0, "spent": 0}
 
 

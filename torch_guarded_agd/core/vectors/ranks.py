@@ -22,9 +22,14 @@ def local(tensor: Tensor) -> Tensor:
     return tensor if to_local is None else to_local()
 
 
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a DTensor. Importing that class would be slow."""
+    return hasattr(tensor, "placements")
+
+
 def shard_of(params: Sequence[Tensor]) -> tuple[int, int]:
     """Which shard of the parameters this rank holds, and how many different shards there are."""
-    layouts = {_shard_of(param) if hasattr(param, "placements") else (0, 1) for param in params}
+    layouts = {_shard_of(param) if is_sharded(param) else (0, 1) for param in params}
     if len(layouts) > 1:
         raise ValueError(
             "Some parameters are sharded differently from others, or not at all. "
@@ -35,7 +40,7 @@ def shard_of(params: Sequence[Tensor]) -> tuple[int, int]:
 
 def mesh_device(params: Sequence[Any]) -> str | None:
     """The type of device on which sharded parameters talk; None if none is sharded."""
-    return next((p.device_mesh.device_type for p in params if hasattr(p, "placements")), None)
+    return next((p.device_mesh.device_type for p in params if is_sharded(p)), None)
 
 
 def _shard_of(param: Any) -> tuple[int, int]:
