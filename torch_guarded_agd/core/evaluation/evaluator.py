@@ -59,7 +59,9 @@ class Evaluator:
         strong_zeros: If set, the backward passes that are left to the evaluator use it.
         is_resumed: Whether the run is older than this evaluator.
         needs_graphs, has_graph: Whether calls must make graphs, and whether the latest has.
-        note: `Report.compile_note`. These last ones matter only to the package `compiling`.
+        note: `Report.compile_note`.
+
+    `is_resumed`, `needs_graphs`, `has_graph` and `note` matter only to the package `compiling`.
     """
 
     def __init__(self, flat: FlatView, is_resumed: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""The oracle: turns flat vectors into points. Nothing else uses the evaluator."""
+"""The oracle: turns flat vectors into points. Nothing else asks the evaluator for a call."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _RECALL = 3
 """Evaluations remembered across an interruption: see `Method.iterate`."""
 
 _CONFIRMING = 2
-"""The most calls that one point takes: the second has `StrongZeros`."""
+"""The most calls that `confirm` can need: a plain one, and then one with `StrongZeros`."""
 
 _MAX_FAILURES = 100
 """Failed trials in a row after which no shorter step is worth trying."""

@@ -34,7 +34,7 @@ class Setup(Record):
 
     Attributes:
         layout: `FlatView.layout`, and whether there are bounds.
-        options: All but `tol` and `max_iter`, which can change at any time.
+        options: `Plan.options`. Those that can change at any time, like `tol`, are left out.
     """
 
     layout: str

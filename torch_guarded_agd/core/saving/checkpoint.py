@@ -140,7 +140,7 @@ def _read(content: dict[str, Any], device: torch.device, kind: type[_Root]) -> _
 
 
 def _misfit(name: str, params: Sequence[Tensor], content: dict[str, Any]) -> str:
-    """Why a whole state cannot be loaded here, or nothing."""
+    """Why an undamaged state cannot be loaded here; empty if it can."""
     if content["format"] not in range(1, FORMAT + 1):
         return (
             f"This state has format {content['format']}, but this version of torch_guarded_agd "

@@ -20,7 +20,8 @@ from .runaway import Retreat, Trend
 from .saddles import Series
 
 _LOOKS = 5
-"""After so many checks with no progress of the method's own, the run ends."""
+"""After this many checks with no progress of the method's own, the run no longer follows a check's
+way down, and ends once the method's `patience` has run out."""
 
 _INWARD = 0.1
 """From a bound at which the gradient is 0, an entry is tried this share of its size further in."""

@@ -22,8 +22,8 @@ _GRADIENT_PROGRESS = 0.9
 """A gradient norm this much below the last record counts as progress."""
 
 _QUIET_SHARE = 0.25
-"""After a check has found a way down, the method's promise of a small fall starts no new check for
-this share of the run."""
+"""After any check, the method's promise of a small fall starts no new check for this share of the
+iterations so far."""
 
 
 @dataclass(eq=False)
