@@ -45,14 +45,15 @@ def most_excused(f: Any, first_f: Any) -> Any:
 
 
 def leads(own_slope: Any, slope: Any) -> Any:
-    """Whether some entries have a fair share of a step's first `slope`."""
+    """Whether the entries with `own_slope` give over `PLATEAU` of a step's downhill `slope`."""
     return (own_slope < PLATEAU * slope) & (slope < 0)
 
 
 def is_stranded(vanished: Any, rise: Any, slope: Any, bend: Any) -> Any:
     """Whether a step after which the gradient has `vanished` is on a plateau.
 
-    A step that has hit a minimum so exactly follows a parabola just as exactly.
+    The gradient also vanishes at a minimum. But a step that hits a minimum so exactly follows a
+    parabola just as exactly, and a step onto a plateau does not.
     """
     return vanished & (abs(rise - (slope + bend / 2)) >= VANISHED * bend)
 

@@ -19,11 +19,11 @@ PLAIN, UNITS, FACTORS = range(3)
 
 @dataclass(eq=False)
 class Geometry(Record):
-    """The package `geometry` has one that learns."""
+    """The plain geometry, P = I. The package `geometry` has a subclass that learns P."""
 
     @property
     def kind(self) -> int:
-        """The one in use."""
+        """The kind in use: `PLAIN`, `UNITS` or `FACTORS`."""
         return PLAIN
 
     @property
@@ -61,10 +61,10 @@ class Geometry(Record):
         return torch.ones(space.dimension, dtype=space.dtype, device=space.device).diag()
 
     def read(self, space: Space, start: Point, end: Point, step: Tensor, change: Tensor) -> Any:
-        """Measure a pair without a change. The oracle fetches the result's `sums` with its own."""
+        """Measure a pair, and leave P as it is. The oracle then reads the result's `sums`."""
 
     def lengths(self, step: Secant) -> tuple[float, float]:
-        """√(sᵀP⁻¹s) and √(yᵀPy). They are estimates if `read` let this step pass."""
+        """√(sᵀP⁻¹s) and √(yᵀPy). They are estimates if `read` did not measure this step."""
         return step.length, step.grad_change
 
     def learn(self, space: Space, step: Secant) -> None:

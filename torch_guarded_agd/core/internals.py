@@ -53,7 +53,7 @@ def joined(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def views_like(vector: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-    """The reverse: the parts of `vector`, in the shapes of `tensors`.
+    """The reverse of `joined`: the parts of `vector`, in the shapes of `tensors`.
 
     torch 2.6 gives the part for an empty tensor another shape.
     """
@@ -65,7 +65,7 @@ def views_like(vector: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
 
 
 def changes_in_place(tensor: Tensor) -> int:
-    """A number that grows with each. It is always 0 if torch does not tell."""
+    """A number that grows with each in-place change. It is always 0 if torch does not tell."""
     return getattr(tensor, "_version", 0)
 
 
@@ -132,12 +132,12 @@ def _mode_class(base: Any) -> Any:
 
 
 def is_compiler_loaded() -> bool:
-    """If not, nothing has been compiled."""
+    """Whether torch's compiler has been imported. If not, nothing has been compiled."""
     return "torch._dynamo" in sys.modules
 
 
 def collectives() -> int | None:
-    """How many this process has begun with other ranks. None if torch does not tell."""
+    """How many collectives this process has begun with other ranks. None if torch does not tell."""
     try:
         from torch.distributed.distributed_c10d import _world
 
@@ -198,7 +198,7 @@ Code = Callable[[list[Tensor]], Sequence[Tensor]]
 
 _INDUCTOR = {
     "cpp.vec_isa_ok": True,  # Trying each vector extension in a new process takes 15 seconds.
-    "fx_graph_cache": False,  # Its key takes seconds to get. That of a trace takes none.
+    "fx_graph_cache": False,  # Its key takes seconds to compute. Traces have a quicker key.
 }
 
 
@@ -243,7 +243,7 @@ def inductor_code(
 
 
 def load_inductor_code(file: str) -> Code:
-    """From an earlier process."""
+    """The code that `inductor_code` wrote to `file` in an earlier process."""
     from torch._inductor import codecache, config
 
     with config.patch(_INDUCTOR):

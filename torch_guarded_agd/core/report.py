@@ -67,7 +67,7 @@ class Report:
         active_bounds: How many entries of the parameters are on a bound.
         terms: Those that the closure returned beside the loss, at the parameters.
         validation_error: The lowest that `validate` has returned in the latest `minimize`.
-        weight_decay: The one that "auto" has chosen.
+        weight_decay: The rate that `weight_decay="auto"` has chosen.
         jacobians: How many have been formed, whole or as a sketch, of residuals or constraints.
         jacobian_way: "graph", "passes", "graph and passes", "sparse passes", or None.
         jacobian_note: What forces the passes, or why there are no Jacobians.

@@ -37,10 +37,10 @@ class Run(Record):
         gain: The fall in loss since a method last zeroed this, exact even below rounding.
         reached: For each parameter, whether the loss depends on it.
         draws: Random vectors drawn so far.
-        double_backward: Whether it gives this loss's Hessian products; None until tried.
+        double_backward: Whether a second backward pass gives Hessian products; None until tried.
         geometry: The P that the method steps in; the identity if it has no `precondition`.
         entrywise: Whether `tol` bounds each entry of the gradient, and not its norm.
-        grad_noise, measured_norm: The gradient's error, and ‖x‖ where a witness had it measured.
+        grad_noise, measured_norm: The gradient's error, and ‖x‖ at the point where it was measured.
         anchor: With `max_step`, the point at which the iteration began.
         is_stale: The loss is known to have changed since `best` was evaluated.
         findings: Fields of `Report` that only some methods have, by name. A method enters its own.
@@ -137,7 +137,7 @@ class Run(Record):
             usual = min(far, _LR_RANGE[1] * usual)
         # A parabola that is never negative, like most losses, bottoms out within 2f/‖g‖.
         length = min(usual, max(2 * abs(best.f) / slope, 1e-3 * min(usual, best.extent or usual)))
-        if best.f <= 0 and far < math.inf:  # Then the box is all that there is to go by.
+        if best.f <= 0 and far < math.inf:  # Then only the bounds suggest a length.
             length = usual
         if lr is not None:
             length = min(max(lr * slope, _LR_RANGE[0] * length), _LR_RANGE[1] * usual)
@@ -206,7 +206,10 @@ class Method(Record):
         return run.best.grad_norm * self.step_size * run.best.grad_norm
 
     def doubt(self, run: Run) -> str:
-        """After `escape` has failed: why only the dtype may have ended the run, if it may."""
+        """After `escape` has failed: a sentence that turns `CONVERGED` into `PRECISION_LIMIT`.
+
+        It is empty if the method has no reason to think that the answer is still far away.
+        """
         return ""
 
     def escape(self, run: Run) -> bool | None:

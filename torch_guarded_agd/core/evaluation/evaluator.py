@@ -52,7 +52,7 @@ class Evaluation:
 
 
 class Evaluator:
-    """It lives for as long as the parameters stay the same tensors. Each step lends it a closure.
+    """Calls the closure that each step lends it. It lives while the parameters stay the same.
 
     Attributes:
         traced, slope: The latest call's result and its gradient, if they still have their graphs.
@@ -77,7 +77,10 @@ class Evaluator:
         retry_on: tuple[type[BaseException], ...],
         may_be_alone: bool = False,
     ) -> None:
-        """With `may_be_alone`, it leaves the other ranks if a first call does not talk to them."""
+        """Take up the closure of a step.
+
+        With `may_be_alone`, this rank goes on alone if the first call talks to no other rank.
+        """
         self.end()
         self._closure, self._retry_on, flat = closure, retry_on, self.flat
         self.ranks = Ranks(group, *shard_of(flat.params), mesh_device(flat.params))
@@ -119,7 +122,7 @@ class Evaluator:
         """Called as the `Session` opens, after each iteration, and as it closes."""
 
     def passes(self) -> AbstractContextManager[Any]:
-        """For a backward pass through the latest call."""
+        """The context in which to run a backward pass through the latest call."""
         return self.strong_zeros.passes() if self.strong_zeros else nullcontext()
 
     def glance(self) -> Traced | None:
@@ -147,7 +150,8 @@ class Evaluator:
     ) -> Evaluation | None:
         """Try a failed first `call` again, with the `memory` that `.grad` had.
 
-        A replayed CUDA graph writes there, and not through autograd. Returns None for any other.
+        A replayed CUDA graph writes its gradient there, and not through autograd. Returns None if
+        the closure is of any other kind.
         """
         flat, by_autograd = self.flat, list[Tensor]()
         if flat.grad_buffers or all(buffer is None for buffer in memory):

@@ -55,7 +55,7 @@ class Tally(Record):
         calls: Closure calls so far.
         failures: The method's failed evaluations since its last good one.
         failed_call, minus_infinity_call: The latest call that failed, and that returned −inf.
-        failure: What went wrong in the former.
+        failure: What went wrong in `failed_call`.
         recall: The last points of an interrupted iteration.
         needs_strong_zeros: Whether the last gradient would have been NaN without `StrongZeros`.
     """
@@ -80,7 +80,7 @@ class Oracle:
         hurries: Whether a search should settle for any lower point when the budget ends.
         rounding: That of the run so far. A new run gets one from `first_sight`.
         closure_moves: Whether the closure has changed the parameters, as by clamping them.
-        graph_calls: Those that `traced` has made. Their number depends on where steps begin.
+        graph_calls: The calls that `traced` has made. Their number depends on where steps begin.
         users_error: The latest exception that has left `outside`.
     """
 
@@ -110,7 +110,7 @@ class Oracle:
 
     @property
     def calls_left(self) -> float:
-        """Of the budget."""
+        """The closure calls that the budget still allows."""
         return self._last_call - self.tally.calls
 
     def grant(self, calls: int) -> None:
@@ -214,7 +214,7 @@ class Oracle:
         return again
 
     def confirm(self, point: Point) -> Secant:
-        """`repeat` for a check of compiled code. It is not counted, and teaches nothing."""
+        """`repeat` for a check of compiled code. It is not counted, and no jitter is learned."""
         tally, self._last_call = replace(self.tally), self._last_call + _CONFIRMING
         try:
             return self._revisit(point, point)[0]
@@ -253,7 +253,7 @@ class Oracle:
         return evaluator.slope
 
     def passes(self) -> AbstractContextManager[Any]:
-        """For a backward pass through `slope`."""
+        """The context in which to run a backward pass through `slope`."""
         return self._evaluator.passes()
 
     def forget_errors(self, noise: tuple[float, float] | None = None) -> None:
@@ -281,7 +281,7 @@ class Oracle:
         self._evaluator.end()
 
     def with_few_failures(self, move: Callable[[], _Result]) -> _Result:
-        """Run `move`. It gets `Stuck` from a trial if too many in a row have failed."""
+        """Run `move`. Inside it, a trial raises `Stuck` if too many in a row have failed."""
         try:
             self._limits_failures = True
             return move()
@@ -362,7 +362,7 @@ class Oracle:
         for value, gradient in (penalty.at(found) for penalty in self.penalties):
             counts["penalty"], g = value + counts.get("penalty", 0), g + gradient
         point = Point(found, math.nan, g, math.nan, math.nan)
-        if self.bounds.count:  # `standing` hides them.
+        if self.bounds.count:  # Look for NaNs now, since `standing` overwrites those on a bound.
             counts["nans"] = g.isnan().any().to(x.dtype)
         point.free, active = self.bounds.standing(point.x, g)
         if active is not None:
@@ -404,7 +404,7 @@ class Oracle:
         return point, secants
 
     def _wants_strong_zeros(self, loss: float, has_nan: object) -> bool:
-        """Whether to call again with them. They stay on for as long as they are needed."""
+        """Whether to call again with `StrongZeros`. They stay on for as long as they are needed."""
         evaluator, tally = self._evaluator, self.tally
         if used := evaluator.strong_zeros:
             is_needed = used.was_needed or not math.isfinite(loss)

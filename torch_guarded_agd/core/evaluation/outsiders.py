@@ -18,7 +18,7 @@ def sources(node: Any) -> list[tuple[int, Any]]:
 
 
 def nodes_behind(loss: Tensor) -> list[Any]:
-    """All nodes of its graph. They outlive a backward pass."""
+    """All nodes of the loss's graph. They can still be listed after a backward pass."""
     nodes = [loss.grad_fn] if loss.grad_fn else []
     seen = set(nodes)
     for node in nodes:
@@ -37,7 +37,7 @@ def outsiders(loss: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
 
 @contextmanager
 def untouched(tensors: Sequence[Tensor]) -> Iterator[None]:
-    """Their `.grad` ends as it began.
+    """A context that leaves the `.grad` of these tensors as it found it.
 
     `backward(inputs=...)` would be shorter, but it breaks DDP, FSDP2 and reentrant checkpoints.
     """

@@ -21,7 +21,7 @@ class Penalty(Protocol):
         """The fields of `Report` that describe it."""
 
     def prepare(self, space: Space, reached: Sequence[bool]) -> None:
-        """Called whenever it is known anew which parameters the loss reaches."""
+        """Take note of which parameters the loss reaches. It is called again if that may change."""
 
     def at(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """This shard's part of the value, and the gradient."""

@@ -65,7 +65,7 @@ class Precision:
 
     @contextmanager
     def for_a_step(self) -> Iterator[None]:
-        """Around a whole step. Mostly the user has full precision too, and this does nothing."""
+        """The context of a whole step. It does nothing if the user has full precision too."""
         now = _get()
         if now.overall != "highest" or not set(now.each) <= {"none", "ieee"}:
             self._users = now._replace(each=_own_values(_backends()))
@@ -78,19 +78,19 @@ class Precision:
             raise
 
     def to_own(self) -> None:
-        """Full precision."""
+        """Switch to full precision."""
         if users := self._users:
             _set(_Setting(users.overall and "highest", ["ieee"] * len(users.each)))
 
     def to_users(self) -> None:
-        """The setting that the step began with."""
+        """Switch back to the setting that the step began with."""
         if self._users:
             _set(self._users)
 
 
 @contextmanager
 def exact_convolutions() -> Iterator[None]:
-    """cuDNN has switches of its own, for convolutions and RNNs. They allow TF32 by default."""
+    """Switch TF32 off in cuDNN's convolutions and RNNs, whose own switches allow it by default."""
     cudnn: Any = torch.backends.cudnn
     # Its wider switch is set too, since `cudnn.flags` leaves the other two to inherit from it.
     kinds = [cudnn, cudnn.conv, cudnn.rnn] if hasattr(cudnn, "fp32_precision") else []

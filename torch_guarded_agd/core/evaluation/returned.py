@@ -23,7 +23,7 @@ TEMPLATE = """
 
 @dataclass
 class Traced:
-    """From a closure of this package, whose graph a method uses again: see `Oracle.traced`."""
+    """A closure's result whose graph a method uses again: see `Oracle.traced`."""
 
     loss: Tensor
     terms: dict[str, Tensor]
@@ -82,7 +82,7 @@ def describe(value: Any) -> str:
 def _as_tensor(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value
-    if hasattr(value, "__array__") and getattr(value, "size", 0) == 1:  # NumPy's.
+    if hasattr(value, "__array__") and getattr(value, "size", 0) == 1:  # A NumPy scalar or array.
         value = value.item()
     if isinstance(value, numbers.Real):
         return torch.tensor(float(value), dtype=torch.float64, device="cpu")

@@ -21,7 +21,8 @@ _VALUE_MARGIN = 3.0
 """Two calls are random if their losses differ by this many times the worst rounding."""
 
 _GRAD_MARGIN = 0.3
-"""If their losses differ by less, their gradients must differ by this share of the worst."""
+"""Two calls whose losses differ by less, but still visibly, are random if their gradients differ
+by this share of the worst rounding."""
 
 _AMPLIFICATION = 30
 """How far a backward pass is assumed, at worst, to amplify the rounding of its kernels."""
@@ -189,7 +190,10 @@ class Rounding(Record):
         self.grad_jitter = max(self.grad_jitter, again.grad_change)
 
     def forget(self, noise: tuple[float, float] | None) -> None:
-        """Drop `short_error`. With a loss's error and that loss, drop all other errors too."""
+        """Drop `short_error`. Given `noise`, an error and its loss, reset the values' noise to it.
+
+        That also clears `contradictions`.
+        """
         self.short_error = 0.0
         if noise is not None:
             self.value_noise, self.noisy_loss, self.contradictions = noise[0], abs(noise[1]), 0

@@ -21,14 +21,14 @@ _MATRIX_PRODUCTS = ("mm", "bmm", "mv", "dot")
 
 
 class StrongZeros:
-    """`was_needed` says whether any of its passes has met a 0 that cleared a NaN."""
+    """Runs such backward passes, and notes whether plain ones would have done."""
 
     def __init__(self) -> None:
         self._cleared: dict[torch.device, Tensor] = {}
 
     @property
     def was_needed(self) -> bool:
-        """This reads from the device."""
+        """Whether any of its passes has met a 0 that cleared a NaN. This reads from the device."""
         return any(map(bool, self._cleared.values()))
 
     def passes(self) -> AbstractContextManager[Any]:

@@ -59,7 +59,7 @@ class Traffic:
 
     @property
     def is_behind(self) -> bool:
-        """Whether it has talked less than each closure that has returned."""
+        """Whether this call has begun fewer collectives than every call that did not fail."""
         return (self._count or 0) < self._fewest < math.inf
 
     @property

@@ -29,7 +29,7 @@ class AccumulationWatch:
         return flat.gather(flat.grads()) if touched and not self._warned else None
 
     def check(self, space: Space, foreign: Tensor | None, g: Tensor) -> None:
-        """Compare that with the closure's gradient `g`. The point and the data are unchanged."""
+        """Warn if `foreign` is not the closure's gradient `g`, at an unchanged point and loss."""
         if self._warned or not space.ranks.any(foreign is not None, space.device):
             return
         foreign = g if foreign is None else foreign

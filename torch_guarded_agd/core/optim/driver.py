@@ -87,7 +87,7 @@ class Driver(Record):
     def reopen(self, oracle: Oracle, setup: Setup, start: Start) -> tuple[Evaluation, bool]:
         """Evaluate where the parameters stand, and start over from there if anything changed.
 
-        Returns that evaluation, and whether that change was in the loss alone.
+        Returns that evaluation, and whether the loss has changed while all else has not.
         """
         run = self.run
         run.attach(oracle)
@@ -129,7 +129,7 @@ class Driver(Record):
             self._approach(plain_ending(run, self.method))
 
     def begin_iteration(self) -> None:
-        """Or go on with one that was interrupted."""
+        """Begin an iteration, or go on with one that was interrupted."""
         run = self.run
         if self.phase == "idle":
             run.events, run.anchor, self.phase = [], None, "move"
@@ -235,5 +235,5 @@ class Steering:
         """Called before the step's first call."""
 
     def after(self, driver: Driver, start: Start, call: Evaluation) -> tuple[Driver, Any]:
-        """Given that call: the driver from now on, and what `step` returns."""
+        """Called after the first call. Returns the driver from now on, and what `step` returns."""
         return driver, call.returned

@@ -41,7 +41,7 @@ class JointGroups(Optimizer):
     """The options that all groups share."""
 
     _PER_GROUP: ClassVar[tuple[str, ...]] = ()
-    """Which it has of the options that may differ between groups."""
+    """The options of this optimizer that may differ between groups."""
 
     _KEYS: ClassVar[Mapping[str, str]] = {}
     """For an option that a group holds under another key, that key."""
@@ -56,7 +56,10 @@ class JointGroups(Optimizer):
         return {*self._rules(), *self._PER_GROUP} & NEW_OPTIONS.keys()
 
     def _take_unsaved_options(self, groups: Iterable[dict[str, Any]]) -> None:
-        """Two options are objects, so no group may keep them. skorch writes any option there."""
+        """Move `retry_on` and `process_group` out of the groups, where skorch writes any option.
+
+        They are objects, which a saved group cannot hold.
+        """
         for group in groups:
             if "retry_on" in group:
                 self._retry_on = check_retry_on(group.pop("retry_on"))
@@ -93,7 +96,7 @@ class JointGroups(Optimizer):
         return first
 
     def _per_group(self, group: Mapping[str, Any], index: int) -> dict[str, Any]:
-        """The options that are its own, as types that any checkpoint can hold."""
+        """The options that are a group's own, as types that any checkpoint can hold."""
         values = checked_bounds(group, index) if "lower" in self._PER_GROUP else {}
         if "weight_decay" not in group:
             return values
@@ -109,7 +112,8 @@ class JointGroups(Optimizer):
         groups = []
         for index, (group, own) in enumerate(zip(saved, self.param_groups, strict=True)):
             group = {key: own[key] for key in (*self._new_options(), *self._PER_GROUP)} | group
-            group |= {"compile": own["compile"]} if "compile" in own else {}  # It suits a machine.
+            if "compile" in own:  # It is a choice for this machine, so the saved one is ignored.
+                group["compile"] = own["compile"]
             if missing := {*self._rules(), *self._KEYS.values(), "params"} - group.keys():
                 raise ValueError(f"This state is damaged: group {index} lacks {sorted(missing)}.")
             groups.append(group | self._per_group(group | {"params": own["params"]}, index))

@@ -63,7 +63,7 @@ class Keeper:
         return {checkpoint.shard_key(params): (draft,)}
 
     def with_drafts(self, closure: Closure) -> Closure:
-        """`closure`, inside which a state is only a draft. One that outlives it is finished."""
+        """Wrap `closure` so that `seal` gives drafts in it. Those that outlive it are filled."""
 
         @wraps(closure)
         def watched() -> Any:
@@ -89,7 +89,7 @@ class Draft(UserDict[str, Any], dict[str, Any]):  # type: ignore[misc]
 
     @classmethod
     def of(cls, make: Callable[[], dict[str, Any]]) -> Draft:
-        """With no call of `__init__`, which would fill it."""
+        """A draft that `make` will fill. `__init__` is skipped, since it would set `data`."""
         draft = cls.__new__(cls)
         draft.make = make
         return draft

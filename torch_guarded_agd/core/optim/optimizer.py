@@ -172,7 +172,7 @@ class FullBatchOptimizer(RunOwner):
         self._tidy()
 
     def _tidy(self) -> None:
-        """torch.distributed.checkpoint calls `step()` with no closure if `state` is empty."""
+        """Also fill `state`: if it is empty, torch.distributed.checkpoint calls a bare `step()`."""
         super()._tidy()
         params = params_of(self.param_groups)
         for swapped in self.state.keys() - set(params):

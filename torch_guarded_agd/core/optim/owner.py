@@ -38,7 +38,7 @@ def as_step(step: Callable[[Any, Closure], Any]) -> Callable[..., Any]:
 
 
 class RunOwner(JointGroups):
-    """A subclass says where its `state_dict` and its pickle hold the run."""
+    """An optimizer with a run. A subclass says where its `state_dict` and pickle hold that run."""
 
     _KEEPER: ClassVar[type[Keeper]] = Keeper
     _keeper: Keeper
@@ -113,7 +113,7 @@ class RunOwner(JointGroups):
         raise NotImplementedError
 
     def _take_run(self, saved: dict[str, Any], keeper: Keeper) -> dict[str, Any]:
-        """The reverse: `keeper` gets the run, and the rest is checked for torch to load."""
+        """The reverse of `_add_run`: `keeper` gets the run, and the rest is checked for torch."""
         raise NotImplementedError
 
     def _unpickle_run(self, keeper: Keeper) -> None:

@@ -41,7 +41,7 @@ class Plan:
         geometry: Makes its geometry, given the point that it starts at, if it starts anew.
         options: Those that the method is started with. If one changes, it starts again.
         may_be_alone, hurries: See `Evaluator.begin` and `Oracle`.
-        evaluator: Its class.
+        evaluator: The class of the evaluator to use.
         on_show: Called whenever the parameters have been set to the best point.
     """
 

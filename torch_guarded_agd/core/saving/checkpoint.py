@@ -63,7 +63,7 @@ def seal(packed: dict[str, Any], new_options: Sequence[dict[str, Any]]) -> dict[
 
 
 def host_copy(tensor: Tensor) -> Tensor:
-    """Each rank can load that onto a device of its own. A sharded bound stays where it is."""
+    """A copy on the CPU, which any rank can load. A sharded bound is copied on its own device."""
     return tensor.detach().to(tensor.device if is_sharded(tensor) else "cpu", copy=True)
 
 

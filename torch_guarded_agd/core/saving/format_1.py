@@ -15,7 +15,8 @@ from .changes import Change, Saved, add, record, rename, rename_field, without
 
 _BASES = {"Subspace": ("basis", "image"), "Metric": ("Q",), "DenseHessian": ("axes",)}
 _SQUARES = {"Subspace": ("T",), "Metric": ("M",), "DenseHessian": ("rows",)}
-"""The matrices of format 1. All its other tensors are flat vectors, but one that is not read."""
+"""The matrices of format 1. All its other tensors are flat vectors, except `gradient`, which
+is dropped on loading."""
 
 _WORDS = {
     "status": tuple(Status.__members__),

@@ -13,7 +13,7 @@ from .changes import Change, Saved, add, record, without
 
 
 def checksum(plain: Any) -> int:
-    """It adds up each tensor's bits, so it misses changes that cancel."""
+    """Format 2's checksum. It adds up each tensor's bits, so it misses changes that cancel."""
     return zlib.crc32(repr(_summary(plain)).encode())
 
 

@@ -35,7 +35,7 @@ class Fall(Record):
 
     Attributes:
         stiffness: Rounding the parameters can fake a fall of eps² times this.
-        parameter: The one that the direction moves, if it is mostly one.
+        parameter: The parameter that the direction mostly moves; empty if none stands out.
     """
 
     amount: float
@@ -123,7 +123,7 @@ class Check(Record):
         return self.way_down is None and self.is_negligible(run)
 
     def is_negligible(self, run: Run) -> bool:
-        """The same test, for a run that cannot use a way down unless the values show it."""
+        """`has_converged`, but a way down counts only if the values show it."""
         weights = (self._weight(run, fall) for fall in self.model.falls + self.unmodelled)
         return not self.visible_way_down(run) and sum(weights) <= 1
 
@@ -169,7 +169,7 @@ class Check(Record):
         raise NotImplementedError
 
     def _weight(self, run: Run, fall: Fall) -> float:
-        """`fall` over what is negligible. A loss that has come to rest at 0 ends there."""
+        """`fall` divided by what is negligible. A loss that has come close to 0 falls only to 0."""
         best, rounding, stiffness = run.best, run.rounding, min(fall.stiffness, self.stiffest)
         at_zero = 0 < best.f < rounding.fine_eps * rounding.start_loss
         most = best.f if at_zero and fall.amount < math.inf else max(fall.amount, abs(best.f))
@@ -228,7 +228,7 @@ class Check(Record):
         self.finished |= goes_on  # A last check goes on, to find the parameter to blame.
 
     def _is_way_down(self, run: Run, probe: Probe, goes_on: bool) -> bool:
-        """Whether the values show it, or the gradients do over more than a short step."""
+        """Whether the values show a way down, or the gradients do over more than a short step."""
         if probe.lowest is None:
             return False
         step = run.oracle.secant(run.best, probe.lowest)
@@ -256,13 +256,13 @@ class Check(Record):
         self.model.falls.append(fall)
 
     def _left(self, run: Run) -> float:
-        """The parabola's fall, over what even the gradients cannot show."""
+        """The parabola's fall, divided by what even the gradients cannot show."""
         return sum(
             fall.amount / (self._floor(run, fall) or math.ulp(0)) for fall in self.model.falls
         )
 
     def _try_newton(self, run: Run, goes_on: bool) -> bool:
-        """Returns whether to try another."""
+        """Try the step to the parabola's minimum. Returns whether to try another."""
         best = run.best
         if not self._left(run) > (0.0 if run.tol else 1 / MARGIN):
             return False

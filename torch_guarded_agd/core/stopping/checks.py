@@ -45,7 +45,7 @@ def sizes(run: Run, step_size: float) -> Tensor:
 
 
 def start_check(run: Run, step_size: float) -> Check:
-    """At the best point."""
+    """A new check at the best point, of the kind that suits the model's size."""
     size, g, eps = sizes(run, step_size), run.best.projected, run.rounding.fine_eps
     # A coordinate's probe may be long enough for precise differences. One along the gradient of
     # a large model meets its stiffest direction, where that would raise the loss visibly.
@@ -146,7 +146,11 @@ class GradientCheck(Check):
         self._learn(run, probe, step)
 
     def _unfelt(self, run: Run, swing: Tensor) -> Tensor:
-        """The size of an entry near 0 is a guess. On a plateau, long steps inflate all sizes."""
+        """Which entries the loss does not depend on, by this `swing`.
+
+        An entry near 0 is left out, since its size is only a guess. The margin is wide because
+        long steps on a plateau inflate all sizes.
+        """
         is_faint = swing * self.size < run.rounding.resolution(run.best, 0.0)
         return is_faint & (FAR_MORE * run.best.x.abs() > self.size)
 

@@ -38,7 +38,7 @@ class Ruling(NamedTuple):
 
 
 class Case(NamedTuple):
-    """An iteration that has just moved, or is `stuck`."""
+    """What the monitor reviews: an iteration in which the method has moved, or is `stuck`."""
 
     run: Run
     method: Method
@@ -48,7 +48,12 @@ class Case(NamedTuple):
 
 @dataclass(eq=False)
 class Monitor(Record):
-    """A `check`, `diagnosis`, `inward` or `series` is under way. `leaves_bounds` runs only once."""
+    """Decides after each iteration whether the run has ended.
+
+    Attributes:
+        check, diagnosis, inward, series: Work that is under way, and goes on after an interruption.
+        looked_inward: Whether `leaves_bounds` has had its turn. It gets only one.
+    """
 
     progress: Progress
     trend: Trend
@@ -132,7 +137,7 @@ class Monitor(Record):
         return Ruling(ending, moved) if ending else None
 
     def _is_lost_in_noise(self, case: Case) -> Ruling | None:
-        """The run goes back to a calm point. The second time, it ends there."""
+        """If noise explains its fall, the run goes back to `retreat`. The second time, it ends."""
         run, calm = case.run, self.retreat
         if calm and (calm.times > 1 or calm.is_due(run)):
             if calm.times < 2:
@@ -155,7 +160,7 @@ class Monitor(Record):
         return None if is_stuck or progress.promises_nothing(run, case.method) else Ruling()
 
     def _is_unsteady(self, case: Case) -> Ruling | None:
-        """The loss has been changed, and the run starts over; or else it is random."""
+        """Evaluate the best point again. A random closure ends the run; a new loss restarts it."""
         case.repeatability.test(case.run, case.run.best)
         if case.repeatability.random:
             return Ruling(endings.random_closure(case.run), "down")
@@ -168,7 +173,7 @@ class Monitor(Record):
         return self._is_obstructed(run, check) or Ruling(endings.stationary(run, check), "down")
 
     def _has_way_down(self, case: Case, check: Check) -> Ruling | None:
-        """A published method takes it only when it is in trouble."""
+        """Move to the check's lower point. A published method does so only when in trouble."""
         run, method, progress = case.run, case.method, self.progress
         in_trouble = case.stuck or progress.is_overdue(run, method)
         wants_help = (method.takes_help or in_trouble) and not method.caveat
@@ -189,9 +194,10 @@ class Monitor(Record):
         return None
 
     def _has_converged(self, case: Case, check: Check) -> Ruling | None:
-        """A kink can pass for a very stiff parabola, but its gradient stays large.
+        """End the run if the check has found only rounding. Two cases are diagnosed first.
 
-        A wrong gradient can pass for noise in the values.
+        A large gradient may be a kink, which can pass for a very stiff parabola. Noise in the
+        values may be a wrong gradient.
         """
         run = case.run
         if not check.has_converged(run):
@@ -205,7 +211,7 @@ class Monitor(Record):
         return Ruling(endings.converged(run, check), "down")
 
     def _may_go_on(self, case: Case, check: Check) -> Ruling | None:
-        """Not if the method has had its turns, or if rounding leaves it nothing to do."""
+        """The run goes on, unless the method has had its turns or rounding leaves it no step."""
         run, progress, rounding = case.run, self.progress, case.run.rounding
         has_had_turns = progress.looks >= _LOOKS and progress.is_overdue(run, case.method)
         if case.stuck or has_had_turns or progress.is_misled(run):

@@ -80,11 +80,11 @@ class Progress(Record):
         return idle >= (self.looks + 1) * self._window(run)
 
     def is_overdue(self, run: Run, method: Method) -> bool:
-        """Whether it has done so for longer than a healthy run of that method would."""
+        """Whether the method has gone without progress for longer than its `patience`."""
         return run.iterations - self.mark_iteration > method.patience
 
     def is_misled(self, run: Run) -> bool:
-        """Whether values and gradients have disagreed since then, so that waiting cannot help."""
+        """Whether values and gradients disagreed after the last progress, so waiting cannot help."""
         return run.rounding.contradictions > self.contradictions
 
     def promises_nothing(self, run: Run, method: Method) -> bool:

@@ -18,7 +18,7 @@ RNN_ADVICE = "On a GPU an RNN must stay in training mode for backward, so set it
 
 
 def may_draw_unseen(loss: Tensor) -> bool:
-    """cuDNN's RNNs keep their own state for dropout, and leave the global generators alone."""
+    """Whether the loss has an RNN. cuDNN's draw dropout from a state that `random_state` lacks."""
     return any("Rnn" in type(node).__name__ for node in nodes_behind(loss))
 
 

@@ -105,7 +105,10 @@ class Trend(Record):
 
 @dataclass(eq=False)
 class Retreat(Record):
-    """The best point with the smallest gradient so far, and how often the run went back."""
+    """The *calm point*: of the best points so far, the one with the smallest gradient.
+
+    `times` counts how often the run has gone back to it.
+    """
 
     x: Tensor
     loss: float
@@ -115,7 +118,7 @@ class Retreat(Record):
 
     @classmethod
     def at_best(cls, run: Run, times: int) -> Retreat:
-        """With the best point as the calm one."""
+        """Make the best point the calm one."""
         best = run.best
         run.oracle.forget_errors()
         return cls(best.x.detach(), best.f, best.grad_norm, run.rounding.allowance(best), times)

@@ -18,8 +18,8 @@ from .check import Check, Parabola
 from .checks import GradientCheck
 
 _SHARE, _ROUNDS = 0.1, 4
-"""A series has as many directions as this share of the run's iterations, and at most so many for
-each parameter. Rounding makes one for each too few."""
+"""A series has as many directions as this share of the run's iterations, but at most `_ROUNDS` for
+each parameter. One for each would do in exact arithmetic, but not with rounding."""
 
 _LEAST = 5
 """A series with fewer directions would see no more than the check."""
@@ -34,7 +34,7 @@ class Series(GradientCheck):
 
     @classmethod
     def after(cls, run: Run, check: Check) -> list[Series]:
-        """In three sets of units. Each finds ways that the other two miss."""
+        """Three series, in different units, or none. Each finds ways that the other two miss."""
         depth = min(int(_SHARE * run.iterations), _ROUNDS * run.space.dimension)
         if not isinstance(check, GradientCheck) or depth < _LEAST or run.rounding.eps < EPS32:
             return []
@@ -46,7 +46,7 @@ class Series(GradientCheck):
         ]
 
     def lower_point(self, run: Run) -> Point | None:
-        """From a probe or from Newton's step. The values must show it, since slopes are noisy."""
+        """A lower point, by a probe or Newton's step. The values must show it: slopes are noisy."""
         best, model = run.best, self.model
         least = run.rounding.allowance(best) + run.rounding.floor(best)
         while self.directions < self.depth:

@@ -56,7 +56,7 @@ class Bounds(Record):
         return step(point.g, -size, None)
 
     def descend(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
-        """Where that direction leads."""
+        """The point that a step of `direction` from `point` reaches, within the bounds."""
         direction = step(point.g, 1.0, None)
         return along(point.x, direction, -size, out=direction)
 
@@ -81,7 +81,7 @@ class Bounds(Record):
 class Box(Bounds):
     """lower ≤ x ≤ upper. Each bound is a number that its parameter's dtype can hold.
 
-    A method that takes only tensors works on the rows of a batch too.
+    Those of its methods that take only tensors also work on the rows of a batch.
     """
 
     lower: Tensor

@@ -15,7 +15,7 @@ _SHARE = 0.8
 
 
 def card_memory(device: torch.device) -> int | None:
-    """All the bytes of a device that has its own."""
+    """The total memory of a GPU, in bytes. None for a device with no memory of its own."""
     if device.type not in ("cuda", "xpu"):
         return None
     return int(torch.get_device_module(device).get_device_properties(device).total_memory)

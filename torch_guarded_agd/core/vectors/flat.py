@@ -77,7 +77,7 @@ class FlatView:
         self.grad_buffers: list[Tensor | None] | None = None
         """If set, `.grad` always has this memory, for a closure that refills it."""
         self.writes = 0
-        """Each one makes autograd refuse the graphs from before."""
+        """How often `write` has run. Each write makes autograd refuse the older graphs."""
 
     @property
     def layout(self) -> str:
@@ -161,6 +161,6 @@ class FlatView:
 
 
 def _marks(given: Sequence[Tensor], used: Sequence[Tensor]) -> list[object]:
-    """A view holds on to the `given` tensors, so no other tensor can get one of their ids."""
+    """What `is_of` compares. A view keeps the `given` tensors alive, so no id is used again."""
     layouts = [(t.data_ptr(), t.shape, t.stride(), t.dtype, t.device) for t in map(local, used)]
     return [[(id(param), param.requires_grad) for param in given], layouts]

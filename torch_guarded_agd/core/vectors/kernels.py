@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 def has_float64(device: torch.device) -> bool:
-    """MPS has none."""
+    """Whether the device can hold float64 tensors. MPS cannot."""
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -43,7 +43,7 @@ def as_written(kernel: Callable[..., Any], *given: Tensor | float, **fixed: Any)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """Of two matrices or two batches. With `out=`, an autocast region does not apply to it."""
+    """left @ right, for two matrices or two batches. `out=` keeps autocast from applying."""
     out = right.new_empty(*left.shape[:-1], right.shape[-1])
     if left.shape[-1] == 1:
         return torch.mul(left, right, out=out)

@@ -211,7 +211,7 @@ class Space:
         if self.ranks.size > 1:  # One rank's loss may have another dtype, as math.inf has.
             scalars = torch.stack([*sums, *map(self._share, means)])
             return self.ranks.total(scalars.double()).tolist()
-        if self._is_host:  # It has no queue to wait for, and a read is quicker than a copy.
+        if self._is_host:  # A CPU has no queue to wait for, so single reads beat a stack.
             return [*map(Tensor.item, sums), *map(float, means)]
         near = [self._share(mean) for mean in means if mean.device == self.device]
         values = torch.stack(sums + near).tolist() if sums or near else []
