@@ -52,7 +52,7 @@ class Evaluation:
 
 
 class Evaluator:
-    """Calls the closure that each step lends it. It lives while the parameters stay the same.
+    """Each step lends it a closure. It lives for as long as the parameters are the same tensors.
 
     Attributes:
         traced, slope: The latest call's result and its gradient, if they still have their graphs.

@@ -20,8 +20,8 @@ from .runaway import Retreat, Trend
 from .saddles import Series
 
 _LOOKS = 5
-"""After this many checks with no progress of the method's own, the run no longer follows a check's
-way down, and ends once the method's `patience` has run out."""
+"""After this many checks with no progress of the method's own, a check's way down is no longer
+taken at once. When the method's `patience` has run out too, the run is diagnosed and may end."""
 
 _INWARD = 0.1
 """From a bound at which the gradient is 0, an entry is tried this share of its size further in."""

@@ -84,7 +84,7 @@ class Progress(Record):
         return run.iterations - self.mark_iteration > method.patience
 
     def is_misled(self, run: Run) -> bool:
-        """Whether values and gradients disagreed after the last progress, so waiting cannot help."""
+        """Whether values and gradients disagreed after the last progress. Waiting cannot help."""
         return run.rounding.contradictions > self.contradictions
 
     def promises_nothing(self, run: Run, method: Method) -> bool:
