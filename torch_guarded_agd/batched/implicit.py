@@ -23,16 +23,14 @@ from ..implicit.function import attached
 from ..implicit.minimum import examined, second_derivatives
 from ..implicit.options import bounds_with_graphs, requires_grad, with_grad
 from ..implicit.ways import Whole
-from .problem import RowProblem
+from .problem import Loss, RowProblem
 from .report import BatchReport, listed_rows
 
-Loss = Callable[[Tensor], Tensor]
-"""It makes each row's from what `fun` gave."""
+Attach = Callable[[BatchReport, RowProblem, Loss, int], BatchReport]
+"""Gives `report.x` its gradients, for chunks of the given number of rows."""
 
 
-def attacher(
-    differentiable: bool, **given: Any
-) -> Callable[[BatchReport, RowProblem, Loss, int], BatchReport]:
+def attacher(differentiable: bool, **given: Any) -> Attach:
     """The last thing that a batch does to its report. `given` are options that may have a graph."""
     is_wanted = FLAG.check("differentiable", differentiable) and torch.is_grad_enabled()
     lost = [name for name, value in given.items() if requires_grad(value)]

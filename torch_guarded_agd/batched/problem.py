@@ -23,6 +23,9 @@ from ..core.vectors.kernels import is_autocast
 
 Function = Callable[..., Tensor | Constrained]
 
+Loss = Callable[[Tensor], Tensor]
+"""Gives each row's loss, from what `RowProblem.call` gives apart from the constraints."""
+
 MOST_UNKNOWNS = 1000
 """A row keeps full matrices. At this size, one step of one row takes about a second."""
 
@@ -75,6 +78,11 @@ class RowProblem:
                     UserWarning,
                     stacklevel=3,
                 )
+
+    @property
+    def constraint_count(self) -> int:
+        """How many constraints one row has. That is known after the first call."""
+        return sum(self.names.sizes) if self.names else 0
 
     @contextmanager
     def own_arithmetic(self) -> Iterator[None]:
@@ -210,7 +218,7 @@ class RowProblem:
                 "same ones for any rows, and switch one off with torch.where."
             )
         self.names, self._has_run = names, True
-        return returned, constraints if names and sum(names.sizes) else None
+        return returned, constraints if self.constraint_count else None
 
 
 def pull_back(output: Tensor, leaf: Tensor, seeds: Tensor, **options: bool) -> Tensor:

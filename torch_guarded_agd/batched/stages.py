@@ -10,16 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compiling.eager import eagerly
+from ..compiling.trace import Untraceable
 from ..core.evaluation.precision import exact_convolutions
 from ..core.formulas import MARGIN
+from .constrained import ConstrainedRows
 from .errors import forget_errors, measure_likelihood
+from .expansions import Expansions
 from .fused import Fused
 from .marquardt import Fitting, RowMarquardt
 from .orthogonal import OrthogonalMarquardt
 from .pool import Limits, Solver, solve
-from .problem import RowProblem
+from .problem import Loss, RowProblem
 from .quasi_newton import BFGS
-from .report import BatchReport, Reason
+from .report import BatchReport, Reason, RowConstraints
 
 _FIRST_TURN = 25
 """The calls for which a fit uses JᵀJ. Nearly all easy rows end within them."""
@@ -51,15 +55,11 @@ class Stages:
     compile: bool
     note: str = ""
 
-    def minimize(self, likelihood: bool) -> None:
+    def minimize(self, loss: Loss, likelihood: bool) -> None:
         """BFGS, and again with care for a NaN slope, or for a coarser dtype inside `fun`."""
-
-        def solver(problem: RowProblem) -> BFGS:
-            return BFGS(problem, self.tol, lambda output: output[:, 0])
-
-        self._turn(solver(self.problem), self._having(Reason.RUNNING), shown=True)
+        self._turn(BFGS(self.problem, self.tol, loss), self._having(Reason.RUNNING), shown=True)
         failures = (Reason.NO_STEP, Reason.NOISE) * (self.careful.eps > self.problem.eps)
-        self._turn(solver(self.careful), self._having(Reason.RUNNING, *failures))
+        self._turn(BFGS(self.careful, self.tol, loss), self._having(Reason.RUNNING, *failures))
         if likelihood:
             ended, problem = self._having(*_AT_A_MINIMUM), self.careful.without_tf32()
             self._measure(lambda rows: measure_likelihood(problem, rows, self.report), ended)
@@ -70,6 +70,19 @@ class Stages:
         self._start_again(fitting)
         self._measure_fits(fitting, ended := self._having(*_AT_A_MINIMUM))
         forget_errors(self.report, (~ended).nonzero()[:, 0])
+
+    def solve_constrained(self, loss: Loss) -> None:
+        """Rows with constraints have one stage, and get no standard errors."""
+        if self.compile:
+            raise Untraceable("Constrained rows need second derivatives, which are not compiled.")
+        report, names = self.report, self.problem.names
+        assert names
+        own = RowConstraints.unknown(names, report.loss)
+        # The frozen report is changed in place, since an exception must carry these fields too.
+        vars(report).update(_constraints=own, stderr=None, covariance=None)
+        expansions = Expansions(self.careful, loss)
+        with eagerly():
+            ConstrainedRows(expansions, report, own, self.limits, self.tol, self.advance).solve()
 
     def _take_turns(self, fitting: Fitting, rows: Tensor, shown: bool = False) -> None:
         """JᵀJ serves where it is safe and quick. Then QR takes turns with BFGS.
