@@ -1,6 +1,7 @@
 """Limits, interruptions and bad input."""
 
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -148,3 +149,19 @@ def test_a_function_with_no_second_derivative():
 def test_the_bar_counts_rows(capsys):
     by_loss(decay, START.expand(7, 2), signals(7), progress=True)
     assert "7/7" in capsys.readouterr().err
+
+
+@both
+def test_a_start_outside_the_bounds_is_warned_of_at_the_callers_line(solver):
+    with pytest.warns(UserWarning, match="outside lower and upper") as caught:
+        solver(decay, START.expand(2, 2), (signals(2),), lower=25.0)
+    assert [Path(warning.filename).parent for warning in caught] == [Path(__file__).parent]
+
+
+def test_a_covariance_beyond_the_memory_is_warned_of_at_the_callers_line(monkeypatch):
+    monkeypatch.setattr("torch_guarded_agd.batched.batch.room", lambda device: 0)
+    with pytest.warns(UserWarning, match="covariance would take") as caught:
+        report = least_squares_batch(decay, START.expand(2, 2), (signals(2),))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert report.covariance is None
+    assert report.stderr.isfinite().all()

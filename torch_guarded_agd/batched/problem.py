@@ -76,7 +76,7 @@ class RowProblem:
                 warnings.warn(
                     "Some starts are outside lower and upper, and are moved to the nearest bound.",
                     UserWarning,
-                    stacklevel=3,
+                    stacklevel=5,
                 )
 
     @property
