@@ -140,11 +140,11 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     rounding = formulas.resolution(eps, rows.f, stiffness) + formulas.floor(eps, stiffness)
     rounding += MARGIN * eps * size
     has_moved = ((rows.x - rows.first_x).abs() > eps**0.5 * rows.x.abs()).any(1)
-    excused = formulas.most_excused(size, size + rows.first_f - rows.f).where(has_moved, math.inf)
+    whole = size + rows.first_f - rows.f
+    excused = formulas.most_excused(size, whole).where(has_moved, math.inf)
     rounding = rounding.minimum(excused)
     looks = (rows.looks + 1).masked_fill_(rows.f < rows.mark - rounding, 1)
     # A kink can pass for a very stiff parabola, but its gradient stays large.
-    whole = size + rows.first_f - rows.f
     slopes = (g.abs() - MARGIN * eps * curvatures * rows.lengths()).clamp_(min=0)
     from_others = (MARGIN * eps * stiffness).minimum(excused)
     smooth = dot(slopes, rows.lengths()) <= eps**0.25 * whole + from_others

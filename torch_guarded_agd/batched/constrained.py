@@ -88,11 +88,8 @@ class ConstrainedRows:
 
     def _judged(self, chunk: _Chunk) -> tuple[_Chunk, Tensor]:
         """Why each row ends, if it does. One at a minimum takes a call to confirm its gradient."""
-        findings, found, room = (
-            chunk.found.findings,
-            chunk.found,
-            self.limits.max_evals - chunk.calls,
-        )
+        found, room = chunk.found, self.limits.max_evals - chunk.calls
+        findings = found.findings
         is_hidden = (found.left <= found.most_noise) & (found.excess <= 1) & ~chunk.step.is_cut
         is_stuck = (findings == Finding.STUCK) & (chunk.course.jumps >= MOST_JUMPS)
         is_checked = (findings == Finding.MINIMUM) & (room >= 1)
@@ -134,10 +131,8 @@ class ConstrainedRows:
         """The calls, the course and the point after a search, or after a random move."""
         index, calls, course, model, step, found = chunk
         at, searches = model.at, found.findings == Finding.STEP
-        arc, last = (
-            Arc.start(course, model, step, found),
-            self.limits.max_evals - self.expansions.calls,
-        )
+        arc = Arc.start(course, model, step, found)
+        last = self.limits.max_evals - self.expansions.calls
         while (is_open := arc.is_open & searches & (calls < last)).any():
             some = index_of(is_open)
             own, own_model, own_step = taken(arc, some), taken(model, some), taken(step, some)

@@ -56,15 +56,19 @@ def measure_likelihood(problem: RowProblem, index: Tensor, report: BatchReport) 
 
 def _is_kinked(problem: RowProblem, index: Tensor, x: Tensor, H: Tensor, kept: Tensor) -> Tensor:
     """Whether H fails to give the change of the gradient, over a small part of each error."""
-    units, box = reciprocal(diagonal(H).abs().sqrt()), problem.box(index)
-    step = _STEP * units * kept
-    if isinstance(box, Box):
+    units = reciprocal(diagonal(H).abs().sqrt())
+    s, y = _across(problem, index, x, _STEP * units * kept)
+    misfit, sizes = (y - times(H, s)) * units, times(H.abs(), s) * units
+    return (misfit.abs() > _MISFIT * sizes.clamp(min=2 * _STEP)).any(1)
+
+
+def _across(problem: RowProblem, index: Tensor, x: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The changes of x and of the gradient, from x − step to x + step. Bounds shorten the step."""
+    if isinstance(box := problem.box(index), Box):
         step = step.minimum(x - box.lower).minimum(box.upper - x)
     ahead, behind = box.project(x + step), box.project(x - step)
     after, before = (_gradient(problem, *problem.call(index, end)) for end in (ahead, behind))
-    y, expected = after - before, times(H, ahead - behind)
-    sizes = times(H.abs(), ahead - behind) * units
-    return (((y - expected) * units).abs() > _MISFIT * sizes.clamp(min=2 * _STEP)).any(1)
+    return ahead - behind, after - before
 
 
 def _gradient(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor:
@@ -89,22 +93,15 @@ def _exact(problem: RowProblem, leaf: Tensor, loss: Tensor) -> Tensor | None:
 
 
 def _differences(problem: RowProblem, index: Tensor, x: Tensor, f: Tensor) -> Tensor:
-    """Central ones, along each axis."""
-
-    def gradient(at: Tensor) -> Tensor:
-        return _gradient(problem, *problem.call(index, at))
-
-    box, columns = problem.box(index), []
+    """The Hessians by central differences along each axis."""
+    columns = []
     for axis in torch.eye(x.shape[1], device="cpu").to(x):
         size = (x * axis).abs().sum(1)
         spacing = Spacing(problem.eps, size, torch.ones_like(size), f.abs().clamp(min=1))
         h, most = spacing.first(), torch.full_like(size, math.inf)
         for _ in range(TRIES):
-            step = h[:, None] * axis
-            if isinstance(box, Box):
-                step = step.minimum(x - box.lower).minimum(box.upper - x)
-            ahead, behind = box.project(x + step), box.project(x - step)
-            s, y = (ahead - behind).sum(1), gradient(ahead) - gradient(behind)
+            change, y = _across(problem, index, x, h[:, None] * axis)
+            s = change.sum(1)
             works = (bend := s * (y * axis).sum(1)).isfinite()
             # A step that a bound has cut short cannot grow.
             most = most.minimum(h.where(s < h, math.inf)).where(works, backed_off(h))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -18,7 +17,7 @@ from ..core.vectors.ranks import Ranks
 from ..gauss_newton.graph import is_custom
 from ..gauss_newton.workspace import Workspace
 from .jacobians import for_each_output
-from .problem import RowProblem, pull_back
+from .problem import Loss, RowProblem, pull_back
 
 
 class Expansions:
@@ -28,7 +27,7 @@ class Expansions:
         is_twice: Whether `fun` can be differentiated twice. If not, H comes from differences.
     """
 
-    def __init__(self, problem: RowProblem, loss: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, problem: RowProblem, loss: Loss) -> None:
         assert problem.names
         self._problem, self._loss, self.is_twice = problem, loss, True
         self.take = Workspace.near(problem.start.device, 0, Ranks(False)).take
@@ -94,10 +93,7 @@ class Expansions:
         return Expansion(x, f, g, c, matrices, lower, upper, marks, problem.eps, is_rough)
 
     def _call(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        leaf, output = self._problem.call(index, self.rounded(x))
-        with torch.enable_grad():
-            own, c = output.tensor_split([output.shape[1] - len(self._equalities)], 1)
-            return leaf, torch.cat([self._loss(own)[:, None], c], 1)
+        return self._problem.loss_and_constraints(index, self.rounded(x), self._loss)
 
     def _by_columns(self, leaf: Tensor, whole: Tensor, seeds: Tensor) -> Tensor | None:
         """For each unknown, its row of H and then its slopes of the loss and the constraints."""
@@ -114,12 +110,10 @@ class Expansions:
             return torch.stack(columns, 1).detach()
 
         # A custom function may be left out of a second derivative without an error.
+        if any(map(is_custom, nodes_behind(whole))):
+            return None
         try:
-            return (
-                None
-                if any(map(is_custom, nodes_behind(whole)))
-                else self._problem.derivative(passes)
-            )
+            return self._problem.derivative(passes)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError:

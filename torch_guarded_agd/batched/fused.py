@@ -16,7 +16,7 @@ from ..compiling.lowering import SMALL
 from ..compiling.template import Run, compiled
 from ..compiling.trace import Trace, Untraceable
 from ..compiling.tracer import traced
-from .pilot import spread
+from .pilot import sample_rows
 from .pool import Limits, Rows, Solver, concatenated, limited
 from .problem import pull_back
 from .report import BatchReport
@@ -125,7 +125,7 @@ class Fused(Solver[Any]):
 
     def _trace_fun(self) -> tuple[Trace, Tensor]:
         """It must be the same at two sets of points. Also returns a loss of the usual size."""
-        (index, near), traces, outputs = spread(self.problem, min(self._size, _VECTOR)), [], []
+        (index, near), traces, outputs = sample_rows(self.problem, min(self._size, _VECTOR)), [], []
         data = [self._as_stored(own[index]) for own in self._by_row[1:]]
 
         def call(x: Tensor) -> Tensors:

@@ -47,9 +47,8 @@ def attacher(differentiable: bool, **given: Any) -> Attach:
             return report
         bounds = {key: given[key] for key in NO_BOUND}
         with eagerly(), exact_convolutions(), torch.enable_grad():
-            return _Rows(problem.with_graphs(), loss, bounds, [*with_grad(given)], chunk).attached(
-                report
-            )
+            rows = _Rows(problem.with_graphs(), loss, bounds, [*with_grad(given)], chunk)
+            return rows.attached(report)
 
     return attach
 
@@ -103,11 +102,10 @@ class _Rows:
 
     def _call(self, index: Tensor, x: Tensor) -> Call:
         with torch.enable_grad():
-            leaf, output = self.problem.call(index, x)
+            leaf, values = self.problem.loss_and_constraints(index, x, self.loss)
             names = self.problem.names
             marks = names.equalities(x.device) if names else torch.zeros_like(index[:0]).bool()
-            own, c = output.tensor_split([output.shape[1] - len(marks)], 1)
-            return Call([leaf], torch.cat([self.loss(own)[:, None], c], 1), marks, self._workspace)
+            return Call([leaf], values, marks, self._workspace)
 
     def _warn(self) -> None:
         lines = [f"{int(self._doubts.count_nonzero()):,} of the rows get a gradient of 0."]

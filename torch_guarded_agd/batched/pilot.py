@@ -34,7 +34,7 @@ class Pilot(NamedTuple):
 
 def pilot(problem: RowProblem) -> Pilot:
     """From the shapes and dtypes of one call, and from none of its values."""
-    index, x = spread(problem, 4 if len(problem.start) == 3 else 3)
+    index, x = sample_rows(problem, 4 if len(problem.start) == 3 else 3)
     leaf, output = _call(problem, index, x)
     sizes: list[tuple[int, torch.dtype]] = []
     for node in Graph.behind([output], [leaf]).nodes:
@@ -48,7 +48,7 @@ def pilot(problem: RowProblem) -> Pilot:
 
 def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None:
     """Two rows must give the same results alone as in a crowd. One might be the crowd's largest."""
-    index, x = spread(problem, max(min(_SAMPLE, chunk_size, len(problem.start)), 2))
+    index, x = sample_rows(problem, max(min(_SAMPLE, chunk_size, len(problem.start)), 2))
     leaf, output = _call(problem, index, x)
     is_finite = output.isfinite().all(1)
     first, last = (int(order.to(x).argmax()) for order in (is_finite, is_finite.flip(0)))
@@ -74,7 +74,7 @@ def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None
         )
 
 
-def spread(problem: RowProblem, count: int) -> tuple[Tensor, Tensor]:
+def sample_rows(problem: RowProblem, count: int) -> tuple[Tensor, Tensor]:
     """Rows from all over the batch, and points near their starts."""
     steps = torch.arange(count, device="cpu")
     index = (steps * (len(problem.start) - 1) // max(count - 1, 1)).to(problem.start.device)

@@ -16,7 +16,7 @@ from . import algebra
 from .problem import RowProblem
 from .report import BatchReport, Reason
 
-_CHUNK_BYTES = {True: 2**25, False: 2**29}
+_CPU_BYTES, _DEVICE_BYTES = 2**25, 2**29
 """What the running rows may take on a CPU, whose cache they should fit into, and elsewhere."""
 
 SUSPECT = -1
@@ -174,8 +174,9 @@ def concatenated(parts: Sequence[R]) -> R:
 
 
 def rows_in_a_chunk(problem: RowProblem, numbers: float) -> int:
-    """For rows that each need so many `numbers`."""
-    return max(int(_CHUNK_BYTES[problem.start.is_cpu] / numbers / problem.start.element_size()), 1)
+    """How many rows may run at a time, if each holds this many `numbers`."""
+    budget = _CPU_BYTES if problem.start.is_cpu else _DEVICE_BYTES
+    return max(int(budget / numbers / problem.start.element_size()), 1)
 
 
 @dataclass
@@ -239,12 +240,11 @@ def limited(solver: Solver[R], rows: R, last: Tensor) -> R:
 def _review(solver: Solver[R], rows: R, last: Tensor, deadline: float) -> tuple[R | None, R | None]:
     """Of some rows that have stopped: those that end, and those that run again."""
     suspects, ended = rows.split(rows.reason == SUSPECT)
-    rows = (
-        joined(ended, suspects and solver.check(suspects, last[suspects.index], deadline)) or rows
-    )
+    if suspects:
+        checked = solver.check(suspects, last[suspects.index], deadline)
+        rows = concatenated([ended, checked]) if ended else checked
     rows = limited(solver, rows, last[rows.index])
     rows = solver.look_inward(rows, last[rows.index]) or rows
     rows = rows.but(reason=rows.reason.masked_fill(rows.reason == SUSPECT, 0))
-    return (rows := rows.ended(rows.calls >= last[rows.index], Reason.CALLS)).split(
-        rows.reason != 0
-    )
+    rows = rows.ended(rows.calls >= last[rows.index], Reason.CALLS)
+    return rows.split(rows.reason != 0)

@@ -70,9 +70,8 @@ class RowProblem:
             sides = rounded_bounds(given, start.dtype, lambda side: side.to(start.device))
             self._box = [side.expand(start.shape) for side in sides]
             low, high = self._box
-            if (
-                (start < low - self.eps * low.abs()) | (start > high + self.eps * high.abs())
-            ).any():
+            outside = (start < low - self.eps * low.abs()) | (start > high + self.eps * high.abs())
+            if outside.any():
                 warnings.warn(
                     "Some starts are outside lower and upper, and are moved to the nearest bound.",
                     UserWarning,
@@ -206,6 +205,13 @@ class RowProblem:
                 raise ValueError(_UNREACHED)
         self._precision.to_own()
         return leaf, output
+
+    def loss_and_constraints(self, index: Tensor, x: Tensor, loss: Loss) -> tuple[Tensor, Tensor]:
+        """As `call`, but with the `loss` as the first column, and then only the constraints."""
+        leaf, output = self.call(index, x)
+        with torch.enable_grad():
+            own, c = output.tensor_split([output.shape[1] - self.constraint_count], 1)
+            return leaf, torch.cat([loss(own)[:, None], c], 1)
 
     def _split(self, returned: Any, rows: int) -> tuple[Any, Tensor | None]:
         """The loss, and the constraints if there are any."""

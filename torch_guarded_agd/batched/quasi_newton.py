@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from . import algebra
 from .algebra import diagonal, dot, masked, outer, pick
 from .check import Searches, checked
 from .pool import SPOILED, SUSPECT, Solver
-from .problem import RowProblem, pull_back
+from .problem import Loss, RowProblem, pull_back
 from .report import Reason
 
 _ARMIJO = 1e-4
@@ -49,7 +48,7 @@ _PERIOD = (40, 5)
 class BFGS(Solver[Searches]):
     """`loss` turns what `fun` returns into a number for each row."""
 
-    def __init__(self, problem: RowProblem, tol: float | None, loss: Callable[[Tensor], Tensor]):
+    def __init__(self, problem: RowProblem, tol: float | None, loss: Loss) -> None:
         super().__init__(problem, tol)
         self._loss = loss
 

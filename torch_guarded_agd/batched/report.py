@@ -80,8 +80,8 @@ class RowConstraints(NamedTuple):
     @classmethod
     def unknown(cls, names: Names, loss: Tensor) -> RowConstraints:
         """For rows that have not begun."""
-        multipliers = loss.new_full((len(loss), count := sum(names.sizes)), math.nan)
-        violation = torch.full_like(loss, math.nan if count else 0.0)
+        multipliers = loss.new_full((len(loss), sum(names.sizes)), math.nan)
+        violation = torch.full_like(loss, math.nan)
         return cls(names, violation, multipliers, torch.zeros_like(multipliers, dtype=torch.bool))
 
 

@@ -57,7 +57,7 @@ class Stages:
 
     def minimize(self, loss: Loss, likelihood: bool) -> None:
         """BFGS, and again with care for a NaN slope, or for a coarser dtype inside `fun`."""
-        self._turn(BFGS(self.problem, self.tol, loss), self._having(Reason.RUNNING), shown=True)
+        self._turn(BFGS(self.problem, self.tol, loss), self._having(Reason.RUNNING), is_first=True)
         failures = (Reason.NO_STEP, Reason.NOISE) * (self.careful.eps > self.problem.eps)
         self._turn(BFGS(self.careful, self.tol, loss), self._having(Reason.RUNNING, *failures))
         if likelihood:
@@ -66,7 +66,7 @@ class Stages:
 
     def fit(self, fitting: Fitting) -> None:
         """Least squares, with the standard errors."""
-        self._take_turns(fitting, self._having(Reason.RUNNING), shown=True)
+        self._take_turns(fitting, self._having(Reason.RUNNING), is_first=True)
         self._start_again(fitting)
         self._measure_fits(fitting, ended := self._having(*_AT_A_MINIMUM))
         forget_errors(self.report, (~ended).nonzero()[:, 0])
@@ -84,7 +84,7 @@ class Stages:
         with eagerly():
             ConstrainedRows(expansions, report, own, self.limits, self.tol, self.advance).solve()
 
-    def _take_turns(self, fitting: Fitting, rows: Tensor, shown: bool = False) -> None:
+    def _take_turns(self, fitting: Fitting, rows: Tensor, is_first: bool = False) -> None:
         """JᵀJ serves where it is safe and quick. Then QR takes turns with BFGS.
 
         BFGS is for residuals that stay large, where JᵀJ is not the curvature. It may lack the
@@ -94,7 +94,7 @@ class Stages:
         orthogonal = OrthogonalMarquardt(careful, self.tol, fitting)
         bfgs = BFGS(careful, self.tol, orthogonal.loss)
         length = _TURN[0] + _TURN[1] * careful.start.shape[1]
-        self._turn(RowMarquardt(self.problem, self.tol, fitting), rows, _FIRST_TURN, shown)
+        self._turn(RowMarquardt(self.problem, self.tol, fitting), rows, _FIRST_TURN, is_first)
         is_doubtful = fitting.is_doubtful & self._having(*_AT_THE_ANSWER)
         rows = rows & (is_doubtful | self._having(Reason.RUNNING, Reason.CALLS, Reason.NO_STEP))
         verdicts = torch.full_like(reasons, Reason.CALLS)
@@ -139,18 +139,20 @@ class Stages:
                 field[index[stays]] = old[stays]
 
     def _turn(
-        self, solver: Solver[Any], rows: Tensor, calls: int = 0, shown: bool = False
+        self, solver: Solver[Any], rows: Tensor, calls: int = 0, is_first: bool = False
     ) -> Tensor:
-        """Run these rows for up to so many more `calls`, if given. Returns those that had time."""
-        report, is_late = self.report, self._is_late() and not shown
-        is_over = rows & ((report.evaluations >= self.limits.max_evals) | is_late)
+        """Run these rows for at most `calls` more, if that is given. Returns those that could run.
+
+        A batch's first turn has nearly all the calls. So only it is compiled, and moves the bar.
+        """
+        report, is_late = self.report, self._is_late() and not is_first
+        most = self.limits.max_evals
+        is_over = rows & ((report.evaluations >= most) | is_late)
         report.reasons.masked_fill_(is_over, Reason.TIME if is_late else Reason.CALLS)
         report.reasons.masked_fill_(rows := rows & ~is_over, Reason.RUNNING)
-        last = (report.evaluations + (calls or self.limits.max_evals)).clamp_(
-            max=self.limits.max_evals
-        )
-        queue, advance = rows.nonzero()[:, 0], self.advance if shown else None
-        if shown and self.compile:  # That is the first turn, which has nearly all the calls.
+        last = (report.evaluations + (calls or most)).clamp_(max=most)
+        queue, advance = rows.nonzero()[:, 0], self.advance if is_first else None
+        if is_first and self.compile:
             fused = Fused(solver, self.limits, last)
             solve(fused, report, fused.limits, last, queue, advance)
             fused.confirm(report)
