@@ -159,15 +159,10 @@ class Turns(CheapSteps):
         if self.uses_jacobian and (prepared := self._direct(run) or self._prepared(run)):
             system = prepared.system()
             if isinstance(system, SparseSystem) and not isinstance(self.marquardt, Levenberg):
-                first = 0.0 if self.failed else system.plan.solver.first_mu
-                self.marquardt = Levenberg(mu=max(first, system.LEAST))
-                self.length = self.length and max(self.length, _LEAD[1] * self.price)
+                self._begin_sparse_steps(system)
             finish = Finish(run, system)
             if finish.left <= (1 if self.left <= 1 else _POLISHED) and not self.marquardt.bending:
-                self.evidence = finish.evidence()
-                self.left, self.failed = math.inf, not self.evidence
-                if self.failed:
-                    self._hand_over(run, 0.0)
+                self._conclude(run, finish)
                 return None
             step = self.marquardt.step(run, system, self.price)
             self.left = finish.left if finish.is_regular or finish.left <= 1 else math.inf
@@ -179,13 +174,7 @@ class Turns(CheapSteps):
                 self.sizing.enter(prepared.rows, directions, _earned(run, before, step))
             run.note("gauss_newton")
         else:
-            run.oracle.expect_graphs(False)
-            try:
-                step, cost, self.plain_step = self.quasi_newton.step(run), 1.0, 0.0
-            except Stuck:
-                self.failed = True
-                self._hand_over(run, 0.0)
-                raise
+            step, cost = self._quasi_newton_step(run), 1.0
             self.saved += cost
         if step is None and self.left <= 1:  # The next iteration ends the run.
             return None
@@ -195,6 +184,30 @@ class Turns(CheapSteps):
         closes = self.uses_jacobian and self.marquardt.is_closing_in
         self._enter(run, earned, cost, closes or (halves and self.left < math.inf))
         return step
+
+    def _quasi_newton_step(self, run: Run) -> Secant | None:
+        run.oracle.expect_graphs(False)
+        try:
+            step = self.quasi_newton.step(run)
+        except Stuck:
+            self.failed = True
+            self._hand_over(run, 0.0)
+            raise
+        self.plain_step = 0.0
+        return step
+
+    def _begin_sparse_steps(self, system: SparseSystem) -> None:
+        """They set their damping directly. A long turn that is under way is made long enough."""
+        first = 0.0 if self.failed else system.plan.solver.first_mu
+        self.marquardt = Levenberg(mu=max(first, system.LEAST))
+        self.length = self.length and max(self.length, _LEAD[1] * self.price)
+
+    def _conclude(self, run: Run, finish: Finish) -> None:
+        """J shows no more fall. If further calls do not confirm J, the other steps take over."""
+        self.evidence = finish.evidence()
+        self.left, self.failed = math.inf, not self.evidence
+        if self.failed:
+            self._hand_over(run, 0.0)
 
     def _enter(self, run: Run, earned: float, cost: float, is_closing_in: bool) -> None:
         """Book a step, and end the turn if it is time."""
