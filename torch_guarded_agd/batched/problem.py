@@ -20,6 +20,7 @@ from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
 from ..core.vectors.box import Bounds, Box
 from ..core.vectors.kernels import is_autocast
+from ..gauss_newton.residuals import as_real
 
 Function = Callable[..., Tensor | Constrained]
 
@@ -197,8 +198,7 @@ class RowProblem:
                     + self.hint()
                 )
             self._is_complex = output.is_complex()
-            output = torch.view_as_real(output.resolve_conj()) if self._is_complex else output
-            output = output.reshape(len(x), -1)
+            output = as_real(output).reshape(len(x), -1)
             if constraints is not None:  # The product gives a complex view an aligned gradient.
                 output = torch.cat([output * 1 if self._is_complex else output, constraints], 1)
             if not output.requires_grad:

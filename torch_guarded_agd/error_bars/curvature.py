@@ -14,7 +14,6 @@ from ..core.run import Run
 from ..core.vectors.capacity import room, too_large
 from ..core.vectors.point import Secant
 from ..gauss_newton.direct import Direct, is_small
-from ..gauss_newton.graph import Graph
 from ..gauss_newton.jacobian import Jacobian
 from ..gauss_newton.linearisation import Tiled
 from ..gauss_newton.residuals import Residuals
@@ -52,7 +51,7 @@ class DenseFit(Linearised):
         self._run, space = run, run.space
         workspace = Workspace.near(space.device, room(space.device), space.ranks)
         plain, flat = unweighted(residuals), run.oracle.flat
-        graph = Graph.behind([part for part in plain.parts if part.requires_grad], flat.params)
+        graph = plain.graph(flat.params)
         jacobian: Tiled | None = None
         if is_small(plain, graph, space.dimension, workspace):
             jacobian = Direct.of(plain, flat, workspace)

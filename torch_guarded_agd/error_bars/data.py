@@ -68,8 +68,9 @@ class Data(NamedTuple):
 
         The quadratic terms share one. `rank` says how many directions some rows use up.
         """
+        assert isinstance(self.cost, Mixed)
         weights = torch.ones_like(self.r)
-        for loss, rows in self.cost.groups() if isinstance(self.cost, Mixed) else ():
+        for loss, rows in self.cost.groups():
             own, used = (self.r[rows], self.squares[rows], self.is_datum[rows]), rank(rows)
             if own[2].sum() - used >= _FEWEST or (is_known and own[2].any()):
                 ratio = variance / scatter(*own, used, loss, is_known).variance

@@ -26,6 +26,9 @@ near 0, where the fit itself has put residuals, so its own ψ′ is far too larg
 _NORMAL_MEDIAN = 0.6745
 """The median of |z|, for a standard normal z."""
 
+_NODES = 16
+"""A mean over normal noise is taken from this many values."""
+
 _INLIER = 3.0
 """With known errors, a residual within this many of them is taken for normal noise."""
 
@@ -132,8 +135,8 @@ def _typical(r: Tensor, is_datum: Tensor) -> Tensor:
     return r.abs().where(is_datum, math.nan).nanmedian(-1).values / _NORMAL_MEDIAN
 
 
-def _normal_nodes(count: int = 16) -> list[float]:
+def _normal_nodes() -> list[float]:
     """Values of |z| that are all equally likely, with a mean square of 1."""
-    shares = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+    shares = (torch.arange(_NODES, dtype=torch.float64, device="cpu") + 0.5) / _NODES
     nodes = shares.erfinv()
     return (nodes / nodes.square().mean().sqrt()).tolist()

@@ -63,10 +63,8 @@ class SparseInverse:
         self._eps = eps
         self.lengths, self._kept = (2 * jacobian.column_squares()).sqrt_(), kept
         self._scale = (kept / self.lengths).nan_to_num_(0.0, 0.0)
-        self._system, self._t = (
-            SparseSystem(jacobian, plan, False),
-            max(_LEAST, (MARGIN * eps) ** 2),
-        )
+        self._system = SparseSystem(jacobian, plan, may_wait=False)
+        self._t = max(_LEAST, (MARGIN * eps) ** 2)
         self._system.rescale(self._scale * 2**0.5)
         while not self._system.damp(self._t):
             self._t *= MARGIN
@@ -125,10 +123,8 @@ class SparseInverse:
 
     def _solved(self, slopes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """For quantities with a column of `slopes` each: the solutions, and the variances."""
-        x, depends = (
-            self._solve((scaled := slopes * self._scale[:, None]).nan_to_num()),
-            slopes != 0,
-        )
+        scaled, depends = slopes * self._scale[:, None], slopes != 0
+        x = self._solve(scaled.nan_to_num())
         variances = (scaled * x).sum(0)
         is_open = (self._t * x.square().sum(0) > _LEVEL * variances) | (variances < 0)
         # A share in a level direction may be too small for that, and yet be most of the solution.

@@ -9,7 +9,6 @@ from ..core.run import Run
 from ..geometry.layers import is_network
 from .computed import computed_weights
 from .direct import is_small
-from .graph import Graph
 from .residuals import Residuals
 from .sparse.ease import is_easy
 from .systems import FEW
@@ -41,8 +40,8 @@ class Beginning(NamedTuple):
         if not isinstance(residuals, Residuals):
             return cls(has_layers, False, False, False)
         residuals.warn_of_underflow(run.best.f)
-        params, live = run.oracle.flat.params, [p for p in residuals.parts if p.requires_grad]
-        graph = Graph.behind(live, params)
+        params = run.oracle.flat.params
+        graph = residuals.graph(params)
         has_layers &= graph.has_layers(params)
         matrices = sum(not weight.is_bias for weight in computed_weights(graph, params))
         is_large_fit = not has_layers and matrices < 2 and space.dimension > _LARGE

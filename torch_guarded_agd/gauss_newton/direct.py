@@ -68,10 +68,6 @@ class Direct(Tiled):
         """As that of a `Quote`."""
         return Orthogonal(self)
 
-    def arrange(self, residuals: Residuals) -> Tensor:
-        vector = self.workspace.take(residuals.vector())
-        return vector if self.weights is None else vector * self.weights
-
     def times(self, vector: Tensor) -> Tensor:
         return self._whole @ vector
 

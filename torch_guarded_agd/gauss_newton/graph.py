@@ -43,7 +43,10 @@ SAME_ORDER = {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze"}
 
 COPIES = {"ToCopy", "Clone", "Alias"}
 
-_GATHERS = {"Index", "IndexSelect", "Gather", "Embedding", "Select", "Slice", "Unbind", "Take"}
+GATHERS = {"Index", "IndexSelect", "Gather", "Embedding", "Take"}
+"""These pick entries by a tensor of indices."""
+
+_PICKS = {*GATHERS, "Select", "Slice", "Unbind"}
 
 _MIXES = re.compile("mm$|mv$|conv|linear|rnn|lstm|gru|attention", re.IGNORECASE)
 """Finds the names of the nodes that multiply by a matrix."""
@@ -97,7 +100,7 @@ class Graph:
                     graph.uses.setdefault(index, []).append(use)
                 else:
                     graph.unknown.setdefault(index, kind(user) if user else "the residuals")
-                    graph.gathered |= {index} if kind(user) in _GATHERS else set()
+                    graph.gathered |= {index} if kind(user) in _PICKS else set()
             elif node not in seen:
                 seen.add(node)
                 graph.nodes.append(node)

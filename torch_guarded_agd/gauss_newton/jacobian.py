@@ -41,9 +41,7 @@ class Jacobian(Tiled):
         reading: Reading | None = None,
     ) -> None:
         self.workspace = workspace
-        self.passes = passes or GraphPasses(
-            residuals.parts, flat.params, workspace, residuals.strong_zeros
-        )
+        self.passes = passes or GraphPasses.of(residuals, flat, workspace)
         self.reading = reading = reading or Reading.of(self.passes)
         self.rows, self.columns = sum(residuals.sizes), flat.dimension
         stops = list(accumulate(flat.sizes))

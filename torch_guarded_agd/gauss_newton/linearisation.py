@@ -15,15 +15,19 @@ class Linearisation(Protocol):
 
     Attributes:
         residuals: Those of this rank at that point, one for each row.
+        weights: Those of a robust loss, if there is one and each row is one residual.
         is_exact: Whether Jᵀr is the loss's own gradient, as it is not for a sketch.
     """
 
     workspace: Workspace
     residuals: Tensor
+    weights: Tensor | None = None
     is_exact: bool = True
 
     def arrange(self, residuals: Residuals) -> Tensor:
         """Any call's residuals as a vector, ordered and weighted as the rows are."""
+        vector = self.workspace.take(residuals.vector())
+        return vector if self.weights is None else vector * self.weights
 
     def times(self, vector: Tensor) -> Tensor:
         """Jv."""
@@ -40,8 +44,6 @@ class Tiled(Linearisation):
 
     rows: int
     columns: int
-    weights: Tensor | None = None
-    """Those of a robust loss, if each row is one residual."""
 
     def tiles(self, stop: int | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Some rows at a time, up to row `stop`. Do not change them."""
@@ -64,10 +66,8 @@ class Tiled(Linearisation):
 
     def _cuts(self, stop: int, scratch: float = 0) -> list[slice]:
         """Each row may need this many numbers of `scratch` space."""
-        most, prices = (
-            self.workspace.budget / 8 / 16 / (self.columns + scratch),
-            self.workspace.prices,
-        )
+        prices = self.workspace.prices
+        most = self.workspace.budget / 8 / 16 / (self.columns + scratch)
         height = max(int(min(max(prices.panel, prices.tile / self.columns), most)), 1)
         return [slice(start, min(start + height, stop)) for start in range(0, stop, height)]
 

@@ -92,7 +92,7 @@ class Model:
         if not level.any():
             return False
         flat = self._run.oracle.flat  # A gradient is small at a minimum too, but a column is not.
-        passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+        passes = GraphPasses.of(residuals, flat, workspace)
         columns = workspace.take(flat.gather(passes.truth[: len(flat.params)]))
         gone = self._run.space.ranks.total(columns.abs()) < VANISHED * self._D
         return end.f > self.noise and bool((gone * workspace.take(level)).any())

@@ -14,9 +14,11 @@ from torch.autograd.graph import GradientEdge
 
 from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
+from ..core.vectors.flat import FlatView
 from .computed import computed_weights
 from .graph import Graph, Node, kind
 from .grouping import ResidualGroup
+from .residuals import Residuals, as_real, real_size
 from .workspace import Workspace
 
 _SLOW = 20
@@ -78,6 +80,11 @@ class GraphPasses:
                 hooks.enter_context(node.register_prehook(lambda g, node=node: count(node, g)))
             self.truth = self.backward(self.w, range(len(self.weights)))
 
+    @classmethod
+    def of(cls, residuals: Residuals, flat: FlatView, workspace: Workspace) -> GraphPasses:
+        """For one call's residuals, and all parameters."""
+        return cls(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+
     @property
     def overhead(self) -> float:
         """The operations of a closure call that do not grow with the data."""
@@ -122,7 +129,7 @@ class GraphPasses:
         def rows(seeds: Tensor, batched: bool) -> Sequence[Tensor]:
             return self.backward(spread(seeds), indices, batched=batched)
 
-        return self._stacked(rows, count, sum(_real_size(self.params[i]) for i in indices))
+        return self._stacked(rows, count, sum(real_size(self.params[i]) for i in indices))
 
     def by_columns(self, indices: Sequence[int]) -> Callable[[], Tensor] | None:
         """The same at one pass a column, to be run later; None if the graph does not allow it.
@@ -138,7 +145,7 @@ class GraphPasses:
         try:
             with torch.enable_grad():
                 grads = self.backward(u, indices, create_graph=True)
-                pulled = torch.cat([_real(grad).flatten().to(u) for grad in grads])
+                pulled = torch.cat([as_real(grad).flatten().to(u) for grad in grads])
             # Each entry gets about the same share of wᵀJv, whatever its unit.
             v = (self.random(len(pulled)) / pulled).nan_to_num_(0.0, 0.0, 0.0)
             terms, truth = columns(v, False)[0] * self.w, (pulled * v).nansum()
@@ -161,7 +168,7 @@ class GraphPasses:
         def pulled(own: Sequence[Tensor], batched: bool) -> Tensor:
             grads = self.grad(edges, params, own, allow_unused=True, is_grads_batched=batched)
             filled = self._filled(grads, indices, batch := own[0].shape[:batched])
-            return torch.cat([_real(grad).reshape(*batch, -1) for grad in filled], -1)
+            return torch.cat([as_real(grad).reshape(*batch, -1) for grad in filled], -1)
 
         try:
             rows = pulled(seeds, True)
@@ -221,7 +228,7 @@ class GraphPasses:
                     raise
                 batch = 1  # Some operation cannot be batched.
                 continue
-            rows = [self.workspace.take(_real(piece).reshape(len(seeds), -1)) for piece in pieces]
+            rows = [self.workspace.take(as_real(piece).reshape(len(seeds), -1)) for piece in pieces]
             torch.cat(rows, dim=1, out=result[start : start + len(seeds)])
             start += len(seeds)
         return result
@@ -250,11 +257,3 @@ def warn_if_slow(residuals: int, columns: int) -> None:
 def _cast(seeds: Tensor, like: Tensor) -> Tensor:
     """The dtype comes first, since the device may lack that of the seeds."""
     return seeds.flatten().to(like.dtype).to(like.device)
-
-
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def _real_size(param: Tensor) -> int:
-    return param.numel() * (1 + param.is_complex())

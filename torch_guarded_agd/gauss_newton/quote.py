@@ -49,7 +49,7 @@ class Quote:
         self._kind, own = System.choose(rows, columns, workspace), workspace.prices.own
         if not (self._kind or sizing.sums(rows, columns, own, workspace, whole_fits=False)):
             return
-        passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+        passes = GraphPasses.of(residuals, flat, workspace)
         call = self._total(passes.work, passes.overhead) + own
         jacobian = self._choose(residuals, flat, passes, call)
         if self._kind is None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced, as_number, describe
 from ..core.evaluation.strong_zeros import StrongZeros
-from .graph import is_custom
+from .graph import Graph, is_custom
 from .robust import Robust, TermLosses
 
 TEMPLATE = """
@@ -47,7 +47,7 @@ class Residuals(Traced):
         """From what a closure has returned."""
         named, parts, squares = _named(returned), [], []
         for part in named.values():
-            real = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
+            real = as_real(part)
             real = real.to(torch.promote_types(real.dtype, torch.float32))
             parts.append(real)
             squares.append((real * real).sum(-1, True) if part.is_complex() else real * real)
@@ -62,6 +62,10 @@ class Residuals(Traced):
     def sizes(self) -> list[int]:
         """How many real residuals each part has."""
         return [part.numel() for part in self.parts]
+
+    def graph(self, params: Sequence[Tensor]) -> Graph:
+        """The nodes between the parts and these parameters."""
+        return Graph.behind([part for part in self.parts if part.requires_grad], params)
 
     def fill_grads(self, params: Sequence[Tensor]) -> bool:
         return self.pulls and self.pull(params)
@@ -92,9 +96,7 @@ class Residuals(Traced):
             entry = bad[0] if bad else _with_no_slope(square, params)
             if entry is not None:
                 shape = part.shape if square.shape == part.shape else part.shape[:-1]
-                index = [
-                    int(i) for i in torch.unravel_index(torch.tensor(entry, device="cpu"), shape)
-                ]
+                index = [*map(int, torch.unravel_index(torch.tensor(entry, device="cpu"), shape))]
                 where = f"residual {index}{name and f' of item {name}'}"
                 return f"The first at fault is {where}{'' if bad else ', through its slope'}. "
         return ""
@@ -162,6 +164,16 @@ class SumOfSquares:
             )
         self._sizes, residuals.pulls = residuals.sizes, self._pulls()
         return residuals
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor gets a last axis of two reals. A real one stays as it is."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_size(tensor: Tensor) -> int:
+    """How many entries `as_real` gives."""
+    return tensor.numel() * (1 + tensor.is_complex())
 
 
 def is_scalar(returned: Any) -> bool:

@@ -46,8 +46,7 @@ class Robust(NamedTuple):
     @classmethod
     def checked(cls, name: str | None, scale: float) -> Robust:
         """From the user's options."""
-        pairs = zip(ROBUST_RULES.items(), (name, scale), strict=True)
-        return cls(*(rule.check(key, value) for (key, rule), value in pairs))
+        return cls(*_checked(ROBUST_RULES, name, scale))
 
     def by_term(self, terms: Sequence[str]) -> list[Robust]:
         """The same loss for each."""
@@ -79,8 +78,7 @@ class TermLosses(NamedTuple):
     @classmethod
     def checked(cls, names: Any, scales: Any) -> TermLosses:
         """From the user's options."""
-        pairs = zip(TERM_RULES.items(), (names, scales), strict=True)
-        return cls(*(rule.check(key, value) for (key, rule), value in pairs))
+        return cls(*_checked(TERM_RULES, names, scales))
 
     def by_term(self, terms: Sequence[str]) -> list[Robust]:
         """A term that is left out stays quadratic."""
@@ -95,3 +93,7 @@ class TermLosses(NamedTuple):
             if not names.get(key):
                 raise ValueError(f"robust_scale names {key!r}, but robust gives that term no loss.")
         return [Robust(names.get(term), scales.get(term, 1.0)) for term in terms]
+
+
+def _checked(rules: Rules, *values: Any) -> list[Any]:
+    return [rule.check(key, own) for (key, rule), own in zip(rules.items(), values, strict=True)]

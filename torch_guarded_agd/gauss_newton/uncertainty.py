@@ -61,11 +61,8 @@ class Wanted(NamedTuple):
             own = torch.zeros_like(like.detach())
             if places is not None:
                 real = vector[places].to(like.dtype.to_real())
-                own.copy_(
-                    (torch.complex(*real.view(-1, 2).T) if like.is_complex() else real).view(
-                        like.shape
-                    )
-                )
+                entries = torch.complex(*real.view(-1, 2).T) if like.is_complex() else real
+                own.copy_(entries.view(like.shape))
             tensors.append(own != 0 if is_mask else own)
         return ByName(tensors, [name for name, _ in self.named])
 

@@ -12,10 +12,8 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from ...core.internals import leaf_of
-from ..graph import COPIES, SAME_ORDER, Edge, Node, kind
+from ..graph import COPIES, GATHERS, SAME_ORDER, Edge, Node, kind
 from .slopes import Value
-
-_GATHERS = {"Index", "IndexSelect", "Gather", "Embedding", "Take"}
 
 _MOVES = {
     *(*SAME_ORDER, *COPIES, "T", "Transpose", "Permute", "ViewAsReal", "ViewAsComplex"),
@@ -50,7 +48,7 @@ class Cut(NamedTuple):
             reach[node] = frozenset().union(*(reach[source] for source, _ in edges))
             if node in index_of:
                 reach[node], picks[node] = frozenset([index_of[node]]), frozenset([(node, 0)])
-            elif kind(node) in _GATHERS or (
+            elif kind(node) in GATHERS or (
                 kind(node) in _MOVES and all(source in picks for source, _ in edges)
             ):
                 picks[node] = frozenset().union(*(picks.get(e[0], {e}) for e in edges))

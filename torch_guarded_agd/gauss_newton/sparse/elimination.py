@@ -37,10 +37,8 @@ class Elimination(Inverter):
         device, (height, width), is_rest = layout.device, layout.shape, blocks < 0
         count, rest = int(blocks.max()) + 1, np.flatnonzero(is_rest)
         inside = np.flatnonzero(~is_rest)
-        inside, sizes = (
-            inside[np.argsort(blocks[inside], kind="stable")],
-            np.bincount(blocks[inside]),
-        )
+        sizes = np.bincount(blocks[inside])
+        inside = inside[np.argsort(blocks[inside], kind="stable")]
         places = np.empty(width, dtype=np.int32)  # In its block, or among the rest.
         places[inside] = np.arange(len(inside)) - (sizes.cumsum() - sizes)[blocks[inside]]
         places[rest], depth = np.arange(len(rest)), int(sizes.max())
@@ -68,20 +66,16 @@ class Elimination(Inverter):
         owners, blocks = np.repeat(np.arange(len(sizes)), sizes), np.full(layout.shape[1], -1)
         for param in np.argsort(sizes, kind="stable")[::-1][:_TRIED]:
             found = _blocks(layout, (blocks >= 0) | (owners == param))
-            blocks = (
-                found if 0 < np.bincount(found + 1, minlength=2)[1:].max() <= _BLOCK else blocks
-            )
+            if 0 < np.bincount(found + 1, minlength=2)[1:].max() <= _BLOCK:
+                blocks = found
         rest = int((blocks < 0).sum())
         fits = 2 * rest < len(blocks) and rest < 2**15 and workspace.holds(2 * rest**2)
         return cls(layout, indices(blocks), workspace) if fits else None
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
         count, depth = self._members.shape
-        B, A, owners = (
-            [padded(values, own) for own in self._B],
-            picked(values, self._A),
-            self._owners,
-        )
+        B = [padded(values, own) for own in self._B]
+        A, owners = picked(values, self._A), self._owners
         identity = torch.eye(depth, dtype=A.dtype, device=A.device)
         blocks = t * identity.repeat(count, 1, 1)
         for i in range(depth):

@@ -214,9 +214,8 @@ def sources_of(slopes: Slopes, cut: Cut) -> Tensor:
     for base, first in zip(bases, firsts, strict=False):
         if users := [i for i, own in enumerate(cut.bases) if base.edge in own]:
             push = slopes.pusher([cut.values[i] for i in users], [base])
-            numbers = (
-                push(slopes.zeros(base.size).add_(1).cumsum(0)).cpu().int().clamp_(0, base.size)
-            )
+            from_one = slopes.zeros(base.size).add_(1).cumsum(0)
+            numbers = push(from_one).cpu().int().clamp_(0, base.size)
             for i, own in zip(users, numbers.split([sizes[i] for i in users]), strict=True):
                 pieces[i].copy_((own + (first - 1)).where(own > 0, pieces[i]))
     return sources

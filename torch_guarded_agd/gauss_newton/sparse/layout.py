@@ -80,9 +80,8 @@ class Layout:
         np.cumsum(marks, out=before[1:])
         places = np.full(len(rows), before[-1])
         places[sorter.data] = before[1:] - 1
-        return cls(before[starts], indices(sorter.indices[marks]), shape, device), on(
-            device, places
-        )
+        layout = cls(before[starts], indices(sorter.indices[marks]), shape, device)
+        return layout, on(device, places)
 
     def __len__(self) -> int:
         return len(self.columns)

@@ -34,13 +34,9 @@ class SparseJacobian(Linearisation):
     ) -> None:
         self.layout, self.workspace, weights = layout, workspace, residuals.weights()
         self.unweighted = values
-        self._weights = None if weights is None else workspace.take(weights)
-        self.values = values if self._weights is None else values * layout.at_rows(self._weights)
+        self.weights = None if weights is None else workspace.take(weights)
+        self.values = values if self.weights is None else values * layout.at_rows(self.weights)
         self.residuals = self.arrange(residuals)
-
-    def arrange(self, residuals: Residuals) -> Tensor:
-        vector = self.workspace.take(residuals.vector())
-        return vector if self._weights is None else vector * self._weights
 
     def times(self, vector: Tensor) -> Tensor:
         return self.layout.times(self.values, vector)

@@ -62,7 +62,7 @@ class Sparsity(Record):
             return
         flat = run.oracle.flat
         if isinstance(residuals := run.oracle.traced(point_nearby(run)), Residuals):
-            passes = GraphPasses(residuals.parts, flat.params, workspace, residuals.strong_zeros)
+            passes = GraphPasses.of(residuals, flat, workspace)
             self.call = passes.work + passes.overhead + workspace.prices.own
             self.call += _OWN * workspace.prices.entry * flat.dimension
             self.batch = passes.batch

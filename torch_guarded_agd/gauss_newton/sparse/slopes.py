@@ -15,6 +15,7 @@ from ...core.evaluation.strong_zeros import StrongZeros
 from ...core.internals import leaf_of, made_by
 from ...core.vectors.flat import FlatView
 from ..graph import Edge
+from ..residuals import as_real, real_size
 from ..workspace import Workspace
 
 
@@ -41,7 +42,7 @@ class Value(NamedTuple):
     @property
     def size(self) -> int:
         """How many real entries it has."""
-        return self.like.numel() * (1 + self.like.is_complex())
+        return real_size(self.like)
 
 
 class Slopes:
@@ -66,11 +67,11 @@ class Slopes:
         edges = [[GradientEdge(*value.edge) for value in side] for side in (outputs, inputs)]
         options = {"create_graph": seeds.requires_grad, "is_grads_batched": bool(batch)}
         grads = self._grad(edges[0], edges[1], shaped, **options)
-        parts = [
-            seeds.new_zeros(*batch, value.size) if grad is None else _real(grad).to(seeds.device)
-            for grad, value in zip(grads, inputs, strict=True)
-        ]
-        return torch.cat([part.to(seeds.dtype).reshape(*batch, -1) for part in parts], -1)
+        parts = []
+        for grad, value in zip(grads, inputs, strict=True):
+            part = seeds.new_zeros(*batch, value.size) if grad is None else as_real(grad.to_dense())
+            parts.append(part.to(seeds.device).to(seeds.dtype).reshape(*batch, -1))
+        return torch.cat(parts, -1)
 
     def rows(self, output: Value, numbers: Tensor, inputs: Sequence[Value]) -> Iterator[Tensor]:
         """Those rows of J, some at a time and joined."""
@@ -111,13 +112,6 @@ class Slopes:
         return own.reshape((*seeds.shape[:-1], *like.shape))
 
     def _grad(self, outputs: Any, inputs: Any, seeds: Any, **options: Any) -> Sequence[Any]:
-        with (
-            self._mode(),
-            nullcontext() if self.flat.device.type == "cpu" else exact_convolutions(),
-        ):
+        exact = nullcontext if self.flat.device.type == "cpu" else exact_convolutions
+        with self._mode(), exact():
             return torch.autograd.grad(outputs, inputs, seeds, True, allow_unused=True, **options)
-
-
-def _real(grad: Tensor) -> Tensor:
-    grad = grad.to_dense()
-    return torch.view_as_real(grad.resolve_conj()) if grad.is_complex() else grad
