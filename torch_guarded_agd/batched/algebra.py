@@ -12,19 +12,19 @@ ONE_BY_ONE = {"mps"}
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Row by row."""
+    """The inner product of each pair of rows."""
     return (a * b).sum(-1)
 
 
 def norm(vectors: Tensor) -> Tensor:
-    """Free of overflow and underflow."""
+    """The length of each row, computed without overflow or underflow."""
     largest = vectors.abs().amax(-1).clamp_(min=torch.finfo(vectors.dtype).tiny)
     unit = vectors / largest[:, None]
     return dot(unit, unit).sqrt_().mul_(largest)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """For symmetric matrices."""
+    """Mᵀv for each row, which is Mv if M is symmetric."""
     return torch.bmm(vectors[:, None], matrices)[:, 0]
 
 
@@ -34,22 +34,22 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 
 def diagonal(matrices: Tensor) -> Tensor:
-    """A view."""
+    """The diagonal of each matrix, as a view."""
     return matrices.diagonal(dim1=1, dim2=2)
 
 
 def reciprocal(values: Tensor) -> Tensor:
-    """With 0 for 0, and for what is not a number."""
+    """1/value, or 0 where that is not finite."""
     return values.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
 
 
 def pick(where: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
-    """Whole rows, by a mask of the rows."""
+    """The rows of `chosen` where the mask is true, and those of `others` elsewhere."""
     return torch.where(where.view(-1, *[1] * (others.dim() - 1)), chosen, others)
 
 
 def masked(vectors: Tensor, mask: Tensor | None) -> Tensor:
-    """None keeps all entries."""
+    """`vectors` with 0 outside the mask. A mask of None keeps all entries."""
     return vectors if mask is None else vectors * mask
 
 
@@ -69,13 +69,13 @@ def triangular(matrices: Tensor, sides: Tensor, upper: bool) -> Tensor:
 
 
 def solve(roots: Tensor, vectors: Tensor) -> Tensor:
-    """With Cholesky factors."""
+    """M⁻¹v for each row, from the Cholesky factor of M."""
     half = triangular(roots, vectors[..., None], upper=False)
     return triangular(roots.mT, half, upper=True)[..., 0]
 
 
 def inverse(roots: Tensor) -> Tensor:
-    """From Cholesky factors."""
+    """M⁻¹ for each row, from the Cholesky factor of M."""
     identity = torch.zeros_like(roots)
     diagonal(identity).fill_(1)
     half = triangular(roots, identity, upper=False)

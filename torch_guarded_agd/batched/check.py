@@ -30,7 +30,7 @@ _FAINT = 1e-4
 is lost in that rounding too."""
 
 _LONGER, _TRIES = 100.0, 15
-"""It is then lengthened by this factor, at most so often."""
+"""Such a probe is made 100 times longer, at most 15 times over."""
 
 _HIDDEN = 100.0
 """A curvature that is lost in the Hessian's errors is taken to be this many times below them."""
@@ -42,7 +42,7 @@ _SHIFT_GROWTH = 10
 """The factor by which the shift of a Hessian grows, until the sum is positive definite."""
 
 Gradient = Callable[[Tensor, Tensor], Tensor]
-"""Of the rows with these indices, at these points."""
+"""Gives the gradients of the rows with these indices, at these points."""
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Searches(Rows):
 def checked(
     solver: Solver[Searches], rows: Searches, gradient: Gradient, most: Tensor, deadline: float
 ) -> Searches:
-    """The rows after their check, with at `most` so many calls each in all."""
+    """The rows after their check. No row's count of calls goes beyond its entry in `most`."""
     x, eps, problem = rows.x, solver.eps, solver.problem
     sizes, H, calls = _sizes(rows, eps), torch.zeros_like(rows.H), rows.calls.clone()
     is_cut_short = calls + x.shape[1] > most
@@ -131,7 +131,7 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     fall, hidden = dot(g * scale, step) / 2, _HIDDEN * shift * dot(step, step) / 2
     hidden.masked_fill_(is_saddle, math.inf)
     H = H * scale[:, None] * scale[:, :, None]
-    diagonal(H).add_((units - scale).square())  # For when a held entry is let go.
+    diagonal(H).add_((units - scale).square())  # For when an entry leaves its bound.
 
     # An entry whose gradient is exactly 0 adds no rounding, however large it is.
     stiffness = dot(curvatures * (g != 0) * rows.lengths(), rows.lengths())
@@ -148,7 +148,7 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     slopes = (g.abs() - MARGIN * eps * curvatures * rows.lengths()).clamp_(min=0)
     from_others = (MARGIN * eps * stiffness).minimum(excused)
     smooth = dot(slopes, rows.lengths()) <= eps**0.25 * whole + from_others
-    fall = fall + hidden.masked_fill_(looks >= _LOOKS, 0)  # The steps get a chance to find it.
+    fall = fall + hidden.masked_fill_(looks >= _LOOKS, 0)  # Steps try for `hidden` until then.
     is_over = (fall <= rounding) & smooth
     # To meet a tol, the gradient may fall further with the new H.
     rows = rows.ended(is_over & (looks > bool(solver.tol)), solver.at_the_answer)

@@ -44,7 +44,7 @@ class _Chunk(NamedTuple):
 
 @dataclass
 class ConstrainedRows:
-    """It writes into the `report` after each step, so an interrupted batch keeps its progress."""
+    """Each step is written into the `report`, so an interrupted batch keeps its progress."""
 
     expansions: Expansions
     report: BatchReport
@@ -54,7 +54,7 @@ class ConstrainedRows:
     advance: Callable[[int], object]
 
     def solve(self) -> None:
-        """All rows."""
+        """Solve all rows, one chunk after another."""
         rows = torch.arange(len(self.report.x), device=self.report.x.device)
         for index in rows.split(self.limits.chunk_size):
             if time.monotonic() > self.limits.deadline:
@@ -154,7 +154,7 @@ class ConstrainedRows:
         return calls + ~searches, chosen(searches, ahead, other), chosen(jumps, nearby, x)
 
     def _random(self, at: Expansion, seed: int) -> Tensor:
-        """The same for all rows, so that none depends on its place in the batch."""
+        """A random vector. All rows get the same, so none depends on its place in the batch."""
         generator = torch.Generator().manual_seed(seed)
         normal = torch.randn(at.x.shape[1], generator=generator, dtype=at.x.dtype, device="cpu")
         return self.expansions.take(normal).expand_as(at.x)

@@ -18,11 +18,11 @@ from .problem import RowProblem, pull_back
 from .report import BatchReport, Reason
 
 _STEP, _MISFIT = 0.1, 0.25
-"""A Hessian must hold over the first share of an error, to within the second share."""
+"""Over a tenth of a standard error, a Hessian must predict the gradient to within a quarter."""
 
 
 def enter_errors(report: BatchReport, index: Tensor, matrices: Tensor) -> None:
-    """From `Spectrum.covariance`."""
+    """Write these rows' errors into the report. `matrices` are from `Spectrum.covariance`."""
     assert report.stderr is not None
     report.stderr[index] = diagonal(matrices).sqrt().to(report.stderr)
     if report.covariance is not None:
@@ -30,14 +30,14 @@ def enter_errors(report: BatchReport, index: Tensor, matrices: Tensor) -> None:
 
 
 def forget_errors(report: BatchReport, index: Tensor) -> None:
-    """For rows that are about to move."""
+    """Set these rows' errors to NaN, because the rows have moved or are at no minimum."""
     for errors in (report.stderr, report.covariance):
         if errors is not None:
             errors[index] = math.nan
 
 
 def measure_likelihood(problem: RowProblem, index: Tensor, report: BatchReport) -> None:
-    """The inverse Hessians. A row that is at no minimum gets none, and says so."""
+    """Enter the inverse Hessians. A row at a saddle or a kink gets none, and that as its reason."""
     x, f = report.x[index], report.loss[index]
     leaf, loss = problem.call(index, x)
     g, H, accuracy = _gradient(problem, leaf, loss), _exact(problem, leaf, loss), problem.eps

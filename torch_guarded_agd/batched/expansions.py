@@ -21,7 +21,7 @@ from .problem import Loss, RowProblem, pull_back
 
 
 class Expansions:
-    """In float64. `loss` makes each row's from what `fun` gave as its loss.
+    """Evaluates rows with constraints, and gives the results in float64.
 
     Attributes:
         is_twice: Whether `fun` can be differentiated twice. If not, H comes from differences.
@@ -35,11 +35,11 @@ class Expansions:
 
     @property
     def calls(self) -> int:
-        """Those of `at`."""
+        """How many calls of `fun` one `at` takes."""
         return 1 if self.is_twice else 1 + self._problem.start.shape[1]
 
     def rounded(self, x: Tensor) -> Tensor:
-        """As `fun` gets it."""
+        """`x` in the dtype and on the device in which `fun` gets it."""
         return x.to(self._problem.start.dtype).to(self._problem.start.device)
 
     def values(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,7 @@ class Expansions:
     def pulled(
         self, index: Tensor, x: Tensor, multipliers: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Those, and the Lagrangian's gradient."""
+        """The loss, the constraints, and the Lagrangian's gradient."""
         leaf, whole = self._call(index, x)
         seeds = self.rounded(torch.cat([torch.ones_like(x[:, :1]), -multipliers], 1)).to(whole)
         passes = partial(pull_back, whole, leaf, seeds, retain_graph=True)
@@ -122,7 +122,7 @@ class Expansions:
     def _differences(
         self, index: Tensor, x: Tensor, ahead: Tensor, multipliers: Tensor, here: Tensor
     ) -> Tensor:
-        """Of the Lagrangian's gradient, when one entry at a time is moved `ahead`."""
+        """H by differences of the Lagrangian's gradient. One entry at a time is moved `ahead`."""
         rows = []
         for i in range(x.shape[1]):
             moved = x.clone()

@@ -124,7 +124,7 @@ class Fused(Solver[Any]):
         return self._run("step", lambda solver, own: solver.step(self._named(own)), fields, data)
 
     def _trace_fun(self) -> tuple[Trace, Tensor]:
-        """It must be the same at two sets of points. Also returns a loss of the usual size."""
+        """The trace of `fun`, which must be the same at two sets of points, and a typical loss."""
         (index, near), traces, outputs = sample_rows(self.problem, min(self._size, _VECTOR)), [], []
         data = [self._as_stored(own[index]) for own in self._by_row[1:]]
 
@@ -172,7 +172,7 @@ class Fused(Solver[Any]):
         return solver
 
     def _data(self, index: Tensor) -> Tensors:
-        """Those of these rows, as the compiled code takes them."""
+        """The data of these rows, in the layout that the compiled code takes."""
         index = self._filled([index])[0]
         return [
             self._shared[i] if i in self._shared else self._as_stored(own.index_select(0, index))
@@ -180,7 +180,7 @@ class Fused(Solver[Any]):
         ]
 
     def _filled(self, fields: Tensors) -> Tensors:
-        """As the compiled code takes them."""
+        """The fields in that layout too. Copies of the last row fill a chunk that is short."""
         if (count := len(fields[0])) < self._size:
             places = torch.arange(self._size, device=fields[0].device).clamp_(max=count - 1)
             fields = [own.index_select(0, places) for own in fields]

@@ -13,7 +13,7 @@ from .problem import RowProblem, pull_back
 
 
 class Jacobians:
-    """By columns, until the graph proves to have no second derivative."""
+    """Takes J by columns where those are fewer, unless the graph has no second derivative."""
 
     def __init__(self) -> None:
         self._has_second_derivative = True

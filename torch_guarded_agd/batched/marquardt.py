@@ -51,16 +51,16 @@ class Fits(Rows):
 
     Attributes:
         matrix, pull: JᵀJ and Jᵀr, or what stands for them. In float64 where the device has it.
-        lengths: Those of the columns of J.
+        lengths: The lengths of the columns of J.
         data: How many residuals are not masked.
         noise: A fall of the loss that the rounding of the residuals explains.
-        first_f, highest: The loss at this solver's start, and at the first one's.
+        first_f, highest: The loss where this solver began, and the highest where any began.
         reach: The largest |x| so far.
         D: For each entry, about the length of its column of J.
         mu, growth: The damping, and its factor if the step fails.
         v: The step to try next.
         wary: The steps since one would have met a bound, as far as `WARY_STEPS` counts them.
-        bends, promised: How often it has been bent after a failure, and what it first promised.
+        bends, promised: How often that step was bent after a failure, and what it first promised.
         lost: Whether the steps have become too short to gain anything.
     """
 
@@ -86,9 +86,9 @@ class Fitting:
     """What the solvers of one batch share: the options, and notes on each row as it last stopped.
 
     Attributes:
-        highest: Its first loss.
-        is_doubtful: Whether its matrix was singular, or too near that for JᵀJ.
-        has_errors: Whether the report's standard errors are final for it.
+        highest: The highest loss from which a solver has begun the row.
+        is_doubtful: Whether the row's matrix was singular, or too near that for JᵀJ.
+        has_errors: Whether the report's standard errors are final for the row.
     """
 
     def __init__(self, start: Tensor, robust: Robust, absolute_sigma: bool) -> None:
@@ -100,7 +100,7 @@ class Fitting:
 
 
 class RowMarquardt(Solver[Fits]):
-    """By the normal equations. A row whose steps fail for good ends as `NO_STEP`.
+    """Solves the normal equations. A row whose steps fail for good ends as `NO_STEP`.
 
     Attributes:
         least: The least damping.
@@ -192,7 +192,7 @@ class RowMarquardt(Solver[Fits]):
         self.enter(report, index, matrices.masked_fill_(~is_final[:, None, None], math.nan))
 
     def enter(self, report: BatchReport, index: Tensor, matrices: Tensor) -> None:
-        """An entry that has run off, until its error dwarfs even its size, is undetermined."""
+        """Enter the errors. An entry that has run off (see `_RUN_OFF`) counts as undetermined."""
         x, start = report.x[index].abs(), self.problem.start[index].abs()
         is_lost = (x > _RUN_OFF * start) & (start > 0) & (diagonal(matrices).sqrt() > _RUN_OFF * x)
         matrices.masked_fill_(is_lost[:, None] | is_lost[:, :, None], math.nan)

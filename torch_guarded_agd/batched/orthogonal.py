@@ -44,7 +44,7 @@ class OrthogonalMarquardt(RowMarquardt):
         return half, values[:, :, None] * vectors * lengths[:, None], pull, lengths
 
     def measure_errors(self, index: Tensor, report: BatchReport) -> None:
-        """Afresh, at the points of the report. A robust fit needs J without its weights."""
+        """Measure the errors at the report's points. A robust fit needs J without its weights."""
         x, fitting, problem = report.x[index], self.fitting, self.problem
         r, J = (part.to(fitting.dtype) for part in self.linearise(index, x))
         squares, is_datum = problem.spread(problem.squares(r)), (r != 0) | (J != 0).any(1)
@@ -55,7 +55,7 @@ class OrthogonalMarquardt(RowMarquardt):
         fitting.has_errors[index] = True
 
     def _damping_change(self, quality: Tensor) -> Tensor:
-        """It is bolder than Nielsen's, since a step that fails can still be bent."""
+        """This lowers the damping faster than Nielsen's rule, since a failed step can be bent."""
         return (1 - quality).clamp_(min=_FASTEST)
 
     def _bent(self, rows: Fits, old: Fits, trial: Fits, failed: Tensor) -> Fits:

@@ -33,7 +33,7 @@ class Pilot(NamedTuple):
 
 
 def pilot(problem: RowProblem) -> Pilot:
-    """From the shapes and dtypes of one call, and from none of its values."""
+    """Measure one call of `fun`. Only its shapes and dtypes are used, and none of its values."""
     index, x = sample_rows(problem, 4 if len(problem.start) == 3 else 3)
     leaf, output = _call(problem, index, x)
     sizes: list[tuple[int, torch.dtype]] = []
@@ -47,7 +47,10 @@ def pilot(problem: RowProblem) -> Pilot:
 
 
 def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None:
-    """Two rows must give the same results alone as in a crowd. One might be the crowd's largest."""
+    """Raise unless rows give the same results alone as among others.
+
+    Two rows are tried, since a single one might be the row that a `max` over all of them picks.
+    """
     index, x = sample_rows(problem, max(min(_SAMPLE, chunk_size, len(problem.start)), 2))
     leaf, output = _call(problem, index, x)
     is_finite = output.isfinite().all(1)

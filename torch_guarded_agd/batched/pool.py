@@ -72,7 +72,7 @@ class Rows:
         return self.at(chosen), self.at((~where).nonzero()[:, 0])
 
     def ended(self: R, where: Tensor, reason: int) -> R:
-        """A row that has ended already keeps its reason."""
+        """Give the rows in a mask this reason. A row that has ended already keeps its own."""
         return self.but(reason=self.reason.masked_fill(where & (self.reason == 0), reason))
 
 
@@ -84,19 +84,19 @@ class Solver(Generic[R]):
 
     @property
     def at_the_answer(self) -> Reason:
-        """For a row whose loss cannot fall by more than rounding."""
+        """The reason for a row whose loss cannot fall by more than rounding."""
         return Reason.ROUNDING if self.tol is None else Reason.BEYOND_TOL
 
     def by_row(self) -> list[Tensor]:
-        """Each tensor of which `begin` or `step` has the problem `take` rows."""
+        """Each tensor from which `begin` or `step` picks rows with `RowProblem.take`."""
         return self.problem.by_row()
 
     def setting(self) -> object:
-        """All else that decides what those two compute, apart from `fun`."""
+        """Everything else that decides what `begin` and `step` compute, apart from `fun`."""
         return type(self), self.tol, self.problem.setting()
 
     def loss(self, output: Tensor) -> Tensor:
-        """For each row, from what `RowProblem.call` gives."""
+        """Each row's loss, from what `RowProblem.call` gives."""
         raise NotImplementedError
 
     def begin(self, index: Tensor, x: Tensor, calls: Tensor) -> R:
@@ -153,7 +153,7 @@ class Solver(Generic[R]):
         return joined(others, new.split(lower)[0], stay.split(lower)[1])
 
     def write(self, rows: R, report: BatchReport) -> None:
-        """Enter these rows."""
+        """Write these rows into the report."""
         report.x[rows.index] = rows.x
         report.loss[rows.index], report.grad_norm[rows.index] = rows.f, rows.grad_norm
         report.evaluations[rows.index] = rows.calls
@@ -181,7 +181,7 @@ def rows_in_a_chunk(problem: RowProblem, numbers: float) -> int:
 
 @dataclass
 class Limits:
-    """Those of one batch. `deadline` is on `time.monotonic`'s clock."""
+    """The limits of one batch. `deadline` is on `time.monotonic`'s clock."""
 
     chunk_size: int
     max_evals: int

@@ -95,7 +95,7 @@ class RowProblem:
             yield
 
     def hint(self) -> str:
-        """For an error in a call of some rows."""
+        """The likely remedy, for the message when a call of some rows has failed."""
         for position, arg in enumerate(self._args):
             if isinstance(arg, (list, tuple, dict)):
                 return (
@@ -120,7 +120,7 @@ class RowProblem:
         return problem
 
     def with_graphs(self) -> RowProblem:
-        """Such a copy, whose calls lead back to the args as they were given."""
+        """A copy without TF32, whose calls have a graph that leads back to the user's args."""
         problem = self.without_tf32()
         problem._args = [*self._given]
         return problem
@@ -136,7 +136,7 @@ class RowProblem:
         return problem
 
     def take(self, tensor: Tensor, index: Tensor) -> Tensor:
-        """These rows of it."""
+        """These rows of `tensor`."""
         return self._picked[id(tensor)] if self._picked else tensor.index_select(0, index)
 
     def setting(self) -> object:

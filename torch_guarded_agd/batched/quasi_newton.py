@@ -147,7 +147,7 @@ class BFGS(Solver[Searches]):
     def _overshoots(
         self, rows: Searches, box: Bounds, x: Tensor, g: Tensor, secant: tuple[Tensor, ...]
     ) -> Tensor:
-        """`secant` is the step's rise, slope and bend."""
+        """The rows whose step has gone onto a plateau. `secant` is its rise, slope and bend."""
         vanished = (g.abs() <= formulas.VANISHED * rows.g.abs()).all(1)
         if (stranded := box.stranded(x, g, rows.g)) is not None:
             vanished |= formulas.leads(dot(stranded, x - rows.x), secant[1])

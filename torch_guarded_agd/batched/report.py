@@ -65,7 +65,7 @@ _NAMED_ROWS = 5
 
 
 def listed_rows(rows: list[int]) -> str:
-    """The first few."""
+    """The first few row numbers, for a message."""
     return ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
 
 
@@ -123,7 +123,7 @@ class BatchReport:
 
     @property
     def violation(self) -> Tensor:
-        """For each row, the largest of a constraint. It is 0 if there are none."""
+        """Each row's largest violation of a constraint. It is 0 if there are no constraints."""
         return self._constraints.violation if self._constraints else torch.zeros_like(self.loss)
 
     @cached_property
@@ -134,12 +134,12 @@ class BatchReport:
 
     @property
     def converged(self) -> Tensor:
-        """A mask of the rows."""
+        """A mask of the rows that have converged."""
         return (self.reasons == Reason.TOL) | (self.reasons == Reason.ROUNDING)
 
     @cached_property
     def status(self) -> list[Status]:
-        """Each row's."""
+        """Each row's status."""
         statuses = [status for status, _ in _ENDINGS.values()]
         return [statuses[code] for code in self.reasons.tolist()]
 

@@ -40,10 +40,10 @@ _AT_A_MINIMUM = (*_AT_THE_ANSWER, Reason.TOL, Reason.NOISE)
 
 @dataclass
 class Stages:
-    """A set of rows is a mask. `careful` is the problem for those that have failed.
+    """Runs a batch's solvers in turn. `careful` is the problem for the rows that have failed.
 
-    With `compile`, a stage may raise `Untraceable`, which makes all results void. `note` says why
-    the steps have become eager in any other way.
+    A set of rows is a mask. With `compile`, a stage may raise `Untraceable`, and the batch must
+    then begin again. If the steps become eager without that, `note` says why.
     """
 
     problem: RowProblem

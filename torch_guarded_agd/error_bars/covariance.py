@@ -34,7 +34,7 @@ _FAR = 0.1
 """A point is no minimum if Newton's step from it is this many standard errors long."""
 
 _ROUNDING = 100
-"""A step that changes the parameters by less than this many times their rounding is no doubt."""
+"""Newton's step raises no doubt if it is less than this many times the parameters' rounding."""
 
 
 def covariance(
@@ -106,7 +106,7 @@ def covariance(
 def _measure(
     run: Run, named: Named, wanted: Wanted, absolute_sigma: bool, has_custom: bool
 ) -> Covariance:
-    """A custom function's second derivative may be slightly wrong, so it is not used."""
+    """The result at the run's point. A custom function's second derivative is not trusted."""
     best, eps, far = run.best, run.rounding.eps, torch.full_like(run.best.x, math.inf)
     inside = ((best.x > run.bounds.project(-far)) & (best.x < run.bounds.project(far))).cpu()
     x, g = (vector.cpu().double() for vector in (best.x, best.projected))
@@ -117,7 +117,7 @@ def _measure(
             run, cast(Residuals, run.oracle.traced(best))
         )
         held, free, (variance, slope), spare = _of_fit(fit, kept, absolute_sigma)
-        # A column that is only rounding has a slope that is only rounding, which is no doubt.
+        # If a column of J is only rounding, so is its slope. That slope must not raise a doubt.
         units, is_faint = _units(run, held.lengths), (g * x).abs() < eps**0.5 * best.f * (x != 0)
         g = g.masked_fill(is_faint & (units != held.lengths), 0) / slope
         unit *= 2 * variance.item()
@@ -162,7 +162,11 @@ def _of_fit(
 
 
 def _units(run: Run, lengths: Tensor) -> Tensor:
-    """A column that is only rounding, as a quaternion's may be, takes the longest of its row."""
+    """The `lengths` of the columns of J, as units for the entries.
+
+    A column may be only rounding, as one of a quaternion's is. It then takes the length of the
+    longest column in its row of the parameter.
+    """
     units = lengths.clone()
     for own, shape in zip(run.space.split(units), run.space.shapes, strict=True):
         longest = (rows := own.view(-1, unit_width(shape))).amax(1, keepdim=True)

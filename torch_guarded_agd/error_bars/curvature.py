@@ -31,8 +31,8 @@ _AGREEMENT = 0.01
 """Double backward is wrong if differences disagree with it by more than this share."""
 
 _WIDE, _SPIKE = 0.5, 2.0
-"""A curvature is a kink's if, over this share of the error that it gives, it is this many times
-smaller."""
+"""A curvature is measured again over half of the standard error that it gives. If it is then
+less than half as large, it came from a kink."""
 
 
 class Measured(NamedTuple):
@@ -44,7 +44,7 @@ class Measured(NamedTuple):
 
 
 class DenseFit(Linearised):
-    """By QR, over all ranks."""
+    """A fit with a dense Jacobian, which is factored by QR over all ranks."""
 
     def __init__(self, run: Run, residuals: Residuals) -> None:
         _check_room(run)
@@ -81,7 +81,7 @@ class DenseFit(Linearised):
 
 
 def hessian(run: Run, unit: float, may_be_exact: bool = True, is_trusted: bool = False) -> Measured:
-    """By double backward where differences confirm that, and else by differences.
+    """The Hessian, by double backward where differences confirm that, and else by differences.
 
     `unit` is the change of the loss that belongs to one standard error, times 2. If double backward
     `is_trusted`, no differences are taken to confirm it.

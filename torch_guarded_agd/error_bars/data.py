@@ -19,7 +19,7 @@ _FEWEST = 10
 
 
 class Data(NamedTuple):
-    """Those of all ranks, on the host and in the order of J's rows. See `scatter`."""
+    """The residuals of all ranks, on the host and in the order of J's rows. See `scatter`."""
 
     r: Tensor
     squares: Tensor
@@ -88,14 +88,14 @@ class Linearised:
         raise NotImplementedError
 
     def inverses(self, weights: Tensor, held: Tensor, free: Tensor) -> tuple[Any, Any]:
-        """Of 2JᵀJ for two sets of entries, each as a `Spectrum` or like one."""
+        """The inverse of 2JᵀJ on each of two sets of entries, as a `Spectrum` or like one."""
         raise NotImplementedError
 
     def bends_down(self, held: Any, lengths: Tensor, unit: float, slope: float) -> bool:
-        """Whether the true Hessian clearly does, with entries whose units are these `lengths`."""
+        """Whether the true Hessian clearly has a negative curvature. `lengths` give the units."""
         raise NotImplementedError
 
 
 def unweighted(residuals: Residuals) -> Residuals:
-    """As if every term were quadratic."""
+    """The same residuals with no robust loss, so that their Jacobian has no weights."""
     return replace(residuals, robust=Robust().by_term(residuals.names))

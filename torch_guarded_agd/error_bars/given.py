@@ -55,7 +55,7 @@ class Given(NamedTuple):
         return [param for group in self.groups for param in group["params"]]
 
     def group_of(self, param: Tensor) -> dict[str, Any]:
-        """The first that holds it."""
+        """The first group that holds this parameter."""
         return next(g for g in self.groups if any(own is param for own in g["params"]))
 
 

@@ -17,14 +17,14 @@ TRIES = 16
 """At most this many spacings are tried."""
 
 _NEAR_ENOUGH, _MOST_GROWTH = 10, 1000
-"""A spacing is kept if it is right to the first factor. It grows by at most the second."""
+"""A spacing is kept if it is within 10 times the wanted one. It grows at most 1,000-fold a try."""
 
 
 class Spacing(NamedTuple):
     """Along one direction, in multiples of that direction.
 
     Attributes:
-        size: That of the parameters.
+        size: The size of the parameters.
         fallback: What stands for `size` where that is 0.
         level: The loss, or its rise over a standard error if that is more.
     """
@@ -39,7 +39,7 @@ class Spacing(NamedTuple):
         return self.eps**0.75 * self.size.where(self.size > 0, self.fallback)
 
     def after(self, h: Tensor, bend: Tensor, most: Tensor) -> Tensor:
-        """The next, up to `most`, if h has shown sᵀy = `bend`. It is h again if h will do."""
+        """The next spacing, up to `most`, after h has shown sᵀy = `bend`. It is h if h is good."""
         wanted = h * self.eps ** (1 / 3) * (self.level / bend.abs()).sqrt()
         # If nothing is felt within the parameters' own size, nothing will be beyond it.
         wanted = wanted.where(bend != 0, self.size.maximum(self.fallback)).minimum(h * _MOST_GROWTH)

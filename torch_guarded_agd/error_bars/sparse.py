@@ -51,7 +51,7 @@ _SIDES = 128
 
 
 class SparseInverse:
-    """Of 2JᵀJ, for the entries that are `kept`. It has the methods of a `Spectrum` that are needed.
+    """The inverse of 2JᵀJ on the entries that are `kept`. It stands in for a `Spectrum`.
 
     Attributes:
         lengths: The roots of that matrix's diagonal.
@@ -84,7 +84,10 @@ class SparseInverse:
         return (scaled @ x - self._t * (x @ x) + alone @ alone) / 2
 
     def bends_down(self, run: Run, moves: Tensor, slope: float) -> bool:
-        """Whether the Hessian of the entries that `moves` does, where JᵀJ is least like it."""
+        """Whether the Hessian has a negative curvature, on the entries in the mask `moves`.
+
+        A few products search the directions in which it is least like JᵀJ.
+        """
         hessian, like, basis, images = Hessian(run.best), run.best.x, list[Tensor](), []
         vector, moves = _random(len(moves)), moves & (self._scale != 0)
         for _ in range(_KRYLOV):
@@ -141,7 +144,7 @@ class SparseInverse:
 
 
 class SparseFit(Linearised):
-    """On the host."""
+    """A fit with a sparse Jacobian, which is factored on the host."""
 
     def __init__(self, run: Run, jacobian: SparseJacobian, plan: SparsePlan, data: Data) -> None:
         self._run, self._jacobian, self._plan, self.data = run, jacobian, plan, data

@@ -81,7 +81,7 @@ class Spectrum:
     def covariance(self, unit: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """That block of `unit` times the inverse. An entry that is left out has NaN.
 
-        So has one that is undetermined, but on the diagonal that has infinity.
+        An entry that is undetermined has infinity on the diagonal, and NaN elsewhere.
         """
         half, variances = self._inverse_root(), self._variances(self._directions().square(), unit)
         unknown, matrix = variances.isinf() | ~self.kept, half @ half.mT * unit[..., None, None]
@@ -119,7 +119,7 @@ class Spectrum:
         return self.vectors * _scale(self.lengths, self.kept)[..., None]
 
     def _inverse_root(self) -> Tensor:
-        """On the directions that are determined."""
+        """A matrix A for which AAᵀ is the inverse, on the directions that are determined."""
         weights = self.values.rsqrt().where(self.values > self.least, 0)
         return self._directions() * weights[..., None, :]
 

@@ -33,7 +33,7 @@ GLANCE = 0.5
 """What a trial with no backward pass costs, in closure calls."""
 
 _HOPE = 0.3
-"""The next trial is expected to earn this share of what is left to earn."""
+"""The next trial is expected to gain this share of the fall that is still possible."""
 
 _SLOWING = 0.7
 """The fall that is left to earn is at most this share of what the last trial earned."""

@@ -19,7 +19,7 @@ from .systems import Orthogonal, System
 from .workspace import Workspace
 
 PRICE = 3
-"""In closure calls. That pays for the launches, and a small fit's size adds next to nothing."""
+"""What such a Jacobian costs, in closure calls. Launching kernels is nearly all of that."""
 
 
 def is_small(residuals: Residuals, graph: Graph, columns: int, workspace: Workspace) -> bool:
@@ -48,7 +48,7 @@ class Direct(Tiled):
 
     @classmethod
     def of(cls, residuals: Traced | None, flat: FlatView, workspace: Workspace) -> Direct | None:
-        """None in any case that is left to `Jacobian`."""
+        """None if this way cannot be used. `Jacobian` then does the work."""
         columns = flat.dimension
         if not (isinstance(residuals, Residuals) and _fits(residuals, columns, workspace)):
             return None
@@ -65,7 +65,7 @@ class Direct(Tiled):
         return cls(torch.cat(pieces, 1).T, residuals, workspace)
 
     def system(self) -> System:
-        """As that of a `Quote`."""
+        """The system to solve steps with, as `Quote.system` gives one."""
         return Orthogonal(self)
 
     def times(self, vector: Tensor) -> Tensor:

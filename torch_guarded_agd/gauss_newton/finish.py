@@ -38,7 +38,7 @@ def rounding_of_a_fit(eps: float, f: Tensor | float, sizes: Tensor, moves: Tenso
 
 
 class Finish:
-    """At the best point.
+    """What the Jacobian at the best point says about ending the run.
 
     Attributes:
         left: What the undamped step would gain, in rounding errors. Infinite if J cannot tell.

@@ -91,7 +91,7 @@ class Jacobian(Tiled):
         return self.workspace.prices.forming * rows * (self.columns + self._chained_width)
 
     def warn_if_slow(self) -> None:
-        """If each residual takes a pass, for want of a second derivative."""
+        """Warn if each residual takes a pass because the graph has no second derivative."""
         warn_if_slow(self.pass_count, self._width)
 
     def dense(self) -> Tensor:

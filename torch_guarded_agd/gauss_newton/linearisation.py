@@ -36,11 +36,11 @@ class Linearisation(Protocol):
         """Jᵀv, as the mean over the ranks."""
 
     def column_squares(self) -> Tensor:
-        """The diagonal of JᵀJ, likewise."""
+        """The diagonal of JᵀJ, as the mean over the ranks."""
 
 
 class Tiled(Linearisation):
-    """The kinds that can give their rows: a `Jacobian`, and a `Sketch` of one."""
+    """The kinds that can give their rows as dense tiles: `Direct`, `Jacobian` and `Sketch`."""
 
     rows: int
     columns: int
@@ -65,7 +65,7 @@ class Tiled(Linearisation):
         return self.workspace.mean(torch.stack(squares).sum(0))
 
     def _cuts(self, stop: int, scratch: float = 0) -> list[slice]:
-        """Each row may need this many numbers of `scratch` space."""
+        """The rows of each tile, up to `stop`. A row may need `scratch` more numbers of space."""
         prices = self.workspace.prices
         most = self.workspace.budget / 8 / 16 / (self.columns + scratch)
         height = max(int(min(max(prices.panel, prices.tile / self.columns), most)), 1)

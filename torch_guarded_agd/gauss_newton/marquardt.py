@@ -64,7 +64,7 @@ class Marquardt(Record):
         return False
 
     def resumed(self) -> Marquardt:
-        """With no step under way."""
+        """A copy with no step under way."""
         return replace(self, bending=None, retries=0, calls=0)
 
     def step(self, run: Run, system: System, price: float) -> Secant | None:
@@ -130,7 +130,7 @@ class Marquardt(Record):
             self.radius = max(self.radius, bending.reach * _GROW**power)
 
     def _scales(self, run: Run, system: System) -> Tensor:
-        """A network's layers share one. Their own would give idle weights the longest steps."""
+        """D. All weights of a network share one scale, or idle ones would get the longest steps."""
         squares, shapes = system.column_squares(), run.space.shapes
         if self.is_network:
             layers = [squares[start:stop] for start, stop in layer_spans(shapes)]

@@ -165,7 +165,7 @@ class Model:
             self._system.rescale(self._scale)
 
     def _solve(self, mu: float) -> Tensor:
-        """NaN if μ is too small for the arithmetic."""
+        """The step for this μ, with the present stops. NaN if μ is too small for the arithmetic."""
         t = self._share + max(1 - self._share, 1e-12) * mu / self._centre
         if mu != self._mu:
             self._mu = math.nan

@@ -121,7 +121,7 @@ class GuardedGaussNewton(GuardedOptimizer):
             return bool(keeper.driver and keeper.driver.run.is_stale)
 
         def pulls() -> bool:
-            """In all of a small fit's calls, since a backward pass would round differently."""
+            """A small fit uses `pull` in every call, since a backward pass rounds differently."""
             method = keeper.driver and keeper.driver.method
             turns = method.cheap if isinstance(method, Guard) else None
             return isinstance(turns, Turns) and turns.is_small and not options["compile"]

@@ -22,7 +22,7 @@ from .residuals import Residuals, as_real, real_size
 from .workspace import Workspace
 
 _SLOW = 20
-"""Passes by rows get a warning if they are this many times too many, and over its square."""
+"""Passes by rows get a warning if there are over 20 for each column, and over 20² in all."""
 
 
 class GraphPasses:
@@ -243,7 +243,7 @@ class GraphPasses:
 
 
 def warn_if_slow(residuals: int, columns: int) -> None:
-    """For a Jacobian that has to be taken by rows."""
+    """Warn if a Jacobian that has to be taken by rows needs far more passes than by columns."""
     if residuals > _SLOW * max(columns, _SLOW):
         warnings.warn(
             "Some operation has no second derivative, so a Jacobian takes a pass for each "

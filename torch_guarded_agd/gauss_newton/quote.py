@@ -24,7 +24,7 @@ class Quote:
         price: In closure calls; infinite if the matrices do not fit.
         way, note: Those of the `Jacobian`. Without one, the note says why.
         grouping: That of its `Reading`.
-        rows: Those of the matrix: all ranks' residuals, or the sums of a sketch.
+        rows: The height of the matrix: all ranks' residuals, or the sums of a sketch.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Quote:
             self._matrix.warn_if_slow()
 
     def system(self) -> System:
-        """Do the work."""
+        """Form the matrix, which is the slow part, and return its system."""
         assert self._kind, "the price is infinite"
         self._matrix.form()
         return self._kind(self._matrix)
@@ -104,7 +104,11 @@ class Quote:
         return jacobian
 
     def _sums(self, columns: int, call: float, whole_fits: bool) -> int:
-        """A fit needs a few exact steps. With sketches it takes up to 25 times the calls."""
+        """How many sums a sketch gets, or 0 for the whole matrix.
+
+        A fit that is no network needs only a few exact steps, so it gets them if they fit. With
+        sketches it takes up to 25 times the calls.
+        """
         if self._kind is Orthogonal or (whole_fits and not self._is_network):
             return 0
         return self._sizing.sums(self.rows, columns, call, self._workspace, whole_fits)

@@ -102,7 +102,7 @@ class Residuals(Traced):
         return ""
 
     def warn_of_underflow(self, loss: float) -> None:
-        """A run would take such a loss for 0."""
+        """Warn if the squares underflow, since a run would take such a loss for 0."""
         if loss < torch.finfo(self.loss.dtype).tiny and self.vector().any():
             warnings.warn(
                 "The residuals are so small that their squares underflow, which hides any "
@@ -112,7 +112,7 @@ class Residuals(Traced):
             )
 
     def weights(self) -> Tensor | None:
-        """Those of the robust loss, as one vector."""
+        """The weights of the robust loss, as one vector. None if no term has such a loss."""
         if not any(own.name for own in self.robust):
             return None
         each = zip(self.robust, self.squares, self.parts, strict=True)

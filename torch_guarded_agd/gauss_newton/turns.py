@@ -62,9 +62,10 @@ class Turns(CheapSteps):
     Attributes:
         budget: `max_memory`.
         uses_jacobian: Whether it is the turn of the Gauss-Newton steps.
-        price: That of a Jacobian; 0 if it is not known yet, and infinite if it does not fit.
+        price: The cost of a Jacobian; 0 if it is not known yet, and infinite if it does not fit.
         saved: What all quasi-Newton steps have cost. No Jacobian may cost more.
-        spent, length: The cost of this turn so far, and that at which it ends; 0 for a short one.
+        spent: The cost of this turn so far.
+        length: The cost at which a long turn ends. It is 0 in a short turn.
         lead: How many short turns a long one is worth.
         rates: What quasi-Newton and Gauss-Newton steps have lately earned for each call.
         grouping: `Reading.grouping`.
@@ -139,7 +140,7 @@ class Turns(CheapSteps):
         best = run.best
         if not (self.escapes and best.f and best.grad_norm) or run.meets_tol(best):
             return False
-        self.failed = True  # The other steps have come to their end, so no Jacobian is too dear.
+        self.failed = True  # The other steps have come to their end, so any price is allowed.
         if not self.uses_jacobian:
             self._hand_over(run, 0.0)
         if self.sparsity.pattern and not (self.marquardt.bending or self.marquardt.retries):
@@ -210,7 +211,7 @@ class Turns(CheapSteps):
             self._hand_over(run, 0.0)
 
     def _enter(self, run: Run, earned: float, cost: float, is_closing_in: bool) -> None:
-        """Book a step, and end the turn if it is time."""
+        """Record what a step has cost and earned, and end the turn if it is time."""
         own, short = self.uses_jacobian, max(_SHORT_TURN, _SHORT_JACOBIANS * self.price)
         short = _SHORT_TURN if short == math.inf else short
         self.spent += cost
@@ -256,7 +257,7 @@ class Turns(CheapSteps):
             self.marquardt = Marquardt(is_network=False)
         if not isinstance(residuals := run.oracle.traced(run.best), Residuals):
             return None
-        if self.failed:  # The run may end after this step, so it is the best that fits.
+        if self.failed:  # The run may end after this step, so it gets the largest sketch that fits.
             self.sizing.wanted = sys.maxsize
         flat, is_network = run.oracle.flat, bool(self.marquardt.is_network)
         quote = Quote(residuals, flat, workspace, self.grouping, self.sizing, is_network)
@@ -265,7 +266,7 @@ class Turns(CheapSteps):
 
     def _prepared(self, run: Run) -> Quote | SparseQuote | None:
         """The Jacobian at the best point, or None after giving the turn away."""
-        # A run whose other steps have failed would end for want of a Jacobian.
+        # If the other steps have failed, any price is allowed: the run would end otherwise.
         most = sys.float_info.max if self.failed else self.saved
         if quote := self._quote(run, most):
             last_price, self.price = self.price, quote.price

@@ -122,7 +122,7 @@ class Covariance:
 
     @property
     def is_minimum(self) -> bool:
-        """If not, the errors mean little."""
+        """Whether the point is a minimum. If it is not, the errors mean little."""
         return not self.doubt
 
     @property

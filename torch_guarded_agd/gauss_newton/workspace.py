@@ -32,7 +32,10 @@ class Workspace:
 
     @classmethod
     def near(cls, device: torch.device, budget: float | None, ranks: Ranks) -> Workspace:
-        """On `device`, or on the host if that has no float64. None is the least default."""
+        """On `device`, or on the host if that has no float64.
+
+        With a `budget` of None, all ranks take the smallest of their defaults.
+        """
         own = device if has_float64(device) else torch.device("cpu")
         if budget is None:
             memory = card_memory(own)
@@ -41,7 +44,7 @@ class Workspace:
 
     @property
     def prices(self) -> Prices:
-        """Those of this device."""
+        """What work costs on this device."""
         return prices_on(self.device)
 
     def holds(self, entries: float) -> bool:
@@ -53,15 +56,15 @@ class Workspace:
         return tensor.to(self.device).double()
 
     def empty(self, *shape: int) -> Tensor:
-        """A new tensor."""
+        """A new float64 tensor on this device."""
         return torch.empty(shape, dtype=torch.float64, device=self.device)
 
     def mean(self, own: Tensor) -> Tensor:
-        """Over the ranks, as the loss is."""
+        """The mean over the ranks. The loss is such a mean too."""
         return self.ranks.total(own)
 
     def counts(self, own: float) -> list[int]:
-        """Each rank's number."""
+        """The number that each rank has passed, rounded."""
         if self.ranks.size == 1:
             return [round(own)]
         numbers = self.empty(self.ranks.size).zero_()

@@ -1,1 +1,1 @@
-"""Gauss-Newton steps for a few random sums of the residuals, where the whole matrix is dear."""
+"""Gauss-Newton steps for a few random sums of the residuals, where all of J costs too much."""

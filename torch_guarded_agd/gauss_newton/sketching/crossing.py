@@ -59,7 +59,7 @@ class Crossing(Reading):
 
     @classmethod
     def find(cls, passes: GraphPasses) -> Crossing:
-        """At four passes for each term."""
+        """Find which side each use follows. That takes four passes for each term."""
         graph, self = passes.graph, cls()
         uses = [(i, use) for i, own in graph.uses.items() if i not in graph.unknown for use in own]
         for part, entries in terms(passes.outputs):

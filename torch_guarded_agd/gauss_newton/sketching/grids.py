@@ -47,7 +47,7 @@ class Grid:
         self.places = torch.arange(a * b, device=workspace.device).view(b, a).T % count
 
     def members(self) -> Members:
-        """Of each sum."""
+        """The residuals in each sum, with their signs."""
         (down, down_signs), (across, across_signs) = (side.members[0] for side in self.sides)
 
         def dealt(cells: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from .layout import Indices, indices
 
 
 def colours(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
-    """For each column; −1 if it has no entry. Each colour takes as many columns as it can.
+    """The colour of each column; −1 if it has no entry. A colour takes as many columns as it can.
 
     As in Luby's method, a column joins if it comes first in all of its rows. The fullest come
     first, and ties are broken at random, so a few rounds are enough.

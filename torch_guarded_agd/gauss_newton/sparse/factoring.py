@@ -45,7 +45,7 @@ _CUBIC = 8
 
 
 class Factoring(Inverter):
-    """For the unknowns in this `order`."""
+    """A sparse factor, with the unknowns in this `order`."""
 
     name = "a sparse Cholesky factor"
 
@@ -113,7 +113,7 @@ def ordering(
 
 
 def _graph(layout: Layout, widths: Indices) -> tuple[csr_array, np.ndarray, np.ndarray]:
-    """That of JᵀJ, the unknowns in each node, and the node of each unknown.
+    """The graph of JᵀJ, the unknowns in each node, and the node of each unknown.
 
     Units with the same neighbours are one node.
     """

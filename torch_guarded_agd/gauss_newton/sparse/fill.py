@@ -64,7 +64,7 @@ def _preorder(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _least(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """Of each range, from two that overlap and whose length is a power of 2."""
+    """The least value in each range, from two overlapping ranges whose length is a power of 2."""
     result, levels = np.empty_like(starts), np.frexp(stops - starts)[1] - 1
     for level in range(levels.max(initial=0) + 1):
         own, length = np.flatnonzero(levels == level), 2**level

@@ -48,7 +48,7 @@ class Gathered(Record):
 
     Attributes:
         groups: The group of each of the tensor's entries.
-        sizes: Those of the cut's values.
+        sizes: The sizes of the cut's values.
         owners: A row for each group, with the owner of each entry of the cut; −1 for none.
         sources: For each entry of the cut, its column of J. The computed bases' entries follow.
         inner: The pattern of each computed base.
@@ -106,7 +106,7 @@ class Gathered(Record):
         return rows, columns
 
     def values(self, slopes: Slopes, output: Value) -> Tensor:
-        """`entries` must have been called once."""
+        """The values of J, in the order of `entries`, which must have been called once."""
         cut = Cut.of(output, slopes.params)
         expected = self.sizes, [len(pattern.groups) for pattern in self.inner]
         if ([v.size for v in cut.values], [base.size for base in cut.computed]) != expected:
@@ -124,11 +124,11 @@ class Gathered(Record):
 
     @property
     def passes(self) -> int:
-        """Those of `values`."""
+        """How many backward passes `values` takes."""
         return len(self.owners) + sum(pattern.passes for pattern in self.inner)
 
     def _inner_layout(self, slopes: Slopes) -> Layout:
-        """Of the computed bases' Jacobians, one below another."""
+        """The layout of the computed bases' Jacobians, one below another."""
         if "_inner" not in vars(self):
             entries = [pattern.entries(slopes) for pattern in self.inner]
             heights = [len(pattern.groups) for pattern in self.inner]

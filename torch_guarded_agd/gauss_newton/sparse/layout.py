@@ -15,7 +15,7 @@ Indices = NDArray[np.int32]
 
 
 def indices(numbers: object) -> Indices:
-    """With 32 bits. A large pattern is mostly indices."""
+    """The numbers as 32-bit integers, since indices take most of a large pattern's memory."""
     return np.asarray(numbers, dtype=np.int32)
 
 

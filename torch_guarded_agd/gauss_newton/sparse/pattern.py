@@ -53,7 +53,7 @@ class Pattern(Record):
     """Each tensor of residuals is read at its gathers, as far as that works, and else probed.
 
     Attributes:
-        sizes: Those of the tensors.
+        sizes: The sizes of the tensors.
         pieces, parts: The patterns, and the tensor that each belongs to.
     """
 
@@ -88,7 +88,7 @@ class Pattern(Record):
 
     @property
     def passes(self) -> int:
-        """Those of a `jacobian`."""
+        """How many passes `jacobian` takes."""
         return 1 + sum(piece.passes for piece in self.pieces)
 
     def jacobian(self, slopes: Slopes, residuals: Residuals) -> SparseJacobian | None:
@@ -135,7 +135,7 @@ class Pattern(Record):
         seeds = torch.cat([own for i, own in enumerate(w.split(self.sizes)) if i in outputs])
         truth = slopes.pull([*outputs.values()], seeds, slopes.params)
         allowed = layout.transposed_times(squares, w.square()).sqrt_().mul_(eps ** (1 / 3))
-        # So may a column, as where a quaternion is divided by its length.
+        # A column may be all rounding too, as where a quaternion is divided by its length.
         for own in allowed.split(slopes.flat.sizes):
             own += MARGIN * eps ** (1 / 6) * own.mean()
         errors = (layout.transposed_times(values, w) - truth).abs_()

@@ -26,6 +26,7 @@ LONG = 64
 """A row with more units than this counts as dense."""
 
 _PARTS = 4
+"""Each round splits a range into this many parts."""
 
 _SHORT = 12
 """A parameter's rows are units if they have at most this many entries."""
@@ -89,7 +90,7 @@ class Probed(Record):
         return rows, np.r_[own[self.columns.numpy()], np.tile(own, len(dense))]
 
     def values(self, slopes: Slopes, output: Value) -> Tensor:
-        """Those of the colours, and then the dense rows."""
+        """The values of J that the colours give, and then those of the dense rows."""
         inputs, device = [slopes.params[i] for i in self.params], slopes.workspace.device
         pieces = [slopes.zeros(0)]
         if len(self.rows):
@@ -105,12 +106,12 @@ class Probed(Record):
 
     @property
     def passes(self) -> int:
-        """Those of `values`."""
+        """How many passes `values` takes."""
         return int(self.colours.max()) + 2 + len(self.dense)
 
 
 class _Search:
-    """For units of these `widths`, and so many rows."""
+    """Finds the units that each of `height` rows depends on. The units have these `widths`."""
 
     def __init__(
         self, push: Callable[[Tensor], Tensor], slopes: Slopes, widths: Indices, height: int

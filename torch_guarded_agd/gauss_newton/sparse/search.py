@@ -46,7 +46,7 @@ class Sparsity(Record):
     forming: float = 0.0
 
     def quote(self, run: Run, workspace: Workspace, most: float) -> SparseQuote | None:
-        """None if J is not sparse at the best point. It is formed only if it costs at `most` so."""
+        """None if J is not sparse at the best point. J is not formed if it costs over `most`."""
         self.look(run, workspace)
         if self.pattern and self.forming > most:
             return SparseQuote(self.forming)
@@ -57,7 +57,7 @@ class Sparsity(Record):
         return SparseQuote(self.forming + self._plan.work / self.call, (jacobian, self._plan))
 
     def look(self, run: Run, workspace: Workspace) -> None:
-        """Once, near the best point."""
+        """Look for a pattern near the best point, unless that has been done."""
         if self.is_dense or self.call:
             return
         flat = run.oracle.flat
@@ -100,7 +100,7 @@ def point_nearby(run: Run) -> Point:
 
 
 class SparseQuote:
-    """As a `Quote`. A Jacobian that is too dear for now has not been `formed`."""
+    """As a `Quote`. A Jacobian that costs too much for now has not been `formed`."""
 
     way = "sparse passes"
 

@@ -33,7 +33,7 @@ class Value(NamedTuple):
 
     @classmethod
     def at(cls, edge: Edge) -> Value:
-        """For one that may be gone."""
+        """For a tensor inside the graph, which may have been freed."""
         like = made_by(*edge) if (leaf := leaf_of(edge[0])) is None else leaf
         if like is None:
             raise RuntimeError("torch does not tell the shapes inside a graph")

@@ -14,7 +14,7 @@ Solve = Callable[[Tensor], Tensor]
 
 
 class Inverter:
-    """It is planned once for a layout.
+    """One way to solve with JᵀJ + t. It is planned once for a layout.
 
     Attributes:
         name: For the report.
@@ -29,7 +29,7 @@ class Inverter:
     first_mu = 0.0
 
     def factor(self, values: Tensor, t: float) -> Solve | None:
-        """None if t is lost in rounding."""
+        """The inverse for these values of J. None if t is lost in rounding."""
         raise NotImplementedError
 
 

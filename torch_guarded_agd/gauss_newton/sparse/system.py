@@ -27,8 +27,8 @@ _FREE = 1e-10
 """Woodbury's identity needs this damping, where the sparse rows alone leave a direction free."""
 
 _TRIAL, _FEWEST, _SOLVED = 0.2, 40, 1e-12
-"""Before a dear factor, conjugate gradients get this share of its work, if that allows so many.
-They must leave only this share of the squared residual. A 3-D grid then often needs no factor."""
+"""Before a costly factor, conjugate gradients get a fifth of its work, if that allows 40 of them.
+They must leave only 10⁻¹² of the squared residual. A 3-D grid then often needs no factor."""
 
 
 class SparseSystem(System):
@@ -58,7 +58,7 @@ class SparseSystem(System):
         return self.scale * self.inverse((self.scale * downhill)[:, None])[:, 0]
 
     def inverse(self, right: Tensor, enough: float = _ENOUGH) -> Tensor:
-        """Of the scaled and damped JᵀJ, times a matrix. NaN if the damping is too small."""
+        """The scaled, damped JᵀJ's inverse, times a matrix. NaN if the damping is too small."""
         if self._solve is None:
             diagonal = Jacobi(self.jacobian.layout, 0.0).factor(self._values, self._t)
             solution, left = self._iterate(right, diagonal, self._trial, 0.0)
