@@ -160,8 +160,7 @@ class JacobianSteps(Record):
             self.course, self.arc = retreated(before, at, ahead), None
             return
         if learned:
-            change = at.matrices.transposed_times(course.multipliers) - at.g
-            change += ahead.g - ahead.matrices.transposed_times(course.multipliers)
+            change = ahead.gradient(course.multipliers) - at.gradient(course.multipliers)
             learned = learned.updated((ahead.x - at.x)[0], change[0])
         self._move(run, point, ahead, course, learned)
 
@@ -192,9 +191,9 @@ class JacobianSteps(Record):
         along = first[:0]
         if self.learned and isinstance(at.matrices, DenseMatrices):
             along = tangents(at, course, step, at.matrices.J[0])
-        here = at.g - at.matrices.transposed_times(multipliers)
+        here = at.gradient(multipliers)
         probed = at.x.new_zeros(0, 2 * n) if self.probed is None else self.probed
-        needs_first = not len(along) or ((at.x <= at.lower) | (at.x >= at.upper)).any()
+        needs_first = not len(along) or at.is_on_bound.any()
         steps = torch.cat([first, along]) if needs_first else along
         for move in steps[len(probed) :]:
             self.probed = probed
@@ -224,7 +223,7 @@ class JacobianSteps(Record):
         self._show(run, at, course.multipliers)
 
     def _show(self, run: Run, at: Expansion, multipliers: Tensor) -> None:
-        gradient = at.g - at.matrices.transposed_times(multipliers)
+        gradient = at.gradient(multipliers)
         self.multipliers, self.gradient = multipliers[0], run.space.upload(gradient[0])
         self.grad_norm = at.slopes(multipliers).norm().item()
 

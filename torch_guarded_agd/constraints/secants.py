@@ -73,8 +73,7 @@ class Learned(Record):
 
 def tangents(at: Expansion, course: Course, step: Proposal, J: Tensor) -> Tensor:
     """Short steps that span the moves along the active constraints and bounds."""
-    sizes, free = course.probed_sizes(at.x)[0], (at.lower < at.x) & (at.x < at.upper)
-    free = free[0] | (step.target != at.x)[0]
+    sizes, free = course.probed_sizes(at.x)[0], (~at.is_on_bound | (step.target != at.x))[0]
     rows = (J * sizes)[step.solution.held[0]][:, free]
     _, values, vectors = torch.linalg.svd(torch.nn.functional.normalize(rows, eps=1e-300))
     along = vectors[int((values > at.eps**0.5).sum()) :]

@@ -86,8 +86,8 @@ def assess(
     is_exact = (violations <= ULPS * eps * plain.times(size)).all(1)
     is_feasible = is_exact | ((excess <= 1) & (excess >= 0.9 * course.excess))
 
-    slopes = at.g - at.matrices.transposed_times(multipliers)
-    left = dot(slopes, step.target - at.x).abs() + dot(multipliers.abs(), gaps)
+    slopes = at.slopes(multipliers)
+    left = dot(at.gradient(multipliers), step.target - at.x).abs() + dot(multipliers.abs(), gaps)
     # The rounding of an entry that has no part in the step must not hide what the others can gain.
     moves, held = (step.target - at.x).abs(), plain.transposed_times(multipliers.abs())
     size = size * (moves + plain.bend(moves) + held > 0)
@@ -98,7 +98,7 @@ def assess(
     most_noise = eps**0.75 * (at.f.abs() + terms + stiffness.minimum(fallen))
     is_level = left <= least + noise * (course.left <= noise).to(noise).clamp(min=_POLISHED)
     # At a degenerate minimum the steps creep on, long after the gradient has become negligible.
-    is_faint = (at.slopes(multipliers).abs() <= share * (pulls + swings)).all(1)
+    is_faint = (slopes.abs() <= share * (pulls + swings)).all(1)
     is_level |= is_faint & (left <= eps * stiffness.minimum(fallen)) & (MARGIN * left > course.left)
     is_level &= course.left < math.inf  # Before the first step, H lacks the multipliers.
     is_level &= ~at.is_rough & (course.failures == 0) & ~(step.is_cut & (course.radius < 1))
@@ -117,7 +117,7 @@ def assess(
     is_out = formulas.is_out_of_range(
         eps, at.f, course.first_f, at.x.norm(dim=1), course.first_size
     )
-    meets_tol = (at.slopes(multipliers).norm(dim=1) <= (tol or -1.0)) & (gap <= 1)
+    meets_tol = (slopes.norm(dim=1) <= (tol or -1.0)) & (gap <= 1)
 
     findings = torch.zeros_like(at.f, dtype=torch.long)
     for finding, holds in (  # A later one overrules an earlier one.
@@ -160,11 +160,11 @@ def is_drawn_in(course: Course, at: Expansion, multipliers: Tensor, s: Tensor, y
 
     The slope on a bound may be infinite, as that of p·log p is, and then autograd's is false.
     """
-    plain, slopes = at.matrices.power(1), at.g - at.matrices.transposed_times(multipliers)
+    plain, slopes = at.matrices.power(1), at.gradient(multipliers)
     terms = at.g.abs() + plain.transposed_times(multipliers.abs())
     allowed = at.eps**0.25 * (terms + plain.bend(course.probed_sizes(at.x)))
-    is_held = (at.x <= at.lower) | (at.x >= at.upper)
-    return (is_held & ((slopes + y) * s.sign() < -allowed - MARGIN * plain.bend(s.abs()))).any(1)
+    falls = (slopes + y) * s.sign() < -allowed - MARGIN * plain.bend(s.abs())
+    return (at.is_on_bound & falls).any(1)
 
 
 def agrees(
@@ -180,7 +180,7 @@ def agrees(
 
     That has changed by y. A detached term, or a wrong custom function, fails here.
     """
-    plain, slopes = at.matrices.power(1), at.g - at.matrices.transposed_times(multipliers)
+    plain, slopes = at.matrices.power(1), at.gradient(multipliers)
     error = f - at.f - dot(multipliers, c - at.c) - dot(slopes + y / 2, s)
     terms = dot(at.g.abs() + plain.transposed_times(multipliers.abs()), s.abs())
     allowed = MARGIN * (found.noise + dot(y.abs(), s.abs())) + _AGREEMENT * terms + found.most_noise

@@ -109,9 +109,8 @@ class Scaled(NamedTuple):
 
     def proposal(self, radius: Tensor, limit: Tensor, guess: Tensor, damping: Tensor) -> Proposal:
         """From a `guess` at the multipliers, and with at least this `damping`."""
-        at, q, radii = self.at, self.quadratic, radius[:, None] * self.sizes
+        at, q, radii = self.at, self._limited(limit), radius[:, None] * self.sizes
         low, high = (at.lower - at.x).maximum(-radii), (at.upper - at.x).minimum(radii)
-        q = q._replace(least=q.least * limit[:, None], most=q.most * limit[:, None])
         q = q._replace(low=low * self.columns, high=high * self.columns, width=q.width * radius)
         d, y, _, held, _, _ = solution = solved(q, guess / self.rows, damping)
         at_low, at_high = d <= q.low, d >= q.high
@@ -134,8 +133,7 @@ class Scaled(NamedTuple):
         """
         if (is_own := is_newton | step.is_elastic).all():
             return step.multipliers
-        index, q = index_of(~is_own), self.quadratic
-        q = q._replace(least=q.least * step.limit[:, None], most=q.most * step.limit[:, None])
+        index, q = index_of(~is_own), self._limited(step.limit)
         found = first_order_multipliers(taken(q, index), taken(step.solution, index))
         own = step.solution.y[index]
         found = chosen(_INFLATED * found.norm(dim=1) < own.norm(dim=1), found, own)
@@ -144,6 +142,14 @@ class Scaled(NamedTuple):
     def corrected(self, step: Proposal, c: Tensor) -> Tensor:
         """The second-order correction, given the constraints at the step's end."""
         return correction(self.quadratic, step.solution, c * self.rows) / self.columns
+
+    def total(self, violations: Tensor) -> Tensor:
+        """Their sum, with each in units of its constraint's `changes`."""
+        return dot(violations, 1 / self.changes)
+
+    def _limited(self, limit: Tensor) -> Quadratic:
+        q = self.quadratic
+        return q._replace(least=q.least * limit[:, None], most=q.most * limit[:, None])
 
 
 def propose(course: Course, model: Scaled) -> Proposal:
@@ -155,28 +161,26 @@ def propose(course: Course, model: Scaled) -> Proposal:
     # After a failure the model is made convex, so that its step is sure to lead downhill.
     damping = CONVEX * (course.failures > 0).to(at.f)
     step = model.proposal(course.radius, course.limit, course.multipliers, damping)
-    before = dot(at.violations(), 1 / model.changes)
+    before = model.total(at.violations())
 
-    def retried(rows: Tensor, radius: Tensor, damping: Tensor) -> tuple[Proposal, Tensor, Tensor]:
-        """With a higher limit. Also what this step and the last leave of the violation."""
+    def retried(rows: Tensor, radius: Tensor, damping: Tensor) -> Proposal:
+        """The `step`, with these rows solved again under a higher limit."""
         index, limit = index_of(rows), (STEERING * step.limit).clamp(max=MOST_LIMIT)
         given = [own[index] for own in (radius, limit, course.multipliers, damping)]
-        other = merged(step, index, taken(model, index).proposal(*given))
-        new, old = (dot(own.violations, 1 / model.changes) for own in (other, step))
-        return other, new, old
+        return merged(step, index, taken(model, index).proposal(*given))
 
     if (is_narrow := step.is_elastic & step.is_cut & (course.radius >= _TRUSTED)).any():
-        other, _, _ = retried(is_narrow, _WIDER * course.radius, damping + _WIDE_DAMPING)
+        other = retried(is_narrow, _WIDER * course.radius, damping + _WIDE_DAMPING)
         step = chosen(~other.is_elastic, other, step)
     may_rise = torch.ones_like(at.is_rough)
     for _ in range(_RAISES):
+        old = model.total(step.violations)
         may_rise &= step.is_elastic & (step.limit < MOST_LIMIT)
-        may_rise &= ~step.is_cut | (
-            dot(step.violations, 1 / model.changes) > (1 - _ENOUGH) * before
-        )
+        may_rise &= ~step.is_cut | (old > (1 - _ENOUGH) * before)
         if not may_rise.any():
             break
-        other, new, old = retried(may_rise, course.radius, damping)
+        other = retried(may_rise, course.radius, damping)
+        new = model.total(other.violations)
         may_rise &= old - new > torch.minimum(old, before - old).clamp(min=0) / 2 + at.eps
         step = chosen(may_rise, other, step)
     return step

@@ -17,7 +17,7 @@ from ...core.record import Record
 from .assessment import Assessment
 from .proposal import MOST_LIMIT, STEERING, Proposal, Scaled
 from .rows import chosen, dot, index_of, largest, taken
-from .state import FIRST_LIMIT, FIRST_RADIUS, Course, Expansion
+from .state import AT_FIRST_UNKNOWN, FIRST_LIMIT, FIRST_RADIUS, Course, Expansion
 
 _ARMIJO, _GOOD = 0.1, 0.4
 """The share of the first-order fall that a step must achieve, and that which widens the radius."""
@@ -117,10 +117,11 @@ class Arc(Record):
     def after(self, model: Scaled, step: Proposal, f: Tensor, c: Tensor) -> Arc:
         """Given the loss and the constraints at `point`. Either may not be finite."""
         at = model.at
-        rise = f - at.f + dot(self.weights, at.violations(c) - at.violations())
+        added = at.violations(c) - at.violations()
+        rise = f - at.f + dot(self.weights, added)
         rise = rise.where(rise.isfinite() & c.isfinite().all(1), math.inf)
         is_taken = rise <= _ARMIJO * self.t * self.slope + self.noise
-        has_spoiled = dot(at.violations(c) - at.violations(), 1 / model.changes) > at.eps**0.5
+        has_spoiled = model.total(added) > at.eps**0.5
         is_good = rise <= _GOOD * self.t * self.slope + self.noise
         if (is_taken & ~has_spoiled).all():
             return replace(self, is_taken=is_taken, is_good=is_good)
@@ -218,7 +219,7 @@ def jumped(course: Course, at: Expansion, random: Tensor) -> tuple[Course, Tenso
     unknown, zero = torch.full_like(at.f, math.inf), torch.zeros_like(at.f)
     return replace(
         course,
-        **dict.fromkeys(["left", "excess", "lowest", "least_excess", "least_left"], unknown),
+        **dict.fromkeys(AT_FIRST_UNKNOWN, unknown),
         multipliers=chosen(is_far, 0 * course.multipliers, course.multipliers),
         weights=0 * course.weights,
         radius=zero + FIRST_RADIUS,

@@ -17,6 +17,9 @@ from .rows import dot, largest
 FIRST_RADIUS, FIRST_LIMIT = 2.0, 1e4
 """Those of a new `Course`."""
 
+AT_FIRST_UNKNOWN = ("left", "excess", "lowest", "least_excess", "least_left")
+"""The fields of a `Course` that are infinite at its start, and after a random move."""
+
 _MOST_GUESS = 1e3
 """An entry that does not start at 0 is guessed to move by at most so many times its size."""
 
@@ -52,9 +55,18 @@ class Expansion(NamedTuple):
         """Of `c`, or else those at x."""
         return violations(self.c if c is None else c, self.equalities)
 
+    @property
+    def is_on_bound(self) -> Tensor:
+        """A mask of the entries of x."""
+        return (self.x <= self.lower) | (self.x >= self.upper)
+
+    def gradient(self, multipliers: Tensor) -> Tensor:
+        """The Lagrangian's gradient, g − Jᵀλ."""
+        return self.g - self.matrices.transposed_times(multipliers)
+
     def slopes(self, multipliers: Tensor) -> Tensor:
-        """The Lagrangian's gradient, without the entries that only push against a bound."""
-        g = self.g - self.matrices.transposed_times(multipliers)
+        """That gradient, without the entries that only push against a bound."""
+        g = self.gradient(multipliers)
         return g * (((self.x > self.lower) | (g < 0)) & ((self.x < self.upper) | (g > 0)))
 
 
@@ -71,7 +83,8 @@ class Course(Record):
         damping: What H needed in the last step.
         left, excess: The last `Assessment`'s.
         noise: The error that the values have shown, beyond what the dtype explains.
-        lowest, least_excess, least_left, idle: Records, and the steps since one was broken.
+        lowest, least_excess, least_left, idle: The best values so far, and the steps since one
+            of them was improved.
         failures, jumps: Searches in a row that found no step, and random moves so far.
     """
 
@@ -102,9 +115,7 @@ class Course(Record):
         scale = largest(at.g.abs() * sizes)
         for other in (largest(at.matrices.power(1).bend(sizes) * sizes), at.f.abs(), 1.0):
             scale = scale.where(scale > 0, other)
-        unknown = dict.fromkeys(
-            ["left", "excess", "lowest", "least_excess", "least_left"], math.inf
-        )
+        unknown = dict.fromkeys(AT_FIRST_UNKNOWN, math.inf)
         numbers = {"radius": FIRST_RADIUS, "limit": FIRST_LIMIT, **unknown}
         known = {"multipliers": multipliers, "sizes": sizes, "reach": at.x.abs(), "scale": scale}
         known |= {"first_f": at.f, "first_size": at.x.norm(dim=1), "weights": 0 * multipliers}
