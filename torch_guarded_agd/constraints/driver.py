@@ -23,7 +23,7 @@ from ..core.vectors.point import Point
 from ..gauss_newton.workspace import Workspace
 from ..geometry.layers import is_network
 from . import endings
-from .jacobian_steps import JacobianSteps
+from .jacobian_steps import JacobianSteps, host_double
 from .judging import Judge, NextRound
 from .merit import LOSS, Latest, Merit, users_loss, users_terms, worst_of
 from .returned import Names
@@ -90,7 +90,7 @@ class ConstrainedDriver(Driver):
         self.names = latest.names
         if self.steps:
             self.steps.forget_matrices()
-            c, eps = _on_host(latest.c), max(run.rounding.eps, self.names.eps)
+            c, eps = host_double(latest.c), max(run.rounding.eps, self.names.eps)
             if run.best is before and torch.allclose(c, self.steps.c, ULPS * eps, 0):
                 return call, has_new_data
             self.start_over(run.best, self.method.resumed)
@@ -166,7 +166,7 @@ class ConstrainedDriver(Driver):
         return is_due or self.inner is not None or self.phase == _OWN_PHASE
 
     def _begin_steps(self, earlier: JacobianSteps | None = None) -> None:
-        best, c = self.run.best, _on_host(self._latest().c)
+        best, c = self.run.best, host_double(self._latest().c)
         known = earlier.derivatives if earlier else None
         self.steps = JacobianSteps(self.multipliers, c, best.g, best.grad_norm, known)
         self.steps.forget_matrices()
@@ -250,7 +250,7 @@ class ConstrainedDriver(Driver):
     def _values(self, point: Point) -> Tensor:
         """All ranks' constraints."""
         self.run.oracle.traced(point)
-        return self._gathered(_on_host(self._latest().c))
+        return self._gathered(host_double(self._latest().c))
 
     def _latest(self) -> Latest:
         if self._merit.latest is None:
@@ -268,7 +268,3 @@ class ConstrainedDriver(Driver):
 
     def _workspace(self) -> Workspace:
         return Workspace.near(self.run.space.device, 0, self.run.space.ranks)
-
-
-def _on_host(c: Tensor) -> Tensor:
-    return c.detach().cpu().double()

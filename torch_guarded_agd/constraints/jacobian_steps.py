@@ -235,5 +235,10 @@ def _evaluated(run: Run, row: Tensor) -> Point:
     return point
 
 
+def host_double(vector: Tensor) -> Tensor:
+    """On the host, in float64 and with no graph."""
+    return vector.detach().cpu().double()
+
+
 def _row(vector: Tensor) -> Tensor:
-    return vector.detach().cpu().double()[None]
+    return host_double(vector)[None]

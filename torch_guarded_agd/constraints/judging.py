@@ -13,7 +13,7 @@ from ..core.run import Run
 from ..core.stopping.endings import Ending
 from . import endings
 from .returned import violations
-from .rounds import Gauge, PenaltyRounds
+from .rounds import Gauge, PenaltyRounds, Standing
 from .sqp.assessment import tolerance
 
 
@@ -26,7 +26,7 @@ class NextRound(NamedTuple):
 
 
 class Judge(NamedTuple):
-    """For a round whose `gauge` is complete, if its method has come to an ending.
+    """Decides after each round. If the round's method has come to an ending, `gauge` is complete.
 
     Attributes:
         eps: The rounding of the loss and the constraints.
@@ -45,17 +45,17 @@ class Judge(NamedTuple):
         run, rounds = self.run, self.rounds
         if not rounds.growth:
             return NextRound(rounds.first(run, self.gauge), run.best.x)
-        if inner and (outcome := self._has_ended(inner) or self._has_failed(inner)):
-            return outcome
         standing = rounds.standing(self.gauge.c)
+        if inner and (outcome := self._if_met(inner, standing) or self._if_failed(inner, standing)):
+            return outcome
         ahead = rounds.after(run, standing, has_ended=inner is not None)
         peak = max(rounds.peak, self.gauge.worst(standing.gaps) if inner else 0.0)
         return NextRound(replace(ahead, peak=peak), run.best.x, restarts=False)
 
-    def _has_ended(self, inner: Ending) -> NextRound | Ending | None:
+    def _if_met(self, inner: Ending, standing: Standing) -> NextRound | Ending | None:
         """Where the constraints are met, the method's ending is the run's."""
         run, rounds, gauge = self.run, self.rounds, self.gauge
-        (share, rounding), standing = tolerance(self.eps), rounds.standing(gauge.c)
+        share, rounding = tolerance(self.eps)
         if inner.status == Status.UNBOUNDED.name:
             if gauge.worst(violations(gauge.c, rounds.equalities)) <= share:
                 return inner
@@ -67,10 +67,9 @@ class Judge(NamedTuple):
         is_free = bool(((gauge.c > share * gauge.changes) & (standing.multipliers == 0)).all())
         return endings.met(inner, is_sure or is_free)
 
-    def _has_failed(self, inner: Ending) -> NextRound | Ending | None:
+    def _if_failed(self, inner: Ending, standing: Standing) -> NextRound | Ending | None:
         """A conflict must show twice, the second time from a point nearby."""
         run, rounds, gauge = self.run, self.rounds, self.gauge
-        standing = rounds.standing(gauge.c)
         is_close = bool((standing.gaps <= self.eps ** (1 / 3) * gauge.changes).all())
         if not is_close and rounds.is_blocked(run, gauge, standing):
             if not rounds.has_jumped:

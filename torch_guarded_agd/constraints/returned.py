@@ -19,6 +19,9 @@ from ..core.record import Record
 _FAR = 1e15
 """An inequality's value is cut off here if it is +inf, as from an infinite limit."""
 
+_MOST_LISTED = 3
+"""A message lists up to so many entries of one tensor. If there are more, it gives their number."""
+
 
 @dataclass(frozen=True, eq=False)
 class Constrained:
@@ -123,8 +126,8 @@ class Names(Record):
             result[name] = own.reshape((*vector.shape[:-1], *shape)).to(device)
         return result
 
-    def of_entries(self, entries: Sequence[int], most: int = 3) -> str:
-        """Such as "ends[0], ends[1] and budget". Of each tensor, it lists at `most` so many."""
+    def of_entries(self, entries: Sequence[int]) -> str:
+        """Their names for a message, such as "'ends'[0], 'ends'[1] and 'budget'"."""
         starts, found = [*accumulate(self.sizes, initial=0)], dict[int, list[int]]()
         for entry in entries:
             i = bisect_right(starts, entry) - 1
@@ -132,7 +135,7 @@ class Names(Record):
         words = []
         for i, places in found.items():
             name, places = self.names[i], [*dict.fromkeys(places)]
-            if len(places) > most:
+            if len(places) > _MOST_LISTED:
                 words.append(f"{len(places):,} entries of {name!r}")
                 continue
             indices = ([*map(int, np.unravel_index(place, self.shapes[i]))] for place in places)
