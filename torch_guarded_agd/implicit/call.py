@@ -59,16 +59,15 @@ class Call:
                 self.is_cut |= not own.requires_grad or kind(own.grad_fn) == "Error"
 
         # With seeds that require grad, whatever a differentiable backward returns does so too.
-        seeds = torch.cat([torch.ones_like(self.x[:, :1]), -multipliers], 1)
+        seeds = self._seeds(multipliers).requires_grad_(self.is_custom)
         with ExitStack() as hooks, torch.enable_grad():
             for node in filter(is_custom, self._nodes):
                 hooks.enter_context(node.register_hook(watch))
-            return self.pull(self.values, seeds.requires_grad_(self.is_custom), create_graph=True)
+            return self.pull(self.values, seeds, create_graph=True)
 
     def slopes(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """What a `Caller` gives."""
-        seeds = torch.cat([torch.ones_like(self.x[:, :1]), -multipliers.to(self.x.device)], 1)
-        return self.x, self.pull(self.values, seeds)
+        """The point, and the Lagrangian's gradient with no graph. A `Caller` returns this."""
+        return self.x, self.pull(self.values, self._seeds(multipliers))
 
     def pull(
         self, output: Tensor, seeds: Tensor, inputs: Sequence[Tensor] = (), **options: bool
@@ -114,6 +113,10 @@ class Call:
             own = torch.stack([own.real, own.imag], -1) if own.is_complex() else own
             parts.append(self.workspace.take(own).reshape(*axes, size))
         return torch.cat(parts, -1) if parts[1:] else parts[0]
+
+    def _seeds(self, multipliers: Tensor) -> Tensor:
+        """1 and −λ, which make the Lagrangian out of the `values`."""
+        return torch.cat([torch.ones_like(self.x[:, :1]), -multipliers.to(self.x.device)], 1)
 
     def _passes(self, output: Tensor, seeds: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
         if len(seeds) > 1 and not self.is_custom:

@@ -107,7 +107,7 @@ class Examination:
 
     def __init__(self, system: Equations, point: Candidate) -> None:
         self.system, self.point, (free, active), eps = system, point, system.sets, point.eps
-        self.x = x = (point.x / system.columns).where(free, 0.0).abs()
+        self.x = x = system.sizes_of(point.x)
         typical = x.norm(dim=1, keepdim=True) / free.sum(1, True).clamp(min=1) ** 0.5
         least = (eps * point.f.abs()[:, None]).sqrt() + eps**2
         self.sizes, self.slopes = x + typical + least, (point.slopes * system.columns).abs()
@@ -141,8 +141,8 @@ class Examination:
         (pushes, prices, terms), none = self._forces(), (free & ~free, active & ~active)
         is_finite = (point.slopes + terms + point.f[:, None]).isfinite() & ~soft.entries.isnan()
         touches, touched = self._touches()
-        level = _largest(soft.entries) & self.is_level[:, None]
-        dependent = _largest(soft.constraints) & active & self.is_dependent[:, None]
+        level = _prominent(soft.entries) & self.is_level[:, None]
+        dependent = _prominent(soft.constraints) & active & self.is_dependent[:, None]
         doubts, (entries, constraints) = torch.zeros_like(point.f, dtype=torch.long), none
         for doubt, own, theirs in (
             (Doubt.NOT_FINITE, ~is_finite, ~point.c.isfinite()),
@@ -161,7 +161,7 @@ class Examination:
     def _far(self) -> tuple[Tensor, Tensor]:
         """Where the system is singular there is no step to go by, but only the gradient."""
         system, point, x = self.system, self.point, self.x
-        shares = (self.step / system.columns).where(system.sets.free, 0.0).abs() / self.sizes
+        shares = system.sizes_of(self.step) / self.sizes
         fall = dot(point.slopes, self.step).abs() + dot(point.multipliers.abs(), point.c.abs())
         near = max(_NEAR, ROUNDING * point.eps) * x
         near = near + max(_NEAR * _ROUGHLY, ROUNDING * point.eps) * self.typical
@@ -170,9 +170,9 @@ class Examination:
         is_rounding = fall <= MARGIN * formulas.resolution(
             point.eps, point.f, dot(self.sizes, self.sizes * is_off)
         )
-        left = largest(((point.x + self.step) / system.columns).where(system.sets.free, 0.0).abs())
+        left = largest(system.sizes_of(point.x + self.step))
         is_zero = (self.is_tiny & self.is_regular & (MARGIN * left <= largest(x)))[:, None]
-        is_off &= _largest(shares * is_off) & ~(is_little | is_rounding)[:, None] & ~is_zero
+        is_off &= _prominent(shares * is_off) & ~(is_little | is_rounding)[:, None] & ~is_zero
         is_steep = self.slopes > _ROUGHLY * (self.sizes + point.pulls * system.columns)
         is_violated = (point.c * system.rows).abs() > _ROUGHLY * largest(self.sizes)[:, None]
         return is_off.where(self.is_regular[:, None], is_steep), is_violated & ~is_zero
@@ -203,6 +203,6 @@ class Examination:
         return free & (room <= MARGIN * self.step.abs()), ~active & (point.c != 0) & is_near
 
 
-def _largest(sizes: Tensor) -> Tensor:
+def _prominent(sizes: Tensor) -> Tensor:
     """A mask of those that are at least a tenth of the largest."""
     return ~(MARGIN * sizes < largest(sizes)[:, None])

@@ -55,12 +55,12 @@ class IterativeEquations(Equations):
         self._precondition = self._factor() if is_factored else lambda vector: vector
 
     def scaled_solve(self, v: Tensor, r: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        accuracy = max(accuracy, self._accuracy)
         try:
-            return self._swept(v, r, max(accuracy, self._accuracy), _PATIENCE * self._iterations)[
-                :2
-            ]
+            u, mu, _ = self._swept(v, r, accuracy, _PATIENCE * self._iterations)
         except _Level:
             raise Unsettled("The Hessian has lost its curvature in rounding.") from None
+        return u, mu
 
     def softness(self, errors: Errors) -> Softness:
         """A random right side has a part in every direction, so its solution shows the softest."""

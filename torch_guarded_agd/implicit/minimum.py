@@ -45,7 +45,7 @@ def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) ->
         metric = equilibrated(way.jacobian, sets)[0].pow(-2).where(free, 0.0)
         multipliers = way.plain(metric, sets).solve(g.to(device), 0 * c)[1]
         pulls = way.jacobian.power(1).transposed_times(multipliers.abs())
-    gradient = call.gradient(multipliers.to(call.x.device))
+    gradient = call.gradient(multipliers)
     slopes = gradient.detach().to(device)
     point = Candidate(x, f, c, lower, upper, equalities, multipliers, slopes, pulls, call.eps)
     found = _first_that_settles(way.systems(gradient, sets), point)
@@ -103,7 +103,7 @@ def _is_confirmed(system: Equations, point: Candidate, again: Caller, is_due: Te
     """
     columns, free, random = system.columns, system.sets.free, torch.Generator().manual_seed(0)
     signs = torch.randn(columns.shape[1], generator=random, device="cpu").to(columns.device).sign()
-    x = (point.x / columns).where(free, 0.0).abs()
+    x = system.sizes_of(point.x)
     sizes = x + largest(x)[:, None] / MARGIN + point.f.abs().sqrt()[:, None]
     move, errors = signs * sizes.where(sizes > 0, 1.0) * columns, list[Tensor]()
     for power in _POWERS:
@@ -112,7 +112,7 @@ def _is_confirmed(system: Equations, point: Candidate, again: Caller, is_due: Te
         ahead = ahead.where(is_inside, point.x - step).clamp(point.lower, point.upper)
         ahead, slopes = (own.to(x.device) for own in again(ahead, point.multipliers))
         error = (slopes - point.slopes - system.bend(step := ahead - point.x)) * columns
-        length = largest((step / columns).where(free, 0.0).abs())
+        length = largest(system.sizes_of(step))
         errors.append((largest(error.abs()) / length).where(free.any(1), 0.0).nan_to_num(1.0))
         least, most = torch.stack(errors).aminmax(dim=0)
         is_right = (least <= point.eps**0.25) | (MARGIN * least < most.clamp(max=0.5))

@@ -130,10 +130,8 @@ class _Fit:
         """With any weight decay, which counts among the residuals too."""
         decays = []
         for param, leaf in zip(self.flat.params, leaves, strict=True):
-            decay = self.given.group_of(param).get("weight_decay", 0)
-            decays += (
-                [leaf * (NON_NEGATIVE.check("weight_decay", decay) / 2) ** 0.5] if decay else []
-            )
+            if decay := self.given.group_of(param).get("weight_decay", 0):
+                decays.append(leaf * (NON_NEGATIVE.check("weight_decay", decay) / 2) ** 0.5)
         own = Residuals.of(decays, Robust()) if decays else None
         cost = self.given.cost._replace(
             scales=with_graph(self.given.scales, self.given.cost.scales)

@@ -76,8 +76,12 @@ class Equations:
             return u, mu, torch.zeros_like(u)
         return u, mu, (v - self.bend(u) - model.transposed_times(mu)).where(~free, 0.0)
 
+    def sizes_of(self, u: Tensor) -> Tensor:
+        """|u| in the scaled units. It is 0 for the entries on a bound."""
+        return (u / self.columns).where(self.sets.free, 0.0).abs()
+
     def scaled_solve(self, v: Tensor, r: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
-        """For b = 0."""
+        """u and μ in the scaled units, for b = 0."""
         raise NotImplementedError
 
     def softness(self, errors: Errors) -> Softness:

@@ -54,8 +54,7 @@ class Whole:
 
     def systems(self, gradient: Tensor, sets: Sets) -> Iterator[Equations]:
         """Each is tried if the one before has been `Unsettled`."""
-        H = self.call.matrix(gradient)
-        yield DenseEquations(DenseMatrices(self._J, (H + H.mT) / 2), sets)
+        yield _dense(self._J, self.call.matrix(gradient), sets)
 
     def _with_diagonal(self, diagonal: Tensor) -> DenseMatrices:
         return DenseMatrices(self._J, diagonal.diag_embed())
@@ -108,8 +107,8 @@ class Large:
         if H is not None:
             yield self._system((H + H.T) / 2, sets, bend, _FEW)
         if self._count <= _MOST_DENSE and 8 * self._J.shape[0] * self._count < room(self.device):
-            J, H = torch.from_numpy(self._J.toarray())[None], self.call.matrix(gradient).cpu()
-            yield DenseEquations(DenseMatrices(J, (H + H.mT) / 2), sets)
+            J = torch.from_numpy(self._J.toarray())[None]
+            yield _dense(J, self.call.matrix(gradient).cpu(), sets)
         yield self._system(diagonal, sets, bend, _MANY)
 
     def _system(
@@ -133,6 +132,10 @@ class Large:
 
 _UNORDERED = PivotOrder(np.zeros(0), np.zeros(0))
 """For matrices that are never factored."""
+
+
+def _dense(J: Tensor, H: Tensor, sets: Sets) -> Equations:
+    return DenseEquations(DenseMatrices(J, (H + H.mT) / 2), sets)
 
 
 def _diagonal(bend: Callable[[Tensor], Tensor], free: Tensor) -> Tensor:
