@@ -73,11 +73,8 @@ def _turned(graph: Graph, copies: dict[Node, Node], node: Node, rows: int) -> No
         own = source.index(rows)
         if math.prod(source[:own]) != math.prod(shape[:axis]):
             return None
-        operation, args[1], given = (
-            aten.reshape.default,
-            [shape[i] for i in order],
-            _order(len(source), own),
-        )
+        operation, given = aten.reshape.default, _order(len(source), own)
+        args[1] = [shape[i] for i in order]
     elif name in _REDUCTIONS and args[1:] and args[1] not in (None, []):
         is_list = isinstance(args[1], (list, tuple))
         summed = [i % len(source) for i in (args[1] if is_list else [args[1]])]

@@ -47,6 +47,15 @@ class Kernel(NamedTuple):
     results: Any
     seen: Any
 
+    def places_read(self) -> list[int]:
+        """The places of the tensors among its arguments."""
+        given = flattened([*self.args, *self.kwargs.values()])
+        return [own.place for own in given if type(own) is Slot]
+
+    def places_made(self) -> list[int]:
+        """The places of the tensors that it returns."""
+        return [own.place for own in flattened(self.results) if own]
+
 
 class Form(NamedTuple):
     """All of a trace but its numbers and its data.

@@ -97,10 +97,8 @@ class Tracer:
             source, made = [self._value(args[0].clone())], self._new(result, None)
             self._entries.append((Kernel(torch.ops.aten.clone.default, source, {}, made, None), []))
             return
-        given, named = (
-            nested(self._value, args),
-            {k: nested(self._value, kwargs[k]) for k in kwargs},
-        )
+        given = nested(self._value, args)
+        named = {k: nested(self._value, kwargs[k]) for k in kwargs}
         if facts.is_random and _draws(operation, args, kwargs):
             self._refusal = f"It draws random numbers, in {facts.name}."
         if facts.is_collective:
@@ -125,13 +123,12 @@ class Tracer:
         moves = {place for place, own in self._inputs.items() if memory_of(own) in memory}
         allowed = {bases[self._value(own).place] for own in harmless}
         for kernel, written in self._entries:
-            given = flattened([*kernel.args, *kernel.kwargs.values()])
-            sources = {bases[own.place] for own in given if type(own) is Slot}
-            made = [bases[own.place] for own in flattened(kernel.results) if own]
-            moves.update(made + written if sources & moves else ())
-            allowed.update(
-                made if sources <= allowed and name_of(kernel.operation) in _COPIES else ()
-            )
+            sources = {bases[place] for place in kernel.places_read()}
+            made = [bases[place] for place in kernel.places_made()]
+            if sources & moves:
+                moves.update(made + written)
+            if sources <= allowed and name_of(kernel.operation) in _COPIES:
+                allowed.update(made)
         for read in self._reads:
             if read.place in moves - allowed:
                 raise Untraceable(str(read))
@@ -168,14 +165,12 @@ class Tracer:
         needed = {own.place for own in outputs}
         in_use = {bases[place] for place in needed} | self._inputs.keys()
         for kernel, written in reversed(self._entries):
-            made = (own.place for own in flattened(kernel.results) if own)
-            is_kept = not (needed.isdisjoint(made) and in_use.isdisjoint(written))
+            is_kept = not (needed.isdisjoint(kernel.places_made()) and in_use.isdisjoint(written))
             if is_kept or kernel.seen is not None:
                 kept.append((kernel, written))
-                for own in flattened([*kernel.args, *kernel.kwargs.values()]):
-                    if type(own) is Slot:
-                        needed.add(own.place)
-                        in_use.add(bases[own.place])
+                for place in kernel.places_read():
+                    needed.add(place)
+                    in_use.add(bases[place])
 
         places: dict[int, Slot] = {}
         numbers: list[float] = []
@@ -224,10 +219,8 @@ def name_of(operation: Any) -> str:
 def _facts(operation: Any) -> _Facts:
     name, tags = name_of(operation), operation.tags
     written = [(i, key) for i, (key, changes) in enumerate(arguments_of(operation)) if changes]
-    is_read, is_random = (
-        torch.Tag.data_dependent_output in tags,
-        torch.Tag.nondeterministic_seeded in tags,
-    )
+    is_read = torch.Tag.data_dependent_output in tags
+    is_random = torch.Tag.nondeterministic_seeded in tags
     is_view = operation.is_view or name == "_unsafe_view"
     return _Facts(name, written, is_view, is_random, "c10d" in operation.namespace, is_read)
 
