@@ -28,7 +28,7 @@ class CubicNewton(ModelOptimizer):
     """
 
     def _steps(self, run: Run, options: Mapping[str, Any]) -> ModelSteps:
-        return CubicSteps(options["L2"], options["seed"], None, None, 0.0, options["L2"] or 0.0)
+        return CubicSteps(options["L2"], options["seed"], options["L2"] or 0.0)
 
 
 @dataclass(eq=False)

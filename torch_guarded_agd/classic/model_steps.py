@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -45,9 +45,10 @@ class ModelSteps(HessianMethod):
 
     L2: float | None
     seed: int
-    model: QuadraticModel | None
-    trial: Tensor | None
-    promised: float
+    _: KW_ONLY
+    model: QuadraticModel | None = None
+    trial: Tensor | None = None
+    promised: float = 0.0
 
     def iterate(self, run: Run) -> None:
         x = run.best

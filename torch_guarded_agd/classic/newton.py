@@ -47,13 +47,8 @@ class Newton(FullBatchOptimizer):
         self, params: Params, *, damping: float = 0.0, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(params, damping=damping, seed=seed, **options)
-        _check_size(
-            sum(
-                p.numel() * (1 + p.is_complex())
-                for p in params_of(self.param_groups)
-                if p.requires_grad
-            )
-        )
+        trained = (p for p in params_of(self.param_groups) if p.requires_grad)
+        _check_size(sum(p.numel() * (1 + p.is_complex()) for p in trained))
 
     def _start(self, run: Run, options: Mapping[str, Any]) -> Method:
         _check_size(run.space.dimension)

@@ -57,14 +57,14 @@ class TrustRegion(ModelOptimizer):
         L2, epsilon, seed = options["L2"], options["epsilon"], options["seed"]
         if not (L2 and epsilon):
             return super()._start(run, options)
-        steps = TrustSteps(L2, seed, None, None, 0.0, math.sqrt(epsilon) / L2, epsilon)
+        steps = TrustSteps(L2, seed, math.sqrt(epsilon) / L2, epsilon)
         # The rule leaves λ_min ≥ −2√ε, and the search steps only along half of its tolerance.
         return SecondOrder(steps, 4 * math.sqrt(epsilon), L2, seed)
 
     def _steps(self, run: Run, options: Mapping[str, Any]) -> ModelSteps:
         L2, tol = options["L2"] if options["tol"] else None, options["tol"]
         radius = math.sqrt(tol / L2) if L2 else max(run.best.norm, 1.0) / 2
-        return TrustSteps(L2, options["seed"], None, None, 0.0, radius)
+        return TrustSteps(L2, options["seed"], radius)
 
 
 @dataclass(eq=False)

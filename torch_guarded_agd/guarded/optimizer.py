@@ -203,7 +203,7 @@ class _PaperAGD(_Published):
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
         L1, tau = 1 / (options["lr"] or 1.0), options["certify_every"]
         return PracticalRounds(
-            run.best, L1, options["memory"], tau, None, options["c1"], options["exploit"]
+            run.best, L1, options["memory"], tau, options["c1"], options["exploit"]
         )
 
 
@@ -221,4 +221,4 @@ class _TheoryAGD(_Published):
 
     def _first_order(self, run: Run, options: Mapping[str, Any]) -> Method:
         L1, L2, L3 = options["L1"], options["L2"], options["L3"]
-        return Theory(run.best, L1, options["memory"], options["certify_every"], None, L2, L3)
+        return Theory(run.best, L1, options["memory"], options["certify_every"], L2, L3)

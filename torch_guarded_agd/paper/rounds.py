@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..core.evaluation.oracle import Stuck
 from ..core.run import Method, Run
@@ -20,7 +20,7 @@ class Rounds(Method):
     L1: float
     memory: str
     certify_every: int
-    round: Round | None
+    round: Round | None = field(default=None, kw_only=True)
 
     def iterate(self, run: Run) -> None:
         if self.p.grad_norm == 0:
