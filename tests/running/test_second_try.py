@@ -47,6 +47,15 @@ def test_the_better_try_is_returned_and_its_pace_is_kept(make, dips):
     assert minimize(twin, loss, max_evals=20).loss < report.loss
 
 
+@pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton])
+def test_a_second_order_run_gets_its_second_try_too(make):
+    params, loss, _ = noisy_fit()
+    optimizer = make(params, second_order=True)
+    report = minimize(optimizer, loss, validate=lowest_at(optimizer, 4, 130))
+    assert "did better" in report.message
+    assert is_timid(optimizer)
+
+
 def test_a_budget_that_ends_in_the_second_try_loses_nothing():
     params, loss, _ = noisy_fit()
     optimizer = GuardedAGD(params)

@@ -78,6 +78,10 @@ class SecondOrder(Method):
         return self.inner.caveat
 
     @property
+    def follows_geometry(self) -> bool:
+        return self.inner.follows_geometry
+
+    @property
     def takes_help(self) -> bool:
         return self.inner.takes_help
 
