@@ -159,5 +159,5 @@ class CompilingEvaluator(Evaluator):
 
 
 def evaluator_for(compile: bool) -> type[Evaluator]:
-    """By the option."""
+    """The kind of evaluator that the option `compile` asks for."""
     return CompilingEvaluator if compile else Evaluator

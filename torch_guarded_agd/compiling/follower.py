@@ -17,7 +17,7 @@ _MOST_MISSES = 8
 """The calls that compiled code cannot serve may be this far ahead of those that it can."""
 
 _FORGIVEN = 1 / 4
-"""What a compiled call takes off the misses. A traced call is as slow as a few plain ones."""
+"""Each compiled call lowers the count of misses by this. A traced call costs a few plain ones."""
 
 
 class Follower:
@@ -38,7 +38,8 @@ class Follower:
     def see(self, trace: Trace, point: Tensor, may_have_changed: bool) -> bool:
         """Take in a call at `point`, and say whether `run` now computes the same.
 
-        If the function `may_have_changed` by right, new data for a known program need no proof.
+        Between steps the function `may_have_changed`. A known program then takes the new data at
+        once, with no second trace as proof.
         """
         if self.trace and not trace.difference(self.trace):
             self.miss(f"Its compiled code fails where it does not ({self._program.failure}).")

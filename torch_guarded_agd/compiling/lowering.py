@@ -23,7 +23,7 @@ SMALL = 8
 
 
 def _is_plain(matrix: Tensor) -> bool:
-    """With fewer bits, the library adds in more of them."""
+    """Half precision is left to the library, which makes its sums in float32."""
     return matrix.dtype in (torch.float32, torch.float64) and matrix.numel() > 0
 
 

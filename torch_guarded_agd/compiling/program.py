@@ -107,10 +107,10 @@ class Program:
     def outputs(
         self, inputs: Sequence[Tensor], has_effects: bool = True, is_a_loss: bool = False
     ) -> Sequence[Tensor] | None:
-        """Those of the trace. None if a branch, a mask or an error makes this call another one.
+        """The trace's outputs. None if a branch, a mask or an error makes this call another one.
 
-        So it is if the first `is_a_loss` and is not finite, since the closure may then have an
-        answer of its own. A call that returns None has changed nothing.
+        With `is_a_loss`, also None if the first output is not finite, since the closure may then
+        have an answer of its own. A call that returns None has changed nothing.
         """
         try:
             results = self._run(inputs)
@@ -143,7 +143,7 @@ class Program:
 
 
 def fingerprint(*parts: object) -> str:
-    """Of their `repr`, and of all else that compiled code depends on."""
+    """A hash of their `repr`, and of all else that compiled code depends on."""
     kind = torch.backends.cpu.get_cpu_capability()
     strict = torch.are_deterministic_algorithms_enabled()
     setting = [torch.__version__, kind, torch.get_num_threads(), strict, torch.get_default_dtype()]

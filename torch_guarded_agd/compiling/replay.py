@@ -71,7 +71,8 @@ def _keep_indices_inside(
 ) -> None:
     """On several threads, compiled code ends the process if an index is out of range.
 
-    So one that is computed, and not `given`, is clamped. That it needed none is a condition.
+    So one that is computed, and not `given`, is clamped. The results hold on the condition that
+    this has changed no index.
     """
 
     def inside(slot: Slot, index: Tensor, low: int, size: int) -> Tensor:

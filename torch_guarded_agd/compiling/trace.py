@@ -80,7 +80,7 @@ class Trace:
     inputs: list[Tensor]
 
     def differing_numbers(self, other: Trace) -> set[int]:
-        """For a trace of the same form. A NaN equals a NaN."""
+        """Where the numbers differ from those of a trace of the same form. A NaN equals a NaN."""
         pairs = enumerate(zip(self.numbers, other.numbers, strict=True))
         return {i for i, (a, b) in pairs if a != b and (a == a or b == b)}
 

@@ -201,7 +201,7 @@ class Tracer:
 
 
 def traced(function: Callable[[], Sequence[Tensor]], moving: Sequence[Tensor] = ()) -> Trace:
-    """Of one call. See `Tracer.trace`."""
+    """The trace of one call. See `Tracer.trace`."""
     with (tracer := Tracer()).watching():
         outputs = function()
     if (trace := tracer.trace(outputs, moving)) is None:

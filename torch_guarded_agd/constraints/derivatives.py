@@ -31,7 +31,7 @@ from .sqp.matrices import DenseMatrices, Matrices
 from .sqp.sparse import PivotOrder, SparseMatrices
 
 DENSE, SPARSE, LEARNED = "dense", "sparse", "learned"
-"""The ways. The last forms J alone, for a closure that cannot be differentiated twice."""
+"""How to get J and H. The last forms J alone, for a closure that cannot be differentiated twice."""
 
 _SMALL = 300
 """With more unknowns than this, it pays to look for a pattern."""
@@ -40,7 +40,7 @@ _MOST_PRICE = {DENSE: 400.0, SPARSE: 2000.0, LEARNED: 60.0}
 """A step may cost this many closure calls. A learned Hessian needs many more steps."""
 
 _FACTORS = 15
-"""About so many factors make a step."""
+"""A step factors about so many matrices."""
 
 
 class Graphs:
@@ -62,7 +62,7 @@ class Graphs:
         return slopes.pull([Value.of(c)], slopes.workspace.take(multipliers), slopes.params).cpu()
 
     def jacobian(self) -> Tensor:
-        """At a pass for each constraint."""
+        """J, at a pass for each constraint."""
         if not (c := self.latest.c).requires_grad:
             return self.slopes.zeros(len(c) * self.slopes.flat.dimension).view(len(c), -1).cpu()
         return self._rows(c, self.slopes.params)
@@ -74,7 +74,7 @@ class Graphs:
         return rows[:, len(rows) + 1 :].T, rows[:, : len(rows)]
 
     def gradient(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """That of the Lagrangian with its graph, and the seeds 1 and −λ of its pass."""
+        """The Lagrangian's gradient with its graph, and the seeds 1 and −λ of its pass."""
         slopes, (loss, c, _) = self.slopes, self.latest
         assert loss is not None
         seeds = slopes.workspace.take(torch.cat([multipliers.new_ones(1), -multipliers]))
@@ -109,15 +109,13 @@ class Derivatives(Record):
 
     @classmethod
     def start(cls, run: Run, merit: Merit) -> Derivatives:
-        """By counts of operations, and not by a clock, so that runs repeat."""
+        """Chooses the ways by counts of operations, and not by a clock, so that runs repeat."""
         graphs = Graphs(run, merit, run.best)
         (loss, c, _), n, prices = graphs.latest, run.space.dimension, graphs.slopes.workspace.prices
         entries, m = min(sum(map(entries_of, graphs.nodes)), 1e18), len(c)
         growing, fixed = prices.entry * entries, prices.node * len(graphs.nodes)
-        batch, call = (
-            max(int(prices.batch_bytes / 8 / (entries + n)), 1),
-            growing + fixed + prices.own,
-        )
+        batch = max(int(prices.batch_bytes / 8 / (entries + n)), 1)
+        call = growing + fixed + prices.own
         algebra = _FACTORS * (m + n / 3) * n * n * prices.own / CPU.own  # The host does this.
 
         def is_affordable(way: str, passes: int) -> bool:
@@ -144,7 +142,7 @@ class Derivatives(Record):
             self.ways = self.ways[self.pattern is None :]
 
     def matrices(self, run: Run, graphs: Graphs, multipliers: Tensor) -> tuple[Matrices, bool]:
-        """And whether J is rough. For the learned way, H is left to the caller."""
+        """J and H, and whether J had entries that are not finite. A learned H is the caller's."""
         decay = torch.zeros_like(run.best.x)
         decay = sum((own.times(decay + 1) for own in run.oracle.penalties), decay).cpu().double()
         while True:

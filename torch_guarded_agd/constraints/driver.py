@@ -54,7 +54,7 @@ class ConstrainedDriver(Driver):
     inner: Ending | None = None
 
     def lend(self, merit: Merit, start: Start, rank: int) -> None:
-        """For the length of a step."""
+        """Take what belongs to one `step` and is not saved, and set the penalty in the `merit`."""
         self._merit, self._start, self.rank = merit, start, rank
         self._set_penalty(self.rounds)
 
@@ -66,7 +66,7 @@ class ConstrainedDriver(Driver):
         return is_alike and len(latest.c) == sum(self.counts[self.rank : self.rank + 1])
 
     def begin_anew(self) -> None:
-        """With the constraints of the latest call, which has had no penalty."""
+        """Start with the constraints of the latest call, whose loss has no penalty in it."""
         run, latest = self.run, self._latest()
         self.names, self.counts = latest.names, self._workspace().counts(len(latest.c))
         self.multipliers = torch.zeros(sum(self.counts), dtype=torch.float64, device="cpu")

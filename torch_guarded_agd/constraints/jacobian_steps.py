@@ -60,7 +60,7 @@ class JacobianSteps(Record):
     is_stretched: bool = False
 
     def forget_matrices(self) -> None:
-        """The closure may be another one."""
+        """Drop them when a step opens, since its closure may be another one."""
         self._at: Expansion | None = None
 
     def step(self, run: Run, merit: Merit) -> Ending | None:
@@ -152,7 +152,7 @@ class JacobianSteps(Record):
             arc = arc.after(model, step, at.f.new_tensor([point.f]), c)
         before, course = course, advanced(course, model, step, found, arc)
         if not arc.is_taken:
-            learned = None if course.failures else self.learned  # Noise is no fault of its own.
+            learned = None if course.failures else self.learned  # Noise does not discredit B.
             self.course, self.arc, self.learned, self._at = course, None, learned, None
             return
         ahead, learned = self._expansion(run, merit, point, course.multipliers[0]), self.learned

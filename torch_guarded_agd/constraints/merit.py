@@ -25,7 +25,8 @@ from ..gauss_newton.robust import Robust
 from .returned import Constrained, Names, violations
 
 _OWN = "\0"
-"""The terms that are added here begin with this. Each point then knows them, at no further read."""
+"""The names of the terms that are added here begin with this. As terms, they reach each point with
+no further read from the device."""
 
 LOSS, MERIT, GAIN = (_OWN + name for name in ("loss", "merit", "gain"))
 """The user's loss; that with the penalty; what new multipliers would add to the dual function."""
@@ -64,7 +65,7 @@ class Merit:
         self._buffers: Tensor | None = None
 
     def set(self, multipliers: Tensor, weights: Tensor, equalities: Tensor, like: Tensor) -> None:
-        """They are copied into the same memory each time, where compiled code looks for them."""
+        """Set the penalty. It goes into the same memory each time, where compiled code reads it."""
         shifts = (multipliers / weights).nan_to_num_(0.0, 0.0, 0.0)
         new = torch.stack([shifts, (weights / 2).sqrt(), equalities.to(shifts)]).to(like.dtype)
         if self._buffers is None or self._buffers.shape != new.shape:

@@ -93,7 +93,7 @@ class Constrained:
 
 @dataclass
 class Names(Record):
-    """Those of the tensors of constraints. The first `zero` of them are equalities.
+    """The names, shapes and dtypes of the constraints' tensors. The first `zero` are equalities.
 
     Attributes:
         eps: The rounding of the coarsest one that depends on the parameters.
@@ -112,7 +112,7 @@ class Names(Record):
         return [math.prod(shape) * (1 + dtype.is_complex) for shape, dtype in pairs]
 
     def equalities(self, device: torch.device) -> Tensor:
-        """A mask of the entries."""
+        """A mask of the entries that are equalities."""
         sizes = self.sizes
         return (torch.arange(sum(sizes), device="cpu") < sum(sizes[: self.zero])).to(device)
 

@@ -92,14 +92,14 @@ class Gauge(Record):
 
     @property
     def changes(self) -> Tensor:
-        """Of each constraint."""
+        """How much each constraint changes."""
         return (
             self.squares / _PROBES + (0 if self.stiff_squares is None else self.stiff_squares)
         ).sqrt()
 
     @property
     def loss_change(self) -> float:
-        """By its slope alone."""
+        """How much the loss changes, by its slope alone."""
         return math.sqrt(self.loss_squares / _PROBES)
 
     def worst(self, gaps: Tensor) -> float:
@@ -130,9 +130,9 @@ class PenaltyRounds(Record):
 
     Attributes:
         multipliers, weights: Those in the penalty.
-        growth: That of the weights since then.
+        growth: The factor by which the weights have grown since the first round; 0 before it.
         start, reach: Where this round began, and the largest size of each entry at such points.
-        falls, last_f: Those of the penalised loss in each iteration, and its latest value.
+        falls, last_f: The penalised loss's fall in each iteration, and its latest value.
         is_soft: A mask of the entries that are not stiff, once that is known.
         peak: The largest gap at the end of any round, over its constraint's change.
         gap, stalls: The weighted violation of the last round, and how often it has hardly fallen.
@@ -200,18 +200,18 @@ class PenaltyRounds(Record):
         return x.where(x > 0, (x.sum() / x.sign().sum()).nan_to_num_(1.0))
 
     def slope(self, run: Run) -> float:
-        """That of the penalised loss, as a `Gauge` would measure it."""
+        """The slope of the penalised loss, as a `Gauge` would measure it."""
         assert self.is_soft is not None
         return run.space.norm(run.best.projected * self.sizes(run) * self.is_soft)
 
     def standing(self, c: Tensor) -> Standing:
-        """For these values of the constraints."""
+        """Where the round stands, for these values of the constraints."""
         ahead = self.multipliers - self.weights * c
         ahead = ahead.where(self.equalities, ahead.clamp(min=0))
         return Standing(ahead, c.abs().where(ahead != 0, violations(c, self.equalities)))
 
     def first(self, run: Run, gauge: Gauge) -> PenaltyRounds:
-        """With the first weights."""
+        """The first round, with weights from the `gauge`."""
         scale = gauge.loss_change + gauge.bend / _PROBES or abs(run.best.f) or 1.0
         units = gauge.changes + violations(gauge.c, self.equalities)
         units = units.where(units > 0, gauge.c.abs()).where(units + gauge.c.abs() > 0, 1.0)

@@ -43,11 +43,11 @@ _EARLY = 40
 """For this many steps, every kind is measured at each step."""
 
 _ALIKE = (8, 4.0)
-"""After so many steps, units with less than this spread are only glanced at by quasi-Newton steps.
-With a spread of 100, fits in mixed units take a sixth more calls."""
+"""After so many steps, quasi-Newton steps measure units with less than this spread only once in
+`_GLANCE` steps. With a spread of 100 here, fits in mixed units take a sixth more calls."""
 
 _GLANCE = 5
-"""After those steps, the kinds not in use are measured at one step in this many, to save time."""
+"""After `_EARLY` steps, the kinds not in use are measured once in this many, to save time."""
 
 _PRIOR_CREDIT = 3.0
 """Units that were guessed from the starting values begin with a score that is this much better."""

@@ -52,7 +52,7 @@ class Call:
         return bool(outsiders(self.values, self.leaves))
 
     def gradient(self, multipliers: Tensor) -> Tensor:
-        """That of the Lagrangian, with its graph."""
+        """The Lagrangian's gradient, with its graph."""
 
         def watch(results: Any, _: Any) -> None:
             for own in (own for own in results if own is not None):
@@ -88,7 +88,7 @@ class Call:
         return torch.cat(pieces).transpose(0, 1)
 
     def constraint_jacobian(self) -> Tensor:
-        """At a pass for each constraint, or for each unknown if those are fewer."""
+        """It takes a pass for each constraint, or for each unknown if those are fewer."""
         with torch.enable_grad():
             c = self.values[:, 1:]
             if not c.shape[1]:
@@ -138,7 +138,10 @@ def refuse_tangent(tensor: Tensor) -> None:
 
 
 def _nodes_between(output: Tensor, leaves: Sequence[Tensor]) -> list[Any]:
-    """The graph may also reach far back, through whatever made the other tensors."""
+    """The nodes on the paths from `leaves` to `output`.
+
+    The whole graph can be far larger, since it includes whatever made the other tensors.
+    """
     nodes, users, own = nodes_behind(output), defaultdict(list), set(map(id, leaves))
     for node in nodes:
         for _, source in sources(node):

@@ -14,11 +14,12 @@ from ..core.formulas import MARGIN
 from .system import Equations, Errors
 
 _NEAR, _ROUGHLY, _LITTLE = 1e-5, 1e-3, 1e-4
-"""Newton's step may be the first share of each entry's size. It may be the second share of the
-typical size, if it would gain less than the third share of the loss."""
+"""A point is near enough if Newton's step is at most `_NEAR` of each entry's size. The step may be
+`_ROUGHLY` of the typical size, if it would gain less than `_LITTLE` of the loss."""
 
 ROUNDING = 100
-"""So many times its rounding still counts as 0. A gradient that passes has two right digits."""
+"""A value counts as 0 up to so many times its rounding error. A gradient that passes the tests then
+has two correct digits."""
 
 
 class Doubt(enum.IntEnum):
@@ -35,7 +36,7 @@ class Doubt(enum.IntEnum):
     KINK = enum.auto()
 
     def message(self, culprits: str = "") -> str:
-        """With the names of what is at fault."""
+        """The error's text. `culprits` names the entries and constraints that are at fault."""
         return _MESSAGES[self].format(culprits and f" (see {culprits})")
 
 
@@ -159,7 +160,10 @@ class Examination:
         return Objection(doubts, entries, constraints)
 
     def _far(self) -> tuple[Tensor, Tensor]:
-        """Where the system is singular there is no step to go by, but only the gradient."""
+        """The entries that are far from a minimum, and the active constraints that are not met.
+
+        A singular system gives no Newton step, so there the gradient decides.
+        """
         system, point, x = self.system, self.point, self.x
         shares = system.sizes_of(self.step) / self.sizes
         fall = dot(point.slopes, self.step).abs() + dot(point.multipliers.abs(), point.c.abs())
@@ -204,5 +208,5 @@ class Examination:
 
 
 def _prominent(sizes: Tensor) -> Tensor:
-    """A mask of those that are at least a tenth of the largest."""
+    """A mask of the sizes that are at least a tenth of their row's largest."""
     return ~(MARGIN * sizes < largest(sizes)[:, None])

@@ -48,7 +48,10 @@ class _Implicit(torch.autograd.Function):
 
 
 class _Solve(torch.autograd.Function):
-    """It is linear, so a backward pass has a right derivative by its seeds. That gives Jv."""
+    """`Equations.solve`, as a function that autograd can differentiate by its right sides.
+
+    So a backward pass can be differentiated by its seeds, which gives Jacobian-vector products.
+    """
 
     @staticmethod
     def forward(ctx: Any, system: Equations, *sides: Any) -> tuple[Tensor, ...]:

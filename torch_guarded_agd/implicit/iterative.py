@@ -80,7 +80,7 @@ class IterativeEquations(Equations):
     def _swept(
         self, v: Tensor, r: Tensor, accuracy: float, iterations: int
     ) -> tuple[Tensor, Tensor, bool]:
-        """And whether the constraints are met."""
+        """u and μ, and whether the sweeps have met the constraints."""
         if not self._is_constrained:
             return self._conjugate_gradients(v, accuracy, iterations), 0 * r, True
         J, u, mu, left, gap = self._scaled, 0 * v, 0 * r, v, r

@@ -19,8 +19,8 @@ from .system import Equations, Sets, equilibrated
 from .ways import Large, Whole
 
 _POWERS = (1 / 2, 2 / 3, 1 / 3)
-"""A difference is eps to one of these powers of the entries' sizes. A sharp bend needs the second,
-and noise the third."""
+"""The step of a finite difference is eps to one of these powers, times the entries' sizes. They are
+tried in turn: a sharp bend needs a shorter step, and noise a longer one."""
 
 
 class Minimum(NamedTuple):
@@ -61,7 +61,7 @@ def examined(way: Whole | Large, lower: Tensor, upper: Tensor, again: Caller) ->
 
 @contextmanager
 def second_derivatives() -> Iterator[None]:
-    """Says why an operation that has none is a problem here."""
+    """Explains the error of an operation that has no second derivative."""
     try:
         yield
     except (torch.OutOfMemoryError, Unsettled):
@@ -83,7 +83,7 @@ def _first_that_settles(systems: Iterator[Equations], point: Candidate) -> Exami
 
 
 def _active(way: Whole | Large, x: Tensor, c: Tensor, equalities: Tensor) -> Tensor:
-    """A constraint that is constant, as a mask makes it, is never active.
+    """A mask of the active constraints. One that is always 0, such as a masked one, is not.
 
     Where all entries are within rounding of 0, the answer may be 0, and their sizes say nothing.
     """
@@ -99,7 +99,7 @@ def _active(way: Whole | Large, x: Tensor, c: Tensor, equalities: Tensor) -> Ten
 def _is_confirmed(system: Equations, point: Candidate, again: Caller, is_due: Tensor) -> Tensor:
     """Whether a difference of gradients confirms H, which a kink or a custom function spoils.
 
-    A small error that changes with the step's length is the difference's own.
+    A small error that changes with the step's length comes from the difference, and not from H.
     """
     columns, free, random = system.columns, system.sets.free, torch.Generator().manual_seed(0)
     signs = torch.randn(columns.shape[1], generator=random, device="cpu").to(columns.device).sign()

@@ -33,12 +33,12 @@ def with_graph(given: Any, checked: Any) -> Any:
 
 
 def requires_grad(value: Any) -> bool:
-    """Whether it is such a tensor, or holds one in lists, tuples and dicts."""
+    """Whether it is a tensor that requires grad, or holds one."""
     return any(True for _ in with_grad(value))
 
 
 def with_grad(value: Any) -> Iterator[Tensor]:
-    """Those tensors."""
+    """The tensors that require grad in `value`, which may nest lists, tuples and dicts."""
     if isinstance(value, (list, tuple, Mapping)):
         for own in value.values() if isinstance(value, Mapping) else value:
             yield from with_grad(own)

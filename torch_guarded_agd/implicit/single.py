@@ -171,7 +171,7 @@ class _Fit:
 
 @contextmanager
 def _holding(params: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
-    """Through `.data`, so that graphs from before are still good afterwards."""
+    """Gives the parameters these values for a while. Writing to `.data` keeps old graphs valid."""
     kept = [param.detach().clone() for param in params]
     try:
         for param, value in zip(params, values, strict=True):

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 
 class StandIns(TorchFunctionMode):
-    """It also skips `backward`, which would free the graph."""
+    """Gives each operation the `copies`. It also skips `backward`, which would free the graph."""
 
     def __init__(self, params: Sequence[Tensor], copies: Sequence[Tensor]) -> None:
         super().__init__()

@@ -37,7 +37,7 @@ class Errors(NamedTuple):
 
     @property
     def squares(self) -> float:
-        """The same for JJᵀ."""
+        """How far the entries of JJᵀ may be off."""
         return max(self.slopes**2, 100 * EPS)
 
 
@@ -85,12 +85,12 @@ class Equations:
         raise NotImplementedError
 
     def softness(self, errors: Errors) -> Softness:
-        """Also whether H has a negative curvature along the active constraints."""
+        """What the `errors` could change, and whether H bends down along the active constraints."""
         raise NotImplementedError
 
 
 class DenseEquations(Equations):
-    """By the inverse. It holds only as many constraints as some row has active."""
+    """Solves by the inverse. It has room for as many constraints as any one row has active."""
 
     def __init__(self, model: DenseMatrices, sets: Sets) -> None:
         super().__init__(model, sets, model.bend)

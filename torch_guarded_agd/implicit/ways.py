@@ -30,7 +30,7 @@ _FEW, _MANY = 200, 5000
 """The iterations of conjugate gradients. Finding H's pattern costs about as much as the first."""
 
 _MOST_WORK = 1e12
-"""That of a sparse factor: about a minute."""
+"""The most operations for a sparse factor. They take about a minute."""
 
 _PROBES = (2, 2, 2, 2, 2, 12)
 """The random products in each sweep that estimates the diagonal of H."""
@@ -45,15 +45,15 @@ class Whole:
 
     @property
     def jacobian(self) -> Matrices:
-        """With H = 0."""
+        """The constraints' J, with H = 0."""
         return self._with_diagonal(torch.zeros_like(self.call.x))
 
     def plain(self, diagonal: Tensor, sets: Sets) -> Equations:
-        """With this in the place of H."""
+        """The equations with this `diagonal` in the place of H."""
         return DenseEquations(self._with_diagonal(diagonal), sets)
 
     def systems(self, gradient: Tensor, sets: Sets) -> Iterator[Equations]:
-        """Each is tried if the one before has been `Unsettled`."""
+        """The equations to try, in order. The next is tried if one raises `Unsettled`."""
         yield _dense(self._J, self.call.matrix(gradient), sets)
 
     def _with_diagonal(self, diagonal: Tensor) -> DenseMatrices:
@@ -82,15 +82,15 @@ class Large:
 
     @property
     def jacobian(self) -> Matrices:
-        """With H = 0."""
+        """The constraints' J, with H = 0."""
         return SparseMatrices(self._J, csr_array((self._count, self._count)), _UNORDERED)
 
     def plain(self, diagonal: Tensor, sets: Sets) -> Equations:
-        """With this in the place of H."""
+        """The equations with this `diagonal` in the place of H."""
         return self._system(_matrix(diagonal), sets, lambda v: diagonal * v, _MANY)
 
     def systems(self, gradient: Tensor, sets: Sets) -> Iterator[Equations]:
-        """From the cheapest to the surest."""
+        """The equations to try, from the cheapest to the surest."""
 
         def bend(v: Tensor) -> Tensor:
             return self.call.pull(gradient, v).cpu()

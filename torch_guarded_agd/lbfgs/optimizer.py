@@ -208,7 +208,7 @@ class LBFGS(RunOwner, torch.optim.LBFGS):
     def _open(
         self, closure: Closure, budget: float, validates: bool = False, step: Options | None = None
     ) -> Iterator[Session]:
-        """`step` has the options of one. torch's counters are up to date inside the closure too."""
+        """`step` is None under `minimize`. torch's counters are kept right inside the closure."""
         check_closure(closure, "LBFGS")
         self._refuse_overrides()
         if not self._has_run:

@@ -51,12 +51,12 @@ class Options(NamedTuple):
 
     @property
     def first_scale(self) -> float:
-        """That of the first trial. With a line search, torch would lengthen a short one itself."""
+        """The first trial's scale. With a line search, torch would lengthen a short one itself."""
         return max(self.lr, 1.0) if self.line_search_fn else self.lr or 1.0
 
     @classmethod
     def of(cls, checked: dict[str, Any]) -> Options:
-        """With what None stands for."""
+        """From checked options, with each None of `max_eval` and `history_size` filled in."""
         checked["max_eval"] = math.inf if checked["max_eval"] is None else checked["max_eval"]
         checked["history_size"] = checked["history_size"] or _HISTORY
         return cls(**checked)

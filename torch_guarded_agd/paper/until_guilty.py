@@ -44,9 +44,9 @@ class UntilGuilty(Record):
 
     Attributes:
         epsilon: The tolerance ε on ‖∇f̂‖.
-        verdict: Empty while AGD runs; then "converged" (line 9), "guilty" (line 6), or one of two
-            endings that an L-smooth f̂ never has: "rough", if the gradient step from `last` fell
-            short, "outside", if x_t could not be evaluated, and "bound", if it met one.
+        verdict: Empty while AGD runs; then "converged" (line 9), "guilty" (line 6), or one of three
+            endings that the paper does not have: "rough", if the gradient step from `last` fell
+            short, "outside", if x_t could not be evaluated, and "bound", if a step met a bound.
         last: The point that the verdict is about: y_t, w_t, or that step's start.
         pairs: The witnesses so far. Each (y_j, x_j) is scored when it is made, so only the pairs
             with w_t need the trajectory again.

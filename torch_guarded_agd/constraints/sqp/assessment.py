@@ -19,7 +19,7 @@ _POLISHED = 1e-3
 """A fall within rounding gets one more step for its digits, unless it is below this share of it."""
 
 _MOST_IDLE = 40
-"""After so many steps that break no record, the steps have failed."""
+"""The steps have failed after so many in a row that improve none of a `Course`'s best values."""
 
 MOST_JUMPS = 2
 """A saddle is left by a random move at most so often. A move from a conflict counts twice."""
@@ -28,7 +28,8 @@ _AGREEMENT = 1e-3
 """The share of the gradient's terms by which values may disagree with it."""
 
 STRETCH = 1 / 6
-"""If they disagree, a step that is 1/eps to this power longer tells noise from a wrong gradient."""
+"""If the values disagree with the gradient, the check is repeated with a step that is eps^−STRETCH
+times as long. That tells noise from a wrong gradient."""
 
 _SURE_LIMIT = 1e8
 """With multipliers this large, the loss is no longer what keeps a constraint from being met."""
@@ -178,7 +179,7 @@ def agrees(
 ) -> Tensor:
     """Whether the values f and c after a short step s confirm the Lagrangian's gradient.
 
-    That has changed by y. A detached term, or a wrong custom function, fails here.
+    That gradient has changed by y. A detached term, or a wrong custom function, fails here.
     """
     plain, slopes = at.matrices.power(1), at.gradient(multipliers)
     error = f - at.f - dot(multipliers, c - at.c) - dot(slopes + y / 2, s)

@@ -23,7 +23,7 @@ _DRIFT = 0.01
 """The rounding of redundant constraints moves their multipliers by up to this share."""
 
 _LEAST_DAMPING, _DAMPING_DECAY = 1e-7, 4.0
-"""The first damping to try is at least the one, and the last step's over the other."""
+"""A step first tries the last damping over `_DAMPING_DECAY`, and at least `_LEAST_DAMPING`."""
 
 STEERING, MOST_LIMIT = 100.0, 1e12
 """`Course.limit` grows by this factor, up to this number."""
@@ -36,7 +36,7 @@ _WIDER, _WIDE_DAMPING = 100.0, 0.01
 that meets the constraints."""
 
 _TRUSTED = 1.0
-"""That is not tried once the model has failed within this radius."""
+"""The wider radius is not tried once failures have cut the radius to below this."""
 
 _INFLATED = 3.0
 """A step's multipliers are replaced if they are this many times those of the first order. If they

@@ -30,7 +30,8 @@ _ACCURACY = 1e-6
 """A solution may miss its conditions by this share of its length."""
 
 _DAMPING_GROWTH, CONVEX = 5.0, 2.0
-"""Damping grows by the first factor until there is a factor. With the second, any H is convex."""
+"""Damping grows by `_DAMPING_GROWTH` until the matrix is positive definite. With a damping of
+`CONVEX`, that holds for any H."""
 
 
 class Quadratic(NamedTuple):
@@ -65,14 +66,14 @@ class Quadratic(NamedTuple):
         return own - self.matrices.transposed_times(y)
 
     def weights(self, held: Tensor, free: Tensor) -> Tensor:
-        """Those of the constraints that are `held`. Each row counts by its part that can move."""
+        """The weights of the constraints that are `held`. A row counts by its `free` entries."""
         lengths = self.squares.times(free.to(self.g))
         return held * self.stiffness[:, None] / lengths.clamp(min=EPS).where(lengths > 0, 1.0)
 
     def factor(
         self, weights: Tensor, diagonal: Tensor | float, free: Tensor, damping: Tensor
     ) -> tuple[Solve, Tensor]:
-        """Of H + Jᵀ·weights·J + diagonal, with as much more `damping` as that needs."""
+        """Factor H + Jᵀ·weights·J + diagonal, with as much more `damping` as that needs."""
         system = self.matrices.system(weights, free)
         while True:
             solve, is_convex = system((damping[:, None] + diagonal).expand_as(self.g))
@@ -123,7 +124,7 @@ def correction(q: Quadratic, solution: Solution, errors: Tensor) -> Tensor:
 
 
 def first_order_multipliers(q: Quadratic, solution: Solution) -> Tensor:
-    """Those that balance g alone, on the same active sets. They do not grow with H."""
+    """The multipliers that balance g alone, on the same active sets. They do not grow with H."""
     guess = solution._replace(d=0 * q.g, y=0 * q.c, damping=0 * solution.damping + CONVEX)
     return _with_sets(q._replace(c=0 * q.c), guess)[0].y
 

@@ -14,17 +14,17 @@ _Rows = TypeVar("_Rows")
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """For each row."""
+    """The inner product of each row."""
     return (a * b).sum(1)
 
 
 def largest(sizes: Tensor) -> Tensor:
-    """For each row; 0 if it is empty."""
+    """The largest entry of each row; 0 if the rows are empty."""
     return sizes.amax(1) if sizes.shape[1] else sizes.sum(1)
 
 
 def index_of(mask: Tensor) -> Tensor:
-    """The rows in it."""
+    """The indices of the rows where it is true."""
     return mask.cpu().nonzero()[:, 0].to(mask.device)
 
 

@@ -34,7 +34,7 @@ _TAME, _WILD_SHRINK = 0.5, 0.2
 whatever the merit says. The next trial then has at most the second share of its length."""
 
 _BOLD = 6
-"""That ends after so many steps with no new record, since it might go round in circles."""
+"""Steps that raise the merit end after so many idle steps, since they might go round in circles."""
 
 _SHRINK = (0.1, 0.5)
 """The least and the most of its length that a refused step keeps."""
@@ -56,7 +56,7 @@ _SCALE_DECAY = 0.5
 
 _FLAT, _PATIENCE = 0.1, 20
 """A constraint is flat if its slope at a step's end is this share of its mean slope along the step.
-Steps are taken back for that until so many have broken no record."""
+A step that ends so is taken back, unless the last `_PATIENCE` steps have all been idle."""
 
 _JUMP = (0.01, 0.2)
 """A random move is these shares of the entries' sizes: from a saddle, and from a conflict."""

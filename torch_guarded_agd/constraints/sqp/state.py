@@ -15,7 +15,7 @@ from .matrices import Matrices
 from .rows import dot, largest
 
 FIRST_RADIUS, FIRST_LIMIT = 2.0, 1e4
-"""Those of a new `Course`."""
+"""The radius and the limit of a new `Course`."""
 
 AT_FIRST_UNKNOWN = ("left", "excess", "lowest", "least_excess", "least_left")
 """The fields of a `Course` that are infinite at its start, and after a random move."""
@@ -52,7 +52,7 @@ class Expansion(NamedTuple):
     is_rough: Tensor
 
     def violations(self, c: Tensor | None = None) -> Tensor:
-        """Of `c`, or else those at x."""
+        """How far each constraint is from being met, for these values or else at x."""
         return violations(self.c if c is None else c, self.equalities)
 
     @property
@@ -83,8 +83,8 @@ class Course(Record):
         damping: What H needed in the last step.
         left, excess: The last `Assessment`'s.
         noise: The error that the values have shown, beyond what the dtype explains.
-        lowest, least_excess, least_left, idle: The best values so far, and the steps since one
-            of them was improved.
+        lowest, least_excess, least_left, idle: The best values so far, and the number of *idle*
+            steps since one of them was improved.
         failures, jumps: Searches in a row that found no step, and random moves so far.
     """
 
@@ -123,7 +123,7 @@ class Course(Record):
         return cls(**(rest | known))
 
     def probed_sizes(self, x: Tensor) -> Tensor:
-        """A difference is a small share of these."""
+        """The step of a finite difference is a small share of these."""
         return x.abs().maximum(_LEAST_SIZE * self.sizes)
 
 
