@@ -140,7 +140,7 @@ def _cost(rows: int) -> list[object]:
     batch = decays(rows)
     before, began = peak_bytes(), time.process_time()
     report = batch.solve()
-    results = sum(value.nbytes for value in vars(report).values())
+    results = sum(own.nbytes for own in vars(report).values() if isinstance(own, Tensor))
     return [
         f"{rows:,}",
         f"{time.process_time() - began:.1f}",
