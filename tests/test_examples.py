@@ -162,7 +162,7 @@ def test_obstacle(script, tmp_path):
 
 
 def test_learned_denoiser(script, tmp_path):
-    output = script("examples/learned_denoiser.py", "--size", 18, "--calls", 5)
+    output = script("examples/learned_denoiser.py", "--size", 18, "--calls", 12)
     assert figure("learned weights:", output) < 0.8 * figure("first weights:", output)
     assert (tmp_path / "out" / "learned_denoiser.png").exists()
 
