@@ -161,6 +161,7 @@ def test_obstacle(script, tmp_path):
     assert (tmp_path / "out" / "obstacle.png").exists()
 
 
+@pytest.mark.slow
 def test_learned_denoiser(script, tmp_path):
     output = script("examples/learned_denoiser.py", "--size", 18, "--calls", 12)
     assert figure("learned weights:", output) < 0.8 * figure("first weights:", output)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import pytest
 import torch
 
 from tests.helpers import F64, leaf
@@ -48,6 +49,7 @@ KNOWN = {
     "inactive": Known(_interior, [2.0, 4.0], [1.0, 1.0]),
 }
 WAYS = ("exact", "learned", "plain", "AGD, plain", "Gauss-Newton", "Gauss-Newton, plain")
+EACH_WAY = [pytest.param(way, marks=[pytest.mark.slow] * ("," in way)) for way in WAYS]
 
 
 def closure_for(way, parts, x, unit=1.0):

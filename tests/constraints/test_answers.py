@@ -8,12 +8,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from tests.constraints.problems import KNOWN, WAYS, closure_for, glider, optimizer_for, set_up
+from tests.constraints.problems import (
+    EACH_WAY,
+    KNOWN,
+    WAYS,
+    closure_for,
+    glider,
+    optimizer_for,
+    set_up,
+)
 from tests.helpers import F32, F64, gradient, leaf, small_network
 from torch_guarded_agd import Constrained, GuardedAGD, GuardedQuasiNewton, Status, minimize
 from torch_guarded_agd.constraints import derivatives
 
-ways = pytest.mark.parametrize("way", WAYS)
+ways = pytest.mark.parametrize("way", EACH_WAY)
 main_ways = pytest.mark.parametrize("way", WAYS[:3])
 
 
@@ -69,6 +77,7 @@ powers = st.lists(st.integers(-8, 8), min_size=8, max_size=8)
 
 
 @main_ways
+@pytest.mark.slow
 def test_units_change_no_ending(way, monkeypatch):
     @settings(max_examples=10)
     @given(st.sampled_from(["disc", "simplex", "valley", "inactive", "conflict"]), powers)
@@ -247,6 +256,7 @@ def test_random_linear_programs_agree_with_highs():
     holds()
 
 
+@pytest.mark.slow
 def test_sparse_steps_reach_the_dense_answer(monkeypatch):
     def run():
         z, closure = glider(70)
@@ -262,6 +272,7 @@ def test_sparse_steps_reach_the_dense_answer(monkeypatch):
 
 
 @pytest.mark.parametrize("make", [GuardedQuasiNewton, GuardedAGD])
+@pytest.mark.slow
 def test_a_network_takes_one_backward_pass_a_call(make):
     params = (problem := small_network()).params
     loss, passes = problem.loss, []

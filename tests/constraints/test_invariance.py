@@ -12,6 +12,7 @@ from torch_guarded_agd import Status
 EACH = [(name, value) for name, values in CHANGES.items() for value in values]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), EACH)
 def test_one_change_keeps_the_status_and_the_answer(name, value):
     case = draw(4 * EACH.index((name, value)) + 1, kinds=("linear", "logistic")).plain()

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.compiling.conftest import compiler  # noqa: F401
-from tests.constraints.problems import KNOWN, WAYS, glider, set_up
+from tests.constraints.problems import EACH_WAY, KNOWN, WAYS, glider, set_up
 from tests.helpers import F64, leaf, through_file
 from torch_guarded_agd import (
     LBFGS,
@@ -25,7 +25,7 @@ from torch_guarded_agd import (
 )
 from torch_guarded_agd.constraints import derivatives
 
-ways = pytest.mark.parametrize("way", WAYS)
+ways = pytest.mark.parametrize("way", EACH_WAY)
 main_ways = pytest.mark.parametrize("way", WAYS[:3])
 
 
@@ -46,7 +46,9 @@ def test_steps_give_the_iterates_of_minimize_and_return_the_users_loss(way, monk
 
 
 @ways
-@pytest.mark.parametrize("name", ["sphere from its centre", "simplex"])
+@pytest.mark.parametrize(
+    "name", ["sphere from its centre", pytest.param("simplex", marks=pytest.mark.slow)]
+)
 def test_a_run_resumes_exactly_from_any_call(name, way, monkeypatch):
     expected, optimizer, closure = set_up(name, way, monkeypatch)
     whole = minimize(optimizer, closure)

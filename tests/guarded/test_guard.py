@@ -75,6 +75,7 @@ def test_the_guard_converges_with_useless_quasi_newton_steps(problem, useless, m
     assert report.evaluations <= 4 * audits_alone.evaluations
 
 
+@pytest.mark.slow
 def test_audits_replay_exactly_and_fit_sixteen_vectors(monkeypatch):
     monkeypatch.setattr(Momentum, "step", give_up)
 

@@ -54,6 +54,7 @@ def test_iterative_solves_agree_with_dense_ones(name, monkeypatch):
 
 
 @each_fit
+@pytest.mark.slow
 def test_float32(name):
     expected, found = (slopes(lambda t: solved(FITS[name], t), leaf(THETA, d)) for d in (F64, F32))
     torch.testing.assert_close(found, expected.float(), atol=2e-3, rtol=2e-3)
@@ -85,6 +86,7 @@ def test_units_change_no_gradient(name, is_large, monkeypatch):
 @pytest.mark.parametrize(
     ("weight", "is_residuals", "tries"), [(300.0, True, 1), (3.0, False, 1), (300.0, False, 2)]
 )
+@pytest.mark.slow
 def test_each_way_of_a_large_problem(weight, is_residuals, tries, monkeypatch):
     """By a factor of JᵀJ, by plain conjugate gradients, and by a factor of the Hessian."""
 

@@ -26,7 +26,10 @@ from torch_guarded_agd import (
 
 
 @pytest.mark.parametrize("is_row", [False, True])
-@pytest.mark.parametrize("make", [GuardedQuasiNewton, GuardedGaussNewton, GuardedAGD])
+@pytest.mark.parametrize(
+    "make",
+    [GuardedQuasiNewton, GuardedGaussNewton, pytest.param(GuardedAGD, marks=pytest.mark.slow)],
+)
 def test_our_optimizers_run_the_outer_problem(make, is_row):
     fit, truth = FITS["loss"], leaf(THETA).detach()
     goal, logs = solved(fit, truth), leaf([0.0, 0.0, 0.0])

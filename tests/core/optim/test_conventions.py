@@ -187,6 +187,7 @@ def test_a_large_state_stays_a_snapshot(make):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on the address space")
+@pytest.mark.slow
 def test_a_history_beyond_the_memory_is_refused_by_name():
     script = """if True:
         import resource, torch
