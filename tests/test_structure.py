@@ -110,6 +110,10 @@ def test_only_the_oracle_changes_the_rounding_model():
     assert not modules_with(r"rounding\.\w+(, [\w.]+)* [+|]?= ")
 
 
+def test_every_warning_goes_through_one_function():
+    assert modules_with(r"warnings\.warn\b|from warnings") == {"core.report"}
+
+
 def test_torchs_private_parts_are_used_in_one_module():
     private = r"torch(\.\w+)*\._[a-zA-Z]|from torch\S* import _|_saved_\w|\._version|\.variable\b"
     assert modules_with(private) == {"core.internals"}

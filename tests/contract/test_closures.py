@@ -123,8 +123,9 @@ def test_a_random_closure_gets_one_warning(make, source):
 @over(GUARDED)
 def test_minimize_names_dropout(make):
     x = leaf(torch.zeros(50), F32)
-    with pytest.warns(RuntimeWarning, match="dropout"):
+    with pytest.warns(RuntimeWarning, match="dropout") as caught:
         report = minimize(make([x]), lambda: bowl(nn.functional.dropout(x, 0.2)))
+    assert {warning.filename for warning in caught} == {__file__}
     assert report.status is Status.STALLED
     assert "random" in report.message
 

@@ -16,7 +16,7 @@ from ..batched.report import BatchReport
 from ..constraints.returned import Constrained
 from ..core.evaluation.oracle import BadStart
 from ..core.options import DEFAULT_RETRY_ON
-from ..core.report import Report, Status
+from ..core.report import Report, Status, warn
 from ..quasi_newton.optimizer import GuardedQuasiNewton
 from ..running.minimize import minimize
 from .candidacy import Candidacy
@@ -89,7 +89,7 @@ def fit(
         return value.detach()
 
     def failure(report: Report, message: str) -> Any:
-        warnings.warn(message, OptimizationWarning, stacklevel=3)
+        warn(message, OptimizationWarning)
         return result(replace(report, message=message), OptimizationStatus.FAILURE)
 
     def on_iteration(report: Report) -> bool:
@@ -206,7 +206,7 @@ def _complain(report: BatchReport) -> None:
     if {Status.STALLED, Status.UNBOUNDED} & set(report.status):
         from botorch.exceptions.warnings import OptimizationWarning
 
-        warnings.warn(f"Optimization failed. {report}", OptimizationWarning, stacklevel=3)
+        warn(f"Optimization failed. {report}", OptimizationWarning)
 
 
 def _read(options: Mapping[str, Any], owner: str) -> tuple[float, int, int]:

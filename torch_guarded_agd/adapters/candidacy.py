@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..constraints.returned import Constrained, violations
 from ..constraints.sqp.rows import chosen, largest
+from ..core.report import warn
 
 Linear = tuple[Tensor, Tensor, float]
 """Indices, their coefficients, and the right side. Pairs of indices mix the points of a row."""
@@ -44,7 +44,7 @@ class Candidacy(NamedTuple):
         from botorch.exceptions.warnings import OptimizationWarning
 
         message = f"Optimization failed. {int(is_out.sum())} of the searches have ended infeasible."
-        warnings.warn(message, OptimizationWarning, stacklevel=3)
+        warn(message, OptimizationWarning)
         return chosen(is_out & ~self._is_out(starts), starts, found)
 
     def _is_out(self, x: Tensor) -> Tensor:

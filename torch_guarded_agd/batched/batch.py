@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from torch import Tensor
 from ..compiling.trace import Untraceable
 from ..core import options
 from ..core.optim.bounds import Bound
-from ..core.report import RUNS_EAGERLY
+from ..core.report import RUNS_EAGERLY, warn
 from ..core.vectors.capacity import room
 from ..implicit.options import detached
 from ..running.progress import is_wanted, shown_bar
@@ -74,7 +73,7 @@ class BatchCall:
         except Untraceable as reason:
             report = replace(self._attempt(goal, deadline, False), compile_note=str(reason))
         if report.compile_note:
-            warnings.warn(RUNS_EAGERLY.format("function", report.compile_note), stacklevel=3)
+            warn(RUNS_EAGERLY.format("function", report.compile_note))
         return self._shaped(report)
 
     def _attempt(self, goal: Goal, deadline: float, compile: bool) -> BatchReport:
@@ -133,11 +132,9 @@ def _blank_covariance(x: Tensor) -> Tensor | None:
     """Room for `BatchReport.covariance`, if that takes at most a quarter of the memory."""
     if (needed := x.nbytes * x.shape[1]) <= room(x.device) / 4:
         return x.new_full((*x.shape, x.shape[1]), math.nan)
-    warnings.warn(
+    warn(
         f"report.covariance would take {needed:,} bytes, so it is None. stderr is as usual. Fit "
-        "fewer rows at a time to get it.",
-        UserWarning,
-        stacklevel=6,
+        "fewer rows at a time to get it."
     )
     return None
 

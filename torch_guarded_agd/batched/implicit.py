@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from ..compiling.eager import eagerly
 from ..core.evaluation.precision import exact_convolutions
 from ..core.optim.bounds import NO_BOUND
 from ..core.options import FLAG
+from ..core.report import warn
 from ..core.vectors.ranks import Ranks
 from ..gauss_newton.workspace import Workspace
 from ..implicit.call import Call
@@ -35,11 +35,9 @@ def attacher(differentiable: bool, **given: Any) -> Attach:
     is_wanted = FLAG.check("differentiable", differentiable) and torch.is_grad_enabled()
     lost = [name for name, value in given.items() if requires_grad(value)]
     if lost and torch.is_grad_enabled() and not differentiable:
-        warnings.warn(
+        warn(
             f"A tensor in {' and in '.join(lost)} requires grad, but report.x is detached. Pass "
-            "differentiable=True to get gradients through the solve, or detach that tensor.",
-            UserWarning,
-            stacklevel=3,
+            "differentiable=True to get gradients through the solve, or detach that tensor."
         )
 
     def attach(report: BatchReport, problem: RowProblem, loss: Loss, chunk: int) -> BatchReport:
@@ -112,4 +110,4 @@ class _Rows:
         for doubt in self._doubts.unique().tolist():
             rows = (self._doubts == doubt).nonzero()[:, 0].tolist()
             lines += [f"Rows {listed_rows(rows)}: {Doubt(doubt).message()}"] if doubt else []
-        warnings.warn("\n".join(lines), RuntimeWarning, stacklevel=7)
+        warn("\n".join(lines), RuntimeWarning)

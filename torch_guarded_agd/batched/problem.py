@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
@@ -18,6 +17,7 @@ from ..core.evaluation.precision import Precision
 from ..core.evaluation.returned import describe
 from ..core.evaluation.strong_zeros import StrongZeros
 from ..core.optim.bounds import NO_BOUND, Bound, checked_bounds, rounded_bounds
+from ..core.report import warn
 from ..core.vectors.box import Bounds, Box
 from ..core.vectors.kernels import is_autocast
 from ..gauss_newton.residuals import as_real
@@ -73,11 +73,7 @@ class RowProblem:
             low, high = self._box
             outside = (start < low - self.eps * low.abs()) | (start > high + self.eps * high.abs())
             if outside.any():
-                warnings.warn(
-                    "Some starts are outside lower and upper, and are moved to the nearest bound.",
-                    UserWarning,
-                    stacklevel=5,
-                )
+                warn("Some starts are outside lower and upper, and are moved to the nearest bound.")
 
     @property
     def constraint_count(self) -> int:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import enum
+import inspect
 import math
 import textwrap
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +15,16 @@ from torch import Tensor
 Event = Literal["restart", "witness", "curvature_step", "audit", "gauss_newton"]
 
 RUNS_EAGERLY = "In spite of compile=True, the {} runs as plain code. {}"
+
+_LIBRARIES = {__name__.partition(".")[0], "torch", "contextlib"}
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that led here, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Status(enum.Enum):

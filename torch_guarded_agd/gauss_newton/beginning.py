@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
+from ..core.report import warn
 from ..core.run import Run
 from ..geometry.layers import is_network
 from .computed import computed_weights
@@ -46,7 +46,7 @@ class Beginning(NamedTuple):
         matrices = sum(not weight.is_bias for weight in computed_weights(graph, params))
         is_large_fit = not has_layers and matrices < 2 and space.dimension > _LARGE
         if is_large_fit and graph.gathered and not is_alone:
-            warnings.warn(_NOT_SPARSE, UserWarning, stacklevel=2)
+            warn(_NOT_SPARSE)
         # The weights of matrix products alone have rows as full as the data, and are quickly read.
         is_linear = not graph.unknown and all(
             use.inputs for own in graph.uses.values() for use in own

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torch.autograd.graph import GradientEdge
 
 from ..core.evaluation.precision import exact_convolutions
 from ..core.evaluation.strong_zeros import StrongZeros
+from ..core.report import warn
 from ..core.vectors.flat import FlatView
 from .computed import computed_weights
 from .graph import Graph, Node, kind
@@ -245,12 +245,10 @@ class GraphPasses:
 def warn_if_slow(residuals: int, columns: int) -> None:
     """Warn if a Jacobian that has to be taken by rows needs far more passes than by columns."""
     if residuals > _SLOW * max(columns, _SLOW):
-        warnings.warn(
+        warn(
             "Some operation has no second derivative, so a Jacobian takes a pass for each "
             f"of the {residuals:,} residuals, where {columns:,} would do. Its time grows as their "
-            "square. Write the backward of any custom function in differentiable torch operations.",
-            UserWarning,
-            stacklevel=2,
+            "square. Write the backward of any custom function in differentiable torch operations."
         )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from torch import Tensor
 from ..core.evaluation.outsiders import nodes_behind
 from ..core.evaluation.returned import Traced, as_number, describe
 from ..core.evaluation.strong_zeros import StrongZeros
+from ..core.report import warn
 from .graph import Graph, is_custom
 from .robust import Robust, TermLosses
 
@@ -104,11 +104,10 @@ class Residuals(Traced):
     def warn_of_underflow(self, loss: float) -> None:
         """Warn if the squares underflow, since a run would take such a loss for 0."""
         if loss < torch.finfo(self.loss.dtype).tiny and self.vector().any():
-            warnings.warn(
+            warn(
                 "The residuals are so small that their squares underflow, which hides any "
                 "progress. Scale them up, or use float64.",
                 RuntimeWarning,
-                stacklevel=2,
             )
 
     def weights(self) -> Tensor | None:

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 import sys
-import warnings
 from dataclasses import dataclass, field
 
 from ..core.evaluation.oracle import Stuck
+from ..core.report import warn
 from ..core.run import Run
 from ..core.vectors.point import Secant
 from ..guarded.guard import CheapSteps
@@ -279,7 +279,7 @@ class Turns(CheapSteps):
             run.findings["jacobian_note"] = quote.excuse
             is_far_off = isinstance(quote, Quote) and self.price > _FAR_OFF >= last_price
             if is_far_off and not run.findings.get("jacobians"):
-                warnings.warn(quote.excuse, UserWarning, stacklevel=2)
+                warn(quote.excuse)
         self.rates[True] = 0.0
         self.uses_jacobian, self.spent, self.length = False, 0.0, self.saved
         return None

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 from torch import Tensor
 
 from ..internals import changes_in_place
+from ..report import warn
 from ..vectors.flat import FlatView
 from ..vectors.space import Space
 
@@ -36,12 +35,10 @@ class AccumulationWatch:
         overlap, square, own = space.dots((foreign, g), (foreign, foreign), (g, g))
         if square and overlap < 0.99 * square**0.5 * own**0.5:
             self._warned = True
-            warnings.warn(
+            warn(
                 "Before step(closure), .grad held a gradient that is not the closure's, and it is "
                 "discarded. Gradient accumulation cannot work, since the closure must cover all "
-                "the data at every trial point. Build it with full_batch.",
-                UserWarning,
-                stacklevel=2,
+                "the data at every trial point. Build it with full_batch."
             )
 
 

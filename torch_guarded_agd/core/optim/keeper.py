@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections import OrderedDict, UserDict
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ..evaluation.evaluator import Closure, Evaluator
 from ..evaluation.oracle import Tally
+from ..report import warn
 from ..saving import checkpoint
 from .accumulation import AccumulationWatch
 from .driver import Driver
@@ -37,7 +37,7 @@ class Keeper:
         """Warn, unless this optimizer has done so on this topic."""
         if topic not in self.warned:
             self.warned |= {topic}
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warn(message)
 
     def pack(self, params: Sequence[Tensor], compact: bool = False) -> dict[str, Any]:
         """The run as plain data that shares its tensors."""

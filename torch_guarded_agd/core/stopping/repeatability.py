@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..evaluation.outsiders import nodes_behind
 from ..record import Record
+from ..report import warn
 from ..run import Run
 from ..vectors.point import Point, Secant
 
@@ -55,11 +55,10 @@ class Repeatability(Record):
     def warn_if_constant(self, run: Run) -> None:
         """Warn once if the loss kept its first value where the gradient promised a change."""
         if run.rounding.constant and not self.dependence_known:
-            warnings.warn(
+            warn(
                 "The loss does not change with the parameters, though its gradient is not 0. Run "
                 "the whole forward pass inside the closure.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         self.dependence_known |= run.rounding.constant is not None
 
@@ -77,12 +76,11 @@ class Repeatability(Record):
         self.tested, self.random = True, differs
         if self.random and not self.warned:
             self.warned = True
-            warnings.warn(
+            warn(
                 f"The closure is random: two calls at the same parameters gave losses {point.f:.7g}"
                 f" and {again.end.f:.7g}. Turn dropout off with model.eval(), and move any "
                 f"sampling out of the closure, to between steps. {RNN_ADVICE}",
                 RuntimeWarning,
-                stacklevel=2,
             )
 
 
