@@ -170,3 +170,19 @@ def inverse_hessian(steps):
 
 def state_entries(optimizer):
     return sum(tensor.numel() for tensor in tensors_in(optimizer.state_dict()))
+
+
+_PRICES = torch.tensor([-0.5, 0.3, 2.0, 5.0], dtype=F64)
+FALSE_SLOPES = {
+    "xlogy": (lambda p: (1 + p.xlogy(p) + _PRICES * p).sum(-1), (-1 - _PRICES).exp()),
+    "where": (
+        lambda p: (1 + torch.where(p > 0, p * p.log(), 0) + _PRICES * p).sum(-1),
+        (-1 - _PRICES).exp(),
+    ),
+    "both bounds": (
+        lambda p: (3 + p.xlogy(p) + (1 - p).xlogy(1 - p) - _PRICES * p).sum(-1),
+        _PRICES.sigmoid(),
+    ),
+    "relu": (lambda p: (4 * (p.relu() - 0.8).square() + _PRICES * p).sum(-1), 0.8 - _PRICES / 8),
+}
+"""Losses on [0, 1] whose slope by autograd points the wrong way on a bound, with their minima."""

@@ -7,7 +7,7 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.core.stopping.random_problems import Case, assert_true_endings, seed_groups, solve_as_row
-from tests.helpers import F32, F64, leaf, rosenbrock
+from tests.helpers import F32, F64, FALSE_SLOPES, leaf, rosenbrock
 from torch_guarded_agd import (
     GuardedGaussNewton,
     GuardedQuasiNewton,
@@ -266,3 +266,12 @@ def test_a_row_leaves_a_bound_at_which_its_gradient_is_0(solver):
     report = solver(lambda x: x.square() - x.new_tensor([4, 9]), start, lower=0)
     assert report.converged.all()
     torch.testing.assert_close(report.x, start.new_tensor([2, 3]).expand(2, 2))
+
+
+@pytest.mark.parametrize("curve", FALSE_SLOPES)
+def test_a_false_slope_on_a_bound_does_not_end_a_row(curve):
+    loss, answer = FALSE_SLOPES[curve]
+    start = torch.tensor([[0.0], [0.7]], dtype=F64).expand(2, len(answer))
+    report = minimize_batch(loss, start, lower=0, upper=1)
+    assert report.converged.all()
+    assert torch.allclose(report.x, answer, atol=1e-6)

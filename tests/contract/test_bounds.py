@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from tests.helpers import (
     F32,
     F64,
+    FALSE_SLOPES,
     START,
     Counted,
     bowl,
@@ -326,6 +327,31 @@ def test_a_closure_that_clamps_is_warned_of_and_its_point_is_kept(make, through_
             assert 0 <= x.min() <= x.max() <= 1
             assert optimizer.report.loss == (x - target).square().sum()
     assert len(caught) == 1
+
+
+@over(BOUNDED)
+@pytest.mark.parametrize("curve", FALSE_SLOPES)
+def test_a_false_slope_on_a_bound_does_not_end_the_run(make, curve):
+    loss, answer = FALSE_SLOPES[curve]
+    for start in (0.0, 0.7):
+        x = leaf(torch.full_like(answer, start))
+        report = minimize(make([x], lower=0, upper=1), partial(loss, x))
+        assert report.status is Status.CONVERGED
+        assert torch.allclose(x, answer, atol=1e-7)
+
+
+def test_false_slopes_that_pass_for_noise_do_not_hold_entries_on_a_bound():
+    torch.manual_seed(2)
+    prices, x = (2 * torch.randn(300)).clamp(-3, 5), leaf(torch.full((300,), 0.7), F32)
+
+    def closure():
+        x.grad = None
+        (loss := (x.xlogy(x) + prices * x).sum()).backward()
+        return loss
+
+    report = minimize(GuardedQuasiNewton([x], lower=0), closure, max_evals=3000)
+    assert report.active_bounds == 0
+    assert (x - (-1 - prices).exp()).abs().max() < 1e-2
 
 
 @over(BOUNDED)

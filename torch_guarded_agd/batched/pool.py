@@ -127,14 +127,15 @@ class Solver(Generic[R]):
         return f.isfinite() & grad_norm.isnan() & (not self.problem.is_careful)
 
     def look_inward(self, rows: R, last: Tensor) -> R | None:
-        """As in a single run: leave the bounds at which the gradient is 0, if the loss falls.
+        """As in a single run: look inwards from the bounds, and move if the loss is lower there.
 
-        One call finds the entries that fall, and a second moves those alone.
+        One call finds the entries that fall. If there are any, a second moves those alone.
         """
         if not isinstance(box := self.problem.box(rows.index), Box):
             return rows
         size = rows.x.abs().maximum(self.problem.start[rows.index].abs())
-        inward = box.unpushed(rows.x, rows.g) * size.where(size > 0, 1) * self.eps**0.25
+        share = torch.full_like(size, self.eps ** (2 / 3)).masked_fill_(rows.g == 0, self.eps**0.25)
+        inward = box.inward(rows.x) * size.where(size > 0, 1) * share
         wanted = (rows.reason > 0) & rows.grad_norm.isfinite() & (inward != 0).any(1)
         can = wanted & (rows.calls + 2 <= last)
         rows = rows.but(reason=rows.reason.masked_fill(wanted & ~can, Reason.CALLS))
@@ -143,14 +144,16 @@ class Solver(Generic[R]):
             return others
         box, inward = self.problem.box(some.index), inward[can]
         look = self.begin(some.index, box.project(some.x + inward), some.calls + 1)
-        x = box.project(some.x + inward * (look.g * inward.sign() < 0))
-        new, failed = self.begin(some.index, x, some.calls + 2), ~look.grad_norm.isfinite()
-        reason = some.reason.masked_fill(
-            failed, Reason.NO_STEP if self.problem.is_careful else SPOILED
-        )
+        failure = Reason.NO_STEP if self.problem.is_careful else SPOILED
+        reason = some.reason.masked_fill(~look.grad_norm.isfinite(), failure)
+        falling = look.g * inward.sign() < 0
+        x, falls = box.project(some.x + inward * falling), falling.any(1)
+        some, held = some.but(calls=look.calls, reason=reason).split(falls)
+        if some is None:
+            return joined(others, held)
+        new = self.begin(some.index, x[falls], some.calls + 1)
         lower = (new.f < some.f) & new.grad_norm.isfinite()
-        stay = some.but(calls=new.calls, reason=reason)
-        return joined(others, new.split(lower)[0], stay.split(lower)[1])
+        return joined(others, held, new.split(lower)[0], some.but(calls=new.calls).split(lower)[1])
 
     def write(self, rows: R, report: BatchReport) -> None:
         """Write these rows into the report."""

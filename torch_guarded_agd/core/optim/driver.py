@@ -212,8 +212,7 @@ class Driver(Record):
             return
         if ending.status == Status.STALLED.name:
             ending.message = f"{ending.message} {self.method.caveat}".strip()
-        run = self.run
-        may_escape = self.method.escapes or run.bounds.inward(run.best, run.space) is not None
+        may_escape = self.method.escapes or self.run.best.active
         if may_escape and ending.status != Status.UNBOUNDED.name:
             self.ending = ending
         else:

@@ -50,7 +50,7 @@ def plain_ending(run: Run, method: Method) -> Ending | None:
 
 def stationary(run: Run, check: Check) -> Ending:
     """For a gradient that is exactly 0."""
-    on_bound = run.bounds.inward(run.best, run.space) is not None
+    on_bound = run.bounds.is_level(run.best, run.space)
     doubt = " On a bound, that may be a plateau: try another start." * on_bound
     doubt = doubt or " It may also be a saddle." * bool(check.flat)
     if check.visible_way_down(run):

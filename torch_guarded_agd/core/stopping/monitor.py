@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import astuple, dataclass
 from typing import Literal, NamedTuple
 
+from torch import Tensor
+
 from ..ray import Ray
 from ..record import Record
 from ..run import Method, Run
@@ -105,23 +107,32 @@ class Monitor(Record):
         return ruling
 
     def leaves_bounds(self, run: Run, step_size: float, ending: Ending) -> bool:
-        """Look inwards from the bounds at which the gradient is 0, and move if it is lower.
+        """Look inwards from the bounds, and move if the loss is lower there.
 
+        Each slope is tested just inside. On the bound, autograd's is false if the true one is
+        infinite, as for p·log p, or if a kink lies there. A slope of 0 is tested further in too.
         A NaN on a bound counts as 0. So if the closure fails inside, `ending` is corrected.
         """
-        best, oracle = run.best, run.oracle
-        if self.looked_inward or (inward := run.bounds.inward(best, run.space)) is None:
+        best, bounds = run.best, run.bounds
+        if self.looked_inward or not best.active:
             return False
         if self.inward is None:
-            inward = inward * sizes(run, step_size) * _INWARD
-            if not (look := oracle.evaluate(best.x + inward)).ok and not best.grad_norm:
-                ending.status, ending.message = astuple(endings.walled_in(run))
-            falling = look.g * inward.sign() < 0
-            if run.space.any(falling):
-                self.inward = Ray(best, inward * falling, 1.0, *_INWARD_RAY, heeds_tol=False)
-        lower = self.inward is not None and run.offer(self.inward.follow(run))
+            inward = bounds.inward(best.x) * sizes(run, step_size)
+            _, way = _look(run, inward * run.rounding.eps**0.5)
+            if bounds.is_level(best, run.space):
+                works, further = _look(run, inward * _INWARD * (best.g == 0))
+                way = further.where(further != 0, way)
+                if not (works or best.grad_norm):
+                    ending.status, ending.message = astuple(endings.walled_in(run))
+            if run.space.any(way != 0):
+                self.inward = Ray(best, way, 1.0, *_INWARD_RAY, heeds_tol=False)
+        # The values decide first: a secant from a false slope says nothing.
+        if self.inward and (tip := self.inward.follow(run)).f < best.f:
+            run.accept(tip)
+        elif self.inward:
+            run.offer(tip)
         self.looked_inward, self.inward = True, None
-        return lower
+        return run.best is not best
 
     def budget_message(self, run: Run, budget: str) -> str:
         """For a run that `minimize` has cut short. `budget` names what is spent."""
@@ -251,3 +262,9 @@ class Monitor(Record):
             return None
         self.progress.note(case.run)
         return Ruling(endings.plain_ending(case.run, case.method), "down")
+
+
+def _look(run: Run, step: Tensor) -> tuple[bool, Tensor]:
+    """Whether the closure works after `step`, and the entries of `step` along which it falls."""
+    there = run.oracle.evaluate(run.best.x + step)
+    return there.ok, step * (there.g * step.sign() < 0)

@@ -47,9 +47,13 @@ class Bounds(Record):
         """`g_before`, on the entries that are now on a bound with almost none of it left."""
         return None
 
-    def inward(self, point: Point, space: Space) -> Tensor | None:
-        """±1 towards the inside where the gradient is 0 on a bound; None if it is so nowhere."""
-        return None
+    def inward(self, x: Tensor) -> Tensor:
+        """±1 towards the inside for each entry on a bound, and 0 for the others."""
+        return torch.zeros_like(x)
+
+    def is_level(self, point: Point, space: Space) -> bool:
+        """Whether the gradient is 0 at some entry on a bound."""
+        return point.active > 0 and space.any((self.inward(point.x) != 0) & (point.g == 0))
 
     def direction(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """`step` of the gradient and −`size`, changed so that it descends beyond a bound too."""
@@ -98,10 +102,6 @@ class Box(Bounds):
         """Which entries are strictly inside, or have a gradient that leads inside."""
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
 
-    def unpushed(self, x: Tensor, g: Tensor) -> Tensor:
-        """±1 towards the inside where the gradient is 0 on a bound, and 0 elsewhere."""
-        return ((x <= self.lower).to(x) - (x >= self.upper).to(x)).mul_(g == 0)
-
     def equals(self, other: Bounds, space: Space) -> bool:
         return isinstance(other, Box) and not space.any(
             (self.lower != other.lower) | (self.upper != other.upper)
@@ -119,10 +119,8 @@ class Box(Bounds):
         on_bound = (x <= self.lower) | (x >= self.upper)
         return g_before * (on_bound & (g.abs() < VANISHED * g_before.abs()))
 
-    def inward(self, point: Point, space: Space) -> Tensor | None:
-        if not point.active:
-            return None
-        return signs if space.any((signs := self.unpushed(point.x, point.g)) != 0) else None
+    def inward(self, x: Tensor) -> Tensor:
+        return (x <= self.lower).to(x) - (x >= self.upper).to(x)
 
     def direction(self, point: Point, size: float, step: Step, diagonal: Map) -> Tensor:
         """Bertsekas's two-metric projection.
