@@ -50,8 +50,10 @@ class Dense(Record):
 
     def look(self, run: Run, point: Point) -> None:
         """Take up the gradient at `point`, unless `update` has just done so."""
-        if not self.knows_gradient:
-            self.seen = run.space.project(self._matrix, point.g).mul_(self.scale)
+        if self.knows_gradient:
+            return
+        self.seen = run.space.project(self._matrix, point.g).mul_(self.scale)
+        if not isinstance(run.bounds, Box):  # A step within bounds does not need this read.
             self.square, self.knows_gradient = run.space.dot(self.seen, self.seen), True
 
     def direction(self, run: Run, point: Point) -> tuple[Tensor, float]:
