@@ -184,5 +184,9 @@ FALSE_SLOPES = {
         _PRICES.sigmoid(),
     ),
     "relu": (lambda p: (4 * (p.relu() - 0.8).square() + _PRICES * p).sum(-1), 0.8 - _PRICES / 8),
+    "abs, beside a constant": (
+        lambda p: (100 + p * p + (1 + _PRICES / 8) * p - 2 * p.abs()).sum(-1),
+        0.5 - _PRICES / 16,
+    ),
 }
 """Losses on [0, 1] whose slope by autograd points the wrong way on a bound, with their minima."""

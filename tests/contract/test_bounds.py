@@ -28,7 +28,14 @@ from tests.helpers import (
     wavy,
 )
 from tests.registry import GUARDED, REGISTRY, over
-from torch_guarded_agd import GuardedAGD, GuardedQuasiNewton, Status, minimize
+from torch_guarded_agd import (
+    GuardedAGD,
+    GuardedGaussNewton,
+    GuardedQuasiNewton,
+    Status,
+    minimize,
+    minimize_batch,
+)
 from torch_guarded_agd.core.evaluation.oracle import Stuck
 from torch_guarded_agd.guarded.momentum import Momentum
 from torch_guarded_agd.quasi_newton.dense import Dense
@@ -338,6 +345,42 @@ def test_a_false_slope_on_a_bound_does_not_end_the_run(make, curve):
         report = minimize(make([x], lower=0, upper=1), partial(loss, x))
         assert report.status is Status.CONVERGED
         assert torch.allclose(x, answer, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize(
+    ("loss", "bound", "answer"),
+    [
+        (lambda x: (x.relu() / 1e3 - 50) ** 2 + x / 100, 0.0, 45_000),
+        (lambda x: (1e7 * x.abs() - 0.5) ** 2, 0.0, 5e-8),
+        (lambda x: (x - 1e3) ** 2 + (x - 1e3) / 2 - (x - 1e3).abs(), 1e3, 1000.25),
+        (lambda x: x**4 - x * x, 0.0, 0.5**0.5),
+    ],
+    ids=["large", "small", "far from 0", "a maximum where the loss is 0"],
+)
+def test_a_bound_is_left_in_any_unit(loss, bound, answer, dtype):
+    x = leaf([bound], dtype)
+    rows = minimize_batch(lambda x: loss(x).sum(1), x.detach()[None], lower=bound)
+    report = minimize(GuardedQuasiNewton([x], lower=bound), lambda: loss(x).sum())
+    assert report.status is rows.status[0] is Status.CONVERGED
+    for found in (x.item(), rows.x.item()):
+        assert found - bound == pytest.approx(answer - bound, rel=1e-2)
+
+
+def test_an_infinite_slope_on_a_bound_is_not_taken_for_noise():
+    t, x = torch.linspace(0.04, 1, 25, dtype=F64), leaf([1.0])
+    y = (1e-4 * t).sqrt() * (1 + 0.01 * (1000 * t * t).sin())
+    report = minimize(GuardedGaussNewton([x], lower=0), lambda: (x * t).sqrt() - y)
+    assert report.status is Status.CONVERGED
+    assert x.item() == pytest.approx((t.sqrt() @ y / t.sum()).item() ** 2, rel=1e-8)
+
+
+@over(BOUNDED)
+def test_a_budget_of_1_evaluates_a_start_whose_first_gradient_is_nan(make):
+    x = leaf([0.0, 1.0])
+    report = minimize(make([x], lower=0), lambda: 1 + (x.xlogy(x) + x).sum(), max_evals=1)
+    assert (report.status, report.loss) == (Status.BUDGET, pytest.approx(2))
+    assert x.tolist() == [0, 1]
 
 
 def test_false_slopes_that_pass_for_noise_do_not_hold_entries_on_a_bound():

@@ -11,7 +11,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..core.vectors.box import Box
+from ..core.formulas import allowance
+from ..core.vectors.box import Box, least_step, longer, steep_step
 from . import algebra
 from .problem import RowProblem
 from .report import BatchReport, Reason
@@ -129,31 +130,45 @@ class Solver(Generic[R]):
     def look_inward(self, rows: R, last: Tensor) -> R | None:
         """As in a single run: look inwards from the bounds, and move if the loss is lower there.
 
-        One call finds the entries that fall. If there are any, a second moves those alone.
+        One call tests the slopes just inside, and another tests a slope of 0 further in. If the
+        loss falls along some entries, a last call moves those alone.
         """
         if not isinstance(box := self.problem.box(rows.index), Box):
             return rows
-        size = rows.x.abs().maximum(self.problem.start[rows.index].abs())
-        share = torch.full_like(size, self.eps ** (2 / 3)).masked_fill_(rows.g == 0, self.eps**0.25)
-        inward = box.inward(rows.x) * size.where(size > 0, 1) * share
-        wanted = (rows.reason > 0) & rows.grad_norm.isfinite() & (inward != 0).any(1)
-        can = wanted & (rows.calls + 2 <= last)
+        is_on_bound = box.inward(rows.x) != 0
+        wanted = (rows.reason > 0) & rows.grad_norm.isfinite() & is_on_bound.any(1)
+        can = wanted & (rows.calls + 2 + (is_on_bound & (rows.g == 0)).any(1) <= last)
         rows = rows.but(reason=rows.reason.masked_fill(wanted & ~can, Reason.CALLS))
         some, others = rows.split(can)
         if some is None:
             return others
-        box, inward = self.problem.box(some.index), inward[can]
-        look = self.begin(some.index, box.project(some.x + inward), some.calls + 1)
-        failure = Reason.NO_STEP if self.problem.is_careful else SPOILED
-        reason = some.reason.masked_fill(~look.grad_norm.isfinite(), failure)
-        falling = look.g * inward.sign() < 0
-        x, falls = box.project(some.x + inward * falling), falling.any(1)
-        some, held = some.but(calls=look.calls, reason=reason).split(falls)
+        some, way = self._way_inward(some)
+        some, held = some.split(falls := (way != 0).any(1))
         if some is None:
             return joined(others, held)
-        new = self.begin(some.index, x[falls], some.calls + 1)
+        new = self._moved(some, way[falls])
         lower = (new.f < some.f) & new.grad_norm.isfinite()
         return joined(others, held, new.split(lower)[0], some.but(calls=new.calls).split(lower)[1])
+
+    def _way_inward(self, rows: R) -> tuple[R, Tensor]:
+        """The rows with these calls counted, and the step along which each one's loss falls."""
+        x, eps, signs = rows.x, self.eps, self.problem.box(rows.index).inward(rows.x)
+        near = self._moved(rows, signs * least_step(x, eps))
+        way = steep_step(x, eps, signs, near.g, allowance(eps, rows.f, 0)[:, None])
+        size = x.abs().maximum(self.problem.start[rows.index].abs())
+        step = signs * size.where(size > 0, 1) * eps**0.25 * (rows.g == 0)
+        is_level, reason = (step != 0).any(1), rows.reason.clone()
+        if level := rows.split(is_level)[0]:
+            look = self._moved(level, step[is_level])
+            way[is_level] = longer(way[is_level], step[is_level] * (look.g * signs[is_level] < 0))
+            failure = Reason.NO_STEP if self.problem.is_careful else SPOILED
+            reason[is_level] = level.reason.masked_fill(~look.grad_norm.isfinite(), failure)
+        return rows.but(calls=near.calls + is_level, reason=reason), way
+
+    def _moved(self, rows: R, step: Tensor) -> R:
+        """These rows, begun again after `step`."""
+        x = self.problem.box(rows.index).project(rows.x + step)
+        return self.begin(rows.index, x, rows.calls + 1)
 
     def write(self, rows: R, report: BatchReport) -> None:
         """Write these rows into the report."""

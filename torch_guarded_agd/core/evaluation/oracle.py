@@ -98,6 +98,7 @@ class Oracle:
     ) -> None:
         self._evaluator, self.flat, self.space = evaluator, evaluator.flat, evaluator.space
         self.tally, self._last_call, self.hurries = tally, tally.calls + budget, hurries
+        self._second_call = tally.calls + 2
         self.bounds, self.max_step, self._within_reach = bounds, max_step, Bounds()
         self.penalties, self._maximize, self.precision = penalties, maximize, Precision()
         if rounding:
@@ -160,7 +161,10 @@ class Oracle:
             call = again
         self._loss_eps = torch.finfo(call.loss.dtype).eps
         self.penalise(self.penalties, call.reached)
+        # A session must open. So a budget of 1 has to allow the call with `StrongZeros` too.
+        last_call, self._last_call = self._last_call, max(self._last_call, self._second_call)
         point, secants = self._measure(x, call, bases)
+        self._last_call = max(last_call, self.tally.calls)
         if not point.ok:
             traced = self._evaluator.traced
             raise BadStart(
@@ -415,7 +419,8 @@ class Oracle:
 
     def _observed(self, secant: Secant) -> Secant:
         if secant.start.ok and secant.end.ok:
-            self.rounding.observe(secant)
+            if secant.start.active == secant.end.active:  # A slope on a bound may be false.
+                self.rounding.observe(secant)
             secant.rise = self.rounding.rise(secant)
         return secant
 

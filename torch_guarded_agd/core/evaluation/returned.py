@@ -99,7 +99,7 @@ def _as_loss(returned: Any) -> Tensor:
     if loss.numel() != 1:
         raise ValueError(
             f"The closure returned a tensor of shape {tuple(loss.shape)}; the loss must be a "
-            "scalar. Return loss.mean() or loss.sum()."
+            "scalar. Return loss.mean() or loss.sum(). For residuals, use GuardedGaussNewton."
         )
     if not loss.is_floating_point():
         raise ValueError(

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import astuple, dataclass
 from typing import Literal, NamedTuple
 
-from torch import Tensor
-
 from ..ray import Ray
 from ..record import Record
 from ..run import Method, Run
+from ..vectors.box import least_step, longer, steep_step
 from ..vectors.point import Point
 from . import endings
 from .check import FAR_MORE, Check
@@ -109,20 +108,21 @@ class Monitor(Record):
     def leaves_bounds(self, run: Run, step_size: float, ending: Ending) -> bool:
         """Look inwards from the bounds, and move if the loss is lower there.
 
-        Each slope is tested just inside. On the bound, autograd's is false if the true one is
-        infinite, as for p·log p, or if a kink lies there. A slope of 0 is tested further in too.
+        Each slope is tested just inside: see `steep_step`. A slope of 0 is tested further in too.
         A NaN on a bound counts as 0. So if the closure fails inside, `ending` is corrected.
         """
-        best, bounds = run.best, run.bounds
+        best, bounds, rounding = run.best, run.bounds, run.rounding
         if self.looked_inward or not best.active:
             return False
         if self.inward is None:
-            inward = bounds.inward(best.x) * sizes(run, step_size)
-            _, way = _look(run, inward * run.rounding.eps**0.5)
+            signs = bounds.inward(best.x)
+            near = run.oracle.evaluate(best.x + signs * least_step(best.x, rounding.eps))
+            way = steep_step(best.x, rounding.eps, signs, near.g, rounding.allowance(best))
             if bounds.is_level(best, run.space):
-                works, further = _look(run, inward * _INWARD * (best.g == 0))
-                way = further.where(further != 0, way)
-                if not (works or best.grad_norm):
+                step = signs * sizes(run, step_size) * _INWARD * (best.g == 0)
+                look = run.oracle.evaluate(best.x + step)
+                way = longer(way, step * (look.g * signs < 0))
+                if not (look.ok or best.grad_norm):
                     ending.status, ending.message = astuple(endings.walled_in(run))
             if run.space.any(way != 0):
                 self.inward = Ray(best, way, 1.0, *_INWARD_RAY, heeds_tol=False)
@@ -262,9 +262,3 @@ class Monitor(Record):
             return None
         self.progress.note(case.run)
         return Ruling(endings.plain_ending(case.run, case.method), "down")
-
-
-def _look(run: Run, step: Tensor) -> tuple[bool, Tensor]:
-    """Whether the closure works after `step`, and the entries of `step` along which it falls."""
-    there = run.oracle.evaluate(run.best.x + step)
-    return there.ok, step * (there.g * step.sign() < 0)

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..formulas import VANISHED
+from ..formulas import MARGIN, VANISHED
 from ..record import Record
 from .point import Point
 from .space import Space, along
@@ -150,3 +150,26 @@ class Box(Bounds):
     def interior(self, x: Tensor, direction: Tensor, t: float) -> Tensor:
         room = direction.abs().mul_(t)
         return x.clamp(self.lower + room, self.upper - room)
+
+
+def least_step(x: Tensor, eps: float) -> Tensor:
+    """A step that just changes each entry of x. At 0 it is the least that can still be squared."""
+    coarsest = torch.float64 if eps == torch.finfo(torch.float64).eps else torch.float32
+    return (x.abs() * eps).clamp_(min=torch.finfo(coarsest).tiny ** 0.5)
+
+
+def steep_step(x: Tensor, eps: float, signs: Tensor, g: Tensor, rounding: Tensor | float) -> Tensor:
+    """The step off each bound by which `g`, the gradient just inside, promises a visible fall.
+
+    On the bound itself, autograd's slope is false if a kink lies there, or if the true slope is
+    infinite, as for p·log p. A slope that curvature alone gives over `least_step` needs a very
+    long step, and gets none.
+    """
+    least = least_step(x, eps)
+    length, most = (MARGIN * rounding / g.abs()).maximum(least), x.abs().where(x != 0, least**-0.5)
+    return (signs * length).where((g * signs < 0) & (MARGIN * length <= most), 0)
+
+
+def longer(a: Tensor, b: Tensor) -> Tensor:
+    """For each entry, the longer of two steps."""
+    return a.where(a.abs() > b.abs(), b)
