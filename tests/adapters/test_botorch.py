@@ -163,6 +163,7 @@ def test_candidates_with_bad_gradients_are_not_returned_in_silence():
 
 
 @pytest.mark.parametrize("index", [1, 2])
+@pytest.mark.slow
 def test_a_gradient_that_is_wrong_in_one_parameter_is_a_failure(index):
     from botorch.exceptions.warnings import OptimizationWarning
 

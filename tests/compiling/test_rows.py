@@ -79,6 +79,7 @@ def test_a_later_batch_with_other_numbers_does_not(made, compiler):
 
 
 @pytest.mark.parametrize("read", [lambda t: t, torch.Tensor.item], ids=["tensor", "float"])
+@pytest.mark.slow
 def test_a_branch_that_turns_later(read, compiler):
     def fun(x, y):
         return decay(x, y) + ((x[:, 1:] - 1.8).relu() if read(x[:, 1].max()) > 1.8 else 0)

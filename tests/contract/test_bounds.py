@@ -338,6 +338,7 @@ def test_a_closure_that_clamps_is_warned_of_and_its_point_is_kept(make, through_
 
 @over(BOUNDED)
 @pytest.mark.parametrize("curve", FALSE_SLOPES)
+@pytest.mark.slow
 def test_a_false_slope_on_a_bound_does_not_end_the_run(make, curve):
     loss, answer = FALSE_SLOPES[curve]
     for start in (0.0, 0.7):

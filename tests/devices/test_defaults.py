@@ -69,6 +69,7 @@ def test_the_default_memory_is_a_share_of_the_card(monkeypatch):
     assert workspace.Workspace.near(CPU, 5, Ranks(False)).budget == 5
 
 
+@pytest.mark.slow
 def test_a_gpus_prices_make_a_large_jacobian_cheap(monkeypatch):
     def jacobians():
         torch.manual_seed(0)

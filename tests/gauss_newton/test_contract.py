@@ -128,6 +128,7 @@ def by_copy(clone):
         (by_copy(lambda optimizer: pickle.loads(pickle.dumps(optimizer))), 5),
     ],
 )
+@pytest.mark.slow
 def test_a_copy_taken_at_every_few_calls_continues_the_same_run(begin, clone, budget):
     optimizer, twins, closure = begin()
     last = iterate(optimizer, closure, 9).iterations

@@ -75,6 +75,7 @@ def test_the_largest_sketch_fits_into_the_budget(rows, columns):
     assert 8 * (size * columns + 2 * min(size, columns) ** 2) <= 0.75 * HOST.budget
 
 
+@pytest.mark.slow
 def test_a_network_whose_matrix_does_not_fit_gets_far_beyond_quasi_newton(sketches):
     params, closure = wide_pinn()
     before = torch.get_rng_state()

@@ -14,6 +14,7 @@ pytestmark = [
 
 
 @pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.slow
 def test_deepxde_ends_by_itself(inverse):
     import deepxde as dde
 

@@ -21,6 +21,7 @@ def test_the_shipped_features_are_standardised_principal_components():
 
 
 @with_files
+@pytest.mark.slow
 def test_they_are_what_the_real_files_give():
     for ours, real in zip(problems.mnist_features(), problems.mnist_features(FOLDER), strict=True):
         assert torch.allclose(ours[0], real[0], rtol=0, atol=2e-4)

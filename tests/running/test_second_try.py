@@ -24,6 +24,7 @@ def lowest_at(optimizer, *iterations):
 
 @pytest.mark.parametrize("make", [GuardedAGD, GuardedQuasiNewton])
 @pytest.mark.parametrize("dips", [(4,), (4, 130)])
+@pytest.mark.slow
 def test_the_better_try_is_returned_and_its_pace_is_kept(make, dips):
     params, loss, _ = noisy_fit()
     optimizer, seen, start = make(params), {}, loss().item()

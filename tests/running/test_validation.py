@@ -126,6 +126,7 @@ def test_auto_needs_validate(make):
 
 @main_three
 @pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.slow
 def test_auto_finds_the_best_ridge_penalty(make, warm):
     A, held = torch.randn(40, 30, dtype=F64), torch.randn(400, 30, dtype=F64)
     truth = torch.randn(30, dtype=F64) / 5

@@ -87,6 +87,7 @@ def test_parameters_of_an_extreme_size(make, unit, d):
 
 @over(GUARDED)
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_lasso_is_told_how_to_lose_its_kink(make, seed):
     A, b, x = normal(50, 20, seed=seed), normal(50, seed=9), leaf(torch.zeros(20))
     report = minimize(make([x]), lambda: (A @ x - b).square().sum() / 2 + 5 * x.abs().sum())
@@ -303,6 +304,7 @@ def test_a_check_finds_the_units_that_the_method_does_not_learn(seed):
 
 
 @pytest.mark.parametrize("far", [2.0, 3.0, 4.0])
+@pytest.mark.slow
 def test_a_curved_valley_that_still_falls_is_not_called_converged(far):
     """Only a·b is well determined. The loss falls as b shrinks, by much in the end."""
     p = leaf([1 / far, far], F32)
@@ -376,6 +378,7 @@ def test_a_check_goes_all_the_way_down_where_the_method_cannot():
 
 
 @over(GUARDED)
+@pytest.mark.slow
 def test_rounding_that_hides_all_is_no_convergence(make):
     """The likelihood of an exact fit has no minimum, and grows ever stiffer."""
     p, x = leaf([0, 0, 0], F32), torch.linspace(0, 1, 20)

@@ -53,6 +53,7 @@ def test_converged_means_the_answer(make, seed, d, link, noise, start, dtype):
 
 
 @over(GUARDED)
+@pytest.mark.slow
 def test_hardly_any_fit_that_starts_at_its_answer_takes_long(make):
     """The last bits make about one in 200 take longer, so no single case can be held to this."""
 
