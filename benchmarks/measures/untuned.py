@@ -93,7 +93,8 @@ def run(quick: bool, workers: int) -> str:
     def row(name: str, ours: str, own: list[Answer], *peers: list[Answer]) -> list[str]:
         def over(what: str) -> str:
             ours, *theirs = (median(getattr(a, what) for a in runs) for runs in (own, *peers))
-            return f"{ours / min(theirs):.2f}"
+            ratio = ours / min(theirs)
+            return f"{ratio:.2f}" if ratio >= 0.1 else f"{ratio:.0e}"
 
         sooner = min(times_sooner(own, peer) for peer in peers)
         return [name, f"`{ours}`", over("best"), over("final"), f"{sooner:.1f}"]
