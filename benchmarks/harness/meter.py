@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import math
 import multiprocessing
@@ -148,6 +149,7 @@ def _once(function: Callable[..., Any], task: tuple[Any, ...], file: Path | None
     """The result, pickled. The pool would send a tensor as a handle, which dies with the worker."""
     if file is not None and file.exists():
         return file.read_bytes()
+    gc.freeze()  # One collection of the imported modules takes longer than a short run: 0.4 s.
     result = pickle.dumps(function(*task))
     if file is not None:
         (partial := file.with_suffix(".part")).write_bytes(result)
