@@ -31,9 +31,7 @@ def test_the_answer_and_its_multipliers(name, way, monkeypatch):
     (x, optimizer, closure), known = set_up(name, way, monkeypatch), KNOWN[name]
     report = minimize(optimizer, closure)
     assert report.status is Status.CONVERGED, report
-    assert ("augmented Lagrangian" in report.jacobian_note) == way.endswith(
-        "plain"
-    ) or "Gauss" in way
+    assert ("augmented Lagrangian" in report.jacobian_note) == way.endswith("plain")
     torch.testing.assert_close(x.detach(), x.new_tensor(known.answer), atol=1e-6, rtol=0)
     r, zero, nonnegative = (own.detach() for own in known.parts(x))
     assert report.loss == pytest.approx(r.square().sum().item(), rel=1e-14, abs=1e-30)
