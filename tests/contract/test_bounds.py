@@ -356,8 +356,9 @@ def test_a_false_slope_on_a_bound_does_not_end_the_run(make, curve):
         (lambda x: (1e7 * x.abs() - 0.5) ** 2, 0.0, 5e-8),
         (lambda x: (x - 1e3) ** 2 + (x - 1e3) / 2 - (x - 1e3).abs(), 1e3, 1000.25),
         (lambda x: x**4 - x * x, 0.0, 0.5**0.5),
+        (lambda x: 1 + x * x - x**1.5, 0.0, 0.5625),
     ],
-    ids=["large", "small", "far from 0", "a maximum where the loss is 0"],
+    ids=["large", "small", "far from 0", "a maximum where the loss is 0", "a faint slope"],
 )
 def test_a_bound_is_left_in_any_unit(loss, bound, answer, dtype):
     x = leaf([bound], dtype)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -20,8 +19,8 @@ from ..constraints.sqp.assessment import (
     assess,
     conflicts,
     inward_step,
-    is_drawn_in,
 )
+from ..constraints.sqp.inward import Looks, after_look, needs_look
 from ..constraints.sqp.proposal import Proposal, Scaled, propose
 from ..constraints.sqp.rows import chosen, index_of, largest, merged, taken
 from ..constraints.sqp.search import Arc, advanced, is_stranded, jumped, retreated
@@ -32,7 +31,10 @@ from .report import BatchReport, Reason, RowConstraints
 
 
 class _Chunk(NamedTuple):
-    """Rows by their `places` in the batch, with the step that is proposed for each."""
+    """Rows by their `places` in the batch, with the step that is proposed for each.
+
+    `way` is the step off its bounds of a row that has the finding INWARD.
+    """
 
     places: Tensor
     calls: Tensor
@@ -40,6 +42,7 @@ class _Chunk(NamedTuple):
     model: Scaled
     step: Proposal
     found: Assessment
+    way: Tensor
 
 
 @dataclass
@@ -73,7 +76,8 @@ class ConstrainedRows:
             # Where no H is known yet, a saddle cannot be told from a minimum.
             is_unknown = (calls == 1) & (not self.expansions.is_twice)
             found = assess(course, model, step, self.tol, is_unknown)
-            chunk, reasons = self._judged(_Chunk(index, calls, course, model, step, found))
+            chunk = _Chunk(index, calls, course, model, step, found, torch.zeros_like(at.x))
+            chunk, reasons = self._judged(self._looked_inward(chunk))
             self._write(index, chunk.calls, at, step.multipliers, reasons)
             if (is_infeasible := reasons == Reason.INFEASIBLE).any():
                 marks = conflicts(model, step) & is_infeasible[:, None]
@@ -86,6 +90,30 @@ class ConstrainedRows:
             if (goes_back := was_step & is_stranded(*before, at)).any():
                 course, at = chosen(goes_back, (retreated(*before, at), before[1]), (course, at))
 
+    def _looked_inward(self, chunk: _Chunk) -> _Chunk:
+        """A row that would end on a bound looks inwards first, or runs out of calls."""
+        findings = chunk.found.findings
+        ends = (findings == Finding.MINIMUM) | (findings == Finding.WITHIN_TOL)
+        if not (wants := ends & needs_look(chunk.course, chunk.model.at, chunk.found.noise)).any():
+            return chunk
+        index, calls, course, model, step, found, _ = taken(chunk, some := index_of(wants))
+        at, prices, seen = model.at, step.multipliers, list[Tensor]()
+        looks, is_short = Looks.of(course, model, step, found.noise), torch.zeros_like(at.is_rough)
+        for move in (looks.near, looks.far):
+            is_short |= move.any(1) & (calls >= self.limits.max_evals)
+            slopes, goes = torch.zeros_like(move), move.any(1) & ~is_short
+            if len(rows := index_of(goes)):
+                x = self._within(at, at.x + move)[rows]
+                slopes[rows] = self.expansions.pulled(taken(index, rows), x, prices[rows])[2]
+            seen, calls = [*seen, slopes], calls + goes
+        way = looks.way(at, *seen)
+        own = found.findings.masked_fill(way.any(1) | is_short, Finding.INWARD)
+        return chunk._replace(
+            calls=merged(chunk.calls, some, calls),
+            found=chunk.found._replace(findings=merged(findings, some, own)),
+            way=merged(chunk.way, some, way),
+        )
+
     def _judged(self, chunk: _Chunk) -> tuple[_Chunk, Tensor]:
         """Why each row ends, if it does. One at a minimum takes a call to confirm its gradient."""
         found, room = chunk.found, self.limits.max_evals - chunk.calls
@@ -93,10 +121,9 @@ class ConstrainedRows:
         is_hidden = (found.left <= found.most_noise) & (found.excess <= 1) & ~chunk.step.is_cut
         is_stuck = (findings == Finding.STUCK) & (chunk.course.jumps >= MOST_JUMPS)
         is_checked = (findings == Finding.MINIMUM) & (room >= 1)
-        is_right, goes_in = self._confirmed(chunk, is_checked, 0.0)
-        is_checked_again = is_checked & ~is_right & ~goes_in & (room >= 2)
-        is_right = (is_right | self._confirmed(chunk, is_checked_again, STRETCH)[0]) & ~goes_in
-        findings = findings.masked_fill(goes_in, Finding.INWARD)
+        is_right = self._confirmed(chunk, is_checked, 0.0)
+        is_checked_again = is_checked & ~is_right & (room >= 2)
+        is_right = is_right | self._confirmed(chunk, is_checked_again, STRETCH)
         reasons = torch.zeros_like(findings)
         for reason, holds in (  # A later one overrules an earlier one.
             (Reason.TIME, torch.full_like(is_stuck, time.monotonic() > self.limits.deadline)),
@@ -109,27 +136,25 @@ class ConstrainedRows:
             (Reason.TOL, findings == Finding.WITHIN_TOL),
         ):
             reasons = reasons.masked_fill(holds, reason)
-        calls = chunk.calls + is_checked + is_checked_again
-        return chunk._replace(calls=calls, found=found._replace(findings=findings)), reasons
+        return chunk._replace(calls=chunk.calls + is_checked + is_checked_again), reasons
 
-    def _confirmed(self, chunk: _Chunk, rows: Tensor, stretch: float) -> tuple[Tensor, Tensor]:
-        """What `agrees` and `is_drawn_in` say of these rows."""
+    def _confirmed(self, chunk: _Chunk, rows: Tensor, stretch: float) -> Tensor:
+        """What `agrees` says of these rows."""
         if not rows.any():
-            return rows, rows
-        index, _, course, model, step, found = taken(chunk, some := index_of(rows))
-        at, prices, x = model.at, step.multipliers, self._inside(course, model.at, stretch)
+            return rows
+        index, _, course, model, step, found, _ = taken(chunk, some := index_of(rows))
+        at, prices = model.at, step.multipliers
+        x = self._within(at, at.x + inward_step(course, at, self._random(at, 0) * at.eps**-stretch))
         f, c, slopes = self.expansions.pulled(index, x, prices)
         s, y = x - at.x, slopes - at.g + at.matrices.transposed_times(prices)
-        verdicts = agrees(at, prices, found, s, y, f, c), is_drawn_in(course, at, prices, s, y)
-        return merged(rows, some, verdicts[0]), merged(rows, some, verdicts[1])
+        return merged(rows, some, agrees(at, prices, found, s, y, f, c))
 
-    def _inside(self, course: Course, at: Expansion, stretch: float) -> Tensor:
-        x = at.x + inward_step(course, at, self._random(at, 0) * at.eps**-stretch)
+    def _within(self, at: Expansion, x: Tensor) -> Tensor:
         return self.expansions.take(self.expansions.rounded(x.clamp(at.lower, at.upper)))
 
     def _moved(self, chunk: _Chunk) -> tuple[Tensor, Course, Tensor]:
         """The calls, the course and the point after a search, or after a random move."""
-        index, calls, course, model, step, found = chunk
+        index, calls, course, model, step, found, way = chunk
         at, searches = model.at, found.findings == Finding.STEP
         arc = Arc.start(course, model, step, found)
         last = self.limits.max_evals - self.expansions.calls
@@ -146,7 +171,7 @@ class ConstrainedRows:
         random = chosen(course.jumps == 0, self._random(at, 1), self._random(at, 2))
         other, nearby = jumped(course, at, random)
         if (goes_in := found.findings == Finding.INWARD).any():
-            inside = replace(course, left=course.left + math.inf), self._inside(course, at, 0.0)
+            inside = after_look(course, at, has_moved=True), self._within(at, at.x + way)
             other, nearby = chosen(goes_in, inside, (other, nearby))
         some = index_of(~searches)
         f, c = self.expansions.values(taken(index, some), nearby[some])

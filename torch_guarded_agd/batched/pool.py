@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.formulas import allowance
-from ..core.vectors.box import Box, least_step, longer, steep_step
+from ..core.vectors.box import Box, further, least_step, steep_step
 from . import algebra
 from .problem import RowProblem
 from .report import BatchReport, Reason
@@ -154,13 +154,13 @@ class Solver(Generic[R]):
         """The rows with these calls counted, and the step along which each one's loss falls."""
         x, eps, signs = rows.x, self.eps, self.problem.box(rows.index).inward(rows.x)
         near = self._moved(rows, signs * least_step(x, eps))
-        way = steep_step(x, eps, signs, near.g, allowance(eps, rows.f, 0)[:, None])
+        way = steep_step(x, eps, signs, near.g, rounding := allowance(eps, rows.f, 0)[:, None])
         size = x.abs().maximum(self.problem.start[rows.index].abs())
         step = signs * size.where(size > 0, 1) * eps**0.25 * (rows.g == 0)
         is_level, reason = (step != 0).any(1), rows.reason.clone()
         if level := rows.split(is_level)[0]:
             look = self._moved(level, step[is_level])
-            way[is_level] = longer(way[is_level], step[is_level] * (look.g * signs[is_level] < 0))
+            way[is_level] = further(way[is_level], step[is_level], look.g, rounding[is_level])
             failure = Reason.NO_STEP if self.problem.is_careful else SPOILED
             reason[is_level] = level.reason.masked_fill(~look.grad_norm.isfinite(), failure)
         return rows.but(calls=near.calls + is_level, reason=reason), way

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ from .sqp.assessment import (
     assess,
     conflicts,
     inward_step,
-    is_drawn_in,
 )
+from .sqp.inward import Looks, after_look, needs_look
 from .sqp.matrices import DenseMatrices
 from .sqp.proposal import Proposal, Scaled, propose
 from .sqp.search import Arc, advanced, is_stranded, jumped, retreated
@@ -43,10 +43,11 @@ class JacobianSteps(Record):
         multipliers, gradient, grad_norm: The latest estimate, and the Lagrangian's gradient for it.
         c: The constraints at the best point, to notice when they change.
         arc, probed: The search, or the check of a minimum, that is under way.
+        seen: The gradients that a look inwards from the bounds has found so far.
         is_stretched: Whether a check has failed, so that the next takes longer steps.
     """
 
-    ON_HOST = ("multipliers", "c", "probed")
+    ON_HOST = ("multipliers", "c", "probed", "seen")
 
     multipliers: Tensor
     c: Tensor
@@ -57,6 +58,7 @@ class JacobianSteps(Record):
     learned: Learned | None = None
     arc: Arc | None = None
     probed: Tensor | None = None
+    seen: Tensor | None = None
     is_stretched: bool = False
 
     def forget_matrices(self) -> None:
@@ -89,12 +91,13 @@ class JacobianSteps(Record):
             return None
         if finding is Finding.STUCK:
             raise Stuck
+        is_end = finding in (Finding.MINIMUM, Finding.WITHIN_TOL)
+        if is_end and self._leaves_bounds(run, merit, course, model, step, found.noise):
+            return None
         if finding is Finding.MINIMUM and not is_measured:
-            was_stretched = self.is_stretched
             if not self._is_confirmed(run, merit, course, at, step, found):
-                has_moved = self.course is not course
-                self.probed, self.is_stretched = None, not has_moved
-                return endings.WRONG_GRADIENT if was_stretched and not has_moved else None
+                was_stretched, self.probed, self.is_stretched = self.is_stretched, None, True
+                return endings.WRONG_GRADIENT if was_stretched else None
             if learned:
                 return None
         self._show(run, at, step.multipliers)
@@ -173,6 +176,27 @@ class JacobianSteps(Record):
         else:
             self.course, self._at = course, None
 
+    def _leaves_bounds(
+        self, run: Run, merit: Merit, course: Course, model: Scaled, step: Proposal, noise: Tensor
+    ) -> bool:
+        """Look inwards from the bounds, and move if the Lagrangian falls that way."""
+        at, prices = model.at, step.multipliers
+        if not needs_look(course, at, noise):
+            return False
+        looks = Looks.of(course, model, step, noise)
+        seen = at.x[:0] if self.seen is None else self.seen
+        for move in (looks.near, looks.far)[len(seen) :]:
+            slopes = _probe(run, merit, at.x + move, prices)[1] if move.any() else move
+            seen = self.seen = torch.cat([seen, slopes])
+        way = looks.way(at, *seen.split(1))
+        if way.any() and (point := _evaluated(run, at.x + way)).ok:
+            ahead = self._expansion(run, merit, point, prices[0])
+            self.seen, self.is_stretched = None, False
+            self._move(run, point, ahead, after_look(course, at, has_moved=True), None)
+            return True
+        self.seen, self.course = None, after_look(course, at, has_moved=False)
+        return False
+
     def _is_confirmed(
         self,
         run: Run,
@@ -182,10 +206,7 @@ class JacobianSteps(Record):
         step: Proposal,
         found: Assessment,
     ) -> bool:
-        """Whether values nearby confirm the gradients. A learned curvature is measured there.
-
-        If the way down leads off a bound, the run moves that way.
-        """
+        """Whether values nearby confirm the gradients. A learned curvature is measured there."""
         multipliers, n = step.multipliers, at.x.shape[1]
         first = inward_step(course, at, _row(run.space.gaussian(0, 0, run.reached)))
         along = first[:0]
@@ -198,13 +219,8 @@ class JacobianSteps(Record):
         for move in steps[len(probed) :]:
             self.probed = probed
             stretch = at.eps**-STRETCH if self.is_stretched else 1.0
-            graphs = Graphs(run, merit, point := _evaluated(run, at.x + stretch * move))
-            s, y = _row(point.x) - at.x, _row(point.g) - graphs.pull(multipliers[0]) - here
-            f, c = at.f.new_tensor([point.f]), _row(graphs.latest.c)
-            if is_drawn_in(course, at, multipliers, s, y):
-                ahead = self._expansion(run, merit, point, multipliers[0])
-                self._move(run, point, ahead, replace(course, left=course.left + math.inf), None)
-                return False
+            point, slopes, c = _probe(run, merit, at.x + stretch * move, multipliers)
+            s, y, f = _row(point.x) - at.x, slopes - here, at.f.new_tensor([point.f])
             if not agrees(at, multipliers, found, s, y, f, c):
                 return False
             probed = torch.cat([probed, torch.cat([s, y], 1)])
@@ -233,6 +249,12 @@ def _evaluated(run: Run, row: Tensor) -> Point:
     point = run.oracle.evaluate(run.space.upload(row[0]))
     run.oracle.settle()
     return point
+
+
+def _probe(run: Run, merit: Merit, row: Tensor, prices: Tensor) -> tuple[Point, Tensor, Tensor]:
+    """The point, with the Lagrangian's gradient and the constraints there."""
+    graphs = Graphs(run, merit, point := _evaluated(run, row))
+    return point, _row(point.g) - graphs.pull(prices[0]), _row(graphs.latest.c)
 
 
 def host_double(vector: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.formulas import MARGIN
 from ..core.record import Record
+from .sqp.inward import level_bounds
 from .sqp.proposal import Proposal
 from .sqp.state import Course, Expansion
 
@@ -73,7 +74,8 @@ class Learned(Record):
 
 def tangents(at: Expansion, course: Course, step: Proposal, J: Tensor) -> Tensor:
     """Short steps that span the moves along the active constraints and bounds."""
-    sizes, free = course.probed_sizes(at.x)[0], (~at.is_on_bound | (step.target != at.x))[0]
+    leaves = (step.target != at.x) | level_bounds(at, step.multipliers)
+    sizes, free = course.probed_sizes(at.x)[0], (~at.is_on_bound | leaves)[0]
     rows = (J * sizes)[step.solution.held[0]][:, free]
     _, values, vectors = torch.linalg.svd(torch.nn.functional.normalize(rows, eps=1e-300))
     along = vectors[int((values > at.eps**0.5).sum()) :]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...core import formulas
 from ...core.formulas import MARGIN, ULPS
+from .inward import level_bounds
 from .proposal import Proposal, Scaled
 from .rows import dot, largest
 from .state import Course, Expansion
@@ -112,7 +113,9 @@ def assess(
     is_infeasible = is_blocked & is_clear & ~step.is_cut & (step.limit >= _SURE_LIMIT)
 
     is_minimum = is_level & is_feasible & ~step.is_elastic
-    is_saddle = is_minimum & (bends_down | (step.solution.damping > eps ** (1 / 3)))
+    is_saddle = is_minimum & bends_down
+    if is_minimum.any():
+        is_saddle |= is_minimum & _bends_down(model, step)
     is_stuck = (course.failures > 2) | (course.idle > _MOST_IDLE) | ~left.isfinite()
     may_jump = (course.jumps < MOST_JUMPS) & (is_saddle | is_infeasible | (is_stuck & at.is_rough))
     is_out = formulas.is_out_of_range(
@@ -133,6 +136,17 @@ def assess(
     return Assessment(findings, left, noise, most_noise, excess)
 
 
+def _bends_down(model: Scaled, step: Proposal) -> Tensor:
+    """Whether H does, along the active constraints. An entry on a level bound counts as free."""
+    q, solution, least = model.quadratic, step.solution, model.at.eps ** (1 / 3)
+    is_level = level_bounds(model.at, step.multipliers)
+    if not is_level.any():
+        return solution.damping > least
+    free = solution.free | is_level
+    factor = q.matrices.system(q.weights(solution.held, free), free)
+    return (solution.damping > least) | ~factor(torch.full_like(q.g, least))[1]
+
+
 def _present_reach(course: Course, model: Scaled) -> Tensor:
     """The size that stands in for an entry near 0. It is no more than the other entries have now.
 
@@ -151,21 +165,9 @@ def conflicts(model: Scaled, step: Proposal) -> Tensor:
 
 
 def inward_step(course: Course, at: Expansion, directions: Tensor) -> Tensor:
-    """A short step for `agrees` and `is_drawn_in`. An entry on a bound moves inwards."""
+    """A short step for `agrees`. An entry on a bound moves inwards."""
     step = directions * course.probed_sizes(at.x) * at.eps**0.5
     return step.where((at.lower <= at.x + step) & (at.x + step <= at.upper), -step)
-
-
-def is_drawn_in(course: Course, at: Expansion, multipliers: Tensor, s: Tensor, y: Tensor) -> Tensor:
-    """Whether, just inside a bound, the Lagrangian falls steeply away from it. See `agrees`.
-
-    The slope on a bound may be infinite, as that of p·log p is, and then autograd's is false.
-    """
-    plain, slopes = at.matrices.power(1), at.gradient(multipliers)
-    terms = at.g.abs() + plain.transposed_times(multipliers.abs())
-    allowed = at.eps**0.25 * (terms + plain.bend(course.probed_sizes(at.x)))
-    falls = (slopes + y) * s.sign() < -allowed - MARGIN * plain.bend(s.abs())
-    return (at.is_on_bound & falls).any(1)
 
 
 def agrees(

@@ -17,7 +17,7 @@ from .rows import dot, largest
 FIRST_RADIUS, FIRST_LIMIT = 2.0, 1e4
 """The radius and the limit of a new `Course`."""
 
-AT_FIRST_UNKNOWN = ("left", "excess", "lowest", "least_excess", "least_left")
+AT_FIRST_UNKNOWN = ("left", "excess", "lowest", "least_excess", "least_left", "looked_at")
 """The fields of a `Course` that are infinite at its start, and after a random move."""
 
 _MOST_GUESS = 1e3
@@ -85,6 +85,7 @@ class Course(Record):
         noise: The error that the values have shown, beyond what the dtype explains.
         lowest, least_excess, least_left, idle: The best values so far, and the number of *idle*
             steps since one of them was improved.
+        looked_at: The loss at the last look inwards from the bounds.
         failures, jumps: Searches in a row that found no step, and random moves so far.
     """
 
@@ -105,6 +106,7 @@ class Course(Record):
     least_excess: Tensor
     least_left: Tensor
     idle: Tensor
+    looked_at: Tensor
     failures: Tensor
     jumps: Tensor
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from ..ray import Ray
 from ..record import Record
 from ..run import Method, Run
-from ..vectors.box import least_step, longer, steep_step
+from ..vectors.box import further, least_step, steep_step
 from ..vectors.point import Point
 from . import endings
 from .check import FAR_MORE, Check
@@ -121,7 +121,7 @@ class Monitor(Record):
             if bounds.is_level(best, run.space):
                 step = signs * sizes(run, step_size) * _INWARD * (best.g == 0)
                 look = run.oracle.evaluate(best.x + step)
-                way = longer(way, step * (look.g * signs < 0))
+                way = further(way, step, look.g, rounding.allowance(best))
                 if not (look.ok or best.grad_norm):
                     ending.status, ending.message = astuple(endings.walled_in(run))
             if run.space.any(way != 0):

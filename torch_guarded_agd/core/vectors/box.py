@@ -170,6 +170,11 @@ def steep_step(x: Tensor, eps: float, signs: Tensor, g: Tensor, rounding: Tensor
     return (signs * length).where((g * signs < 0) & (MARGIN * length <= most), 0)
 
 
-def longer(a: Tensor, b: Tensor) -> Tensor:
-    """For each entry, the longer of two steps."""
-    return a.where(a.abs() > b.abs(), b)
+def further(way: Tensor, step: Tensor, g: Tensor, rounding: Tensor | float) -> Tensor:
+    """`way`, corrected by the gradient `g` after a longer `step` off the bounds.
+
+    If the loss falls there, the way is at least that step, and no longer than this slope needs.
+    The slope just inside may be far fainter, as that of −x^1.5 is.
+    """
+    length = (MARGIN * rounding / g.abs()).minimum(way.abs()).maximum(step.abs())
+    return (step.sign() * length).where(g * step.sign() < 0, way)
