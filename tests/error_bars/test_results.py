@@ -83,6 +83,23 @@ def test_a_kink_is_a_doubt(dtype):
     assert "kink in middle" in result.doubt
 
 
+@pytest.mark.parametrize("is_likelihood", [False, True])
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_partly_detached_parameter_is_a_doubt(dtype, is_likelihood):
+    t = torch.linspace(0, 1, 30, dtype=dtype)
+    y = 2 * t + 1 + 0.1 * (99 * t).sin()
+    p = leaf(torch.linalg.lstsq(torch.stack([t, t**0], 1), y).solution, dtype)
+
+    def doubt(share):
+        def closure():
+            r = p[0].lerp(p[0].detach(), share) * t + p[1] - y
+            return 50 * r.square().sum() if is_likelihood else r
+
+        return covariance(p, closure).doubt
+
+    assert not doubt(0.0) and "not that of the loss" in doubt(0.5)
+
+
 @pytest.mark.parametrize("backward", [False, True])
 def test_probes_stay_near_a_large_mean(backward):
     data, seen = torch.randn(100) + 1e5, []

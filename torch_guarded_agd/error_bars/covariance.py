@@ -22,6 +22,7 @@ from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals
 from ..gauss_newton.sparse.probing import unit_width
 from ..gauss_newton.uncertainty import Covariance, Wanted, entry_names
+from .agreement import values_disagree
 from .curvature import DenseFit, hessian, kinks
 from .data import Linearised
 from .given import Given, is_loss
@@ -137,6 +138,8 @@ def _measure(
     elif fall > max(_FAR**2 / 2 * unit, (_ROUNDING * eps * (free.lengths * x).norm().item()) ** 2):
         steps = math.sqrt(2 * fall / unit) if unit else math.inf
         doubt = f"the loss still falls over about {steps:.2g} standard errors"
+    elif values_disagree(run, held.lengths, unit):
+        doubt = "the gradient is not that of the loss. Look for .detach() or a custom backward"
     flat.write(best.x)
     matrix = held.covariance(x.new_tensor(unit), wanted.columns)
     variances = partial(held.variances, unit=x.new_tensor(unit))

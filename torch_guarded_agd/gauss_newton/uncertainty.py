@@ -78,7 +78,7 @@ class Covariance:
         stderr: A tensor like each of those, by position or name. It is infinite where the data do
             not determine the entry, NaN on a bound, and 0 if the parameter is frozen.
         undetermined, on_bound: A mask like each.
-        doubt: Why the point is not a minimum; empty if it is one.
+        doubt: Why the point is not a minimum, or why its gradient is false; otherwise empty.
         degrees_of_freedom: The residuals that are data, less the directions that they determine.
             None for a likelihood.
     """
@@ -122,7 +122,7 @@ class Covariance:
 
     @property
     def is_minimum(self) -> bool:
-        """Whether the point is a minimum. If it is not, the errors mean little."""
+        """Whether the point is a minimum, with no `doubt`. If not, the errors mean little."""
         return not self.doubt
 
     @property
@@ -181,7 +181,9 @@ class Covariance:
         if any(map(math.isnan, errors)):
             lines.append("The other errors are for the entries on a bound held there.")
         if self.doubt:
-            lines.append(f"This is not a minimum, so the errors mean little: {self.doubt}.")
+            lines.append(
+                f"This is not a minimum to trust, so the errors mean little: {self.doubt}."
+            )
         return "\n".join(lines)
 
 
