@@ -29,7 +29,6 @@ class Jacobian(Tiled):
         slow, pass_count: The parameters whose columns come from passes, and how many that takes.
         chained: The parameters that make the computed weights that have been read.
         spans: The columns of each parameter.
-        order, weights: The residual of each row, and its robust weight. None changes nothing.
     """
 
     def __init__(
@@ -120,10 +119,6 @@ class Jacobian(Tiled):
             for rows in self._cuts(self.rows):
                 self._fill(self._whole[rows], rows)
 
-    def arrange(self, residuals: Residuals) -> Tensor:
-        vector = self._ordered(residuals.vector())
-        return vector if self.weights is None else vector * self.weights
-
     def passed(self) -> Tensor:
         """Run the passes for the `slow` parameters' columns. Their rows have no `weights` yet."""
         return self._ordered(self._run_passes())
@@ -141,10 +136,6 @@ class Jacobian(Tiled):
         if len(self._whole):
             return self._whole[rows]
         return self._fill(self.workspace.empty(rows.stop - rows.start, self.columns), rows)
-
-    def _ordered(self, rows: Tensor) -> Tensor:
-        rows = self.workspace.take(rows)
-        return rows if self.order is None else rows[self.order]
 
     def _shares(
         self, rows: slice, weights: Container[int]

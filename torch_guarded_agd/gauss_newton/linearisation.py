@@ -15,18 +15,20 @@ class Linearisation(Protocol):
 
     Attributes:
         residuals: Those of this rank at that point, one for each row.
+        order: The indices that sort the residuals as J takes them. None changes nothing.
         weights: Those of a robust loss, if there is one and each row is one residual.
         is_exact: Whether Jᵀr is the loss's own gradient, as it is not for a sketch.
     """
 
     workspace: Workspace
     residuals: Tensor
+    order: Tensor | None = None
     weights: Tensor | None = None
     is_exact: bool = True
 
     def arrange(self, residuals: Residuals) -> Tensor:
         """Any call's residuals as a vector, ordered and weighted as the rows are."""
-        vector = self.workspace.take(residuals.vector())
+        vector = self._ordered(residuals.vector())
         return vector if self.weights is None else vector * self.weights
 
     def times(self, vector: Tensor) -> Tensor:
@@ -37,6 +39,10 @@ class Linearisation(Protocol):
 
     def column_squares(self) -> Tensor:
         """The diagonal of JᵀJ, as the mean over the ranks."""
+
+    def _ordered(self, rows: Tensor) -> Tensor:
+        rows = self.workspace.take(rows)
+        return rows if self.order is None else rows[self.order]
 
 
 class Tiled(Linearisation):

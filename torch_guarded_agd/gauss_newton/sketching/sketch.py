@@ -32,7 +32,7 @@ class Sketch(Tiled):
     def __init__(self, jacobian: Jacobian, rows: int, seed: int) -> None:
         self._jacobian, self._shared = jacobian, jacobian.workspace
         self.workspace = replace(self._shared, ranks=Ranks(False))
-        self.rows, self.columns, self._order = rows, jacobian.columns, jacobian.order
+        self.rows, self.columns, self.order = rows, jacobian.columns, jacobian.order
         self.sums = self._draw(jacobian, seed)
         self.residuals = self._summed(self.sums.times(jacobian.residuals[:, None])[:, 0])
         if jacobian.weights is not None:
@@ -66,8 +66,7 @@ class Sketch(Tiled):
         del self._jacobian
 
     def arrange(self, residuals: Residuals) -> Tensor:
-        vector = self.workspace.take(residuals.vector())
-        vector = vector if self._order is None else vector[self._order]
+        vector = self._ordered(residuals.vector())
         return self._summed(self.sums.times(vector[:, None])[:, 0])
 
     def _tile(self, rows: slice) -> Tensor:
@@ -101,7 +100,7 @@ class Sketch(Tiled):
         if self._by_columns:
             columns = jacobian.passed().nan_to_num_(0.0, 0.0, 0.0)
             return jacobian.add(self._whole, slow, self.sums.times(columns))
-        back = slice(None) if self._order is None else self._order.argsort()
+        back = slice(None) if self.order is None else self.order.argsort()
         for rows in self._cuts(self.rows):
 
             def spread(vectors: Tensor, rows: slice = rows) -> Tensor:
