@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.sqp.assessment import tolerance
-from ..constraints.sqp.rows import largest
+from ..constraints.sqp.rows import largest, turned
 from ..core.formulas import MARGIN
 from .call import Caller
 from .doubts import ROUNDING, Candidate, Doubt, Examination, Objection
@@ -107,9 +107,8 @@ def _is_confirmed(system: Equations, point: Candidate, again: Caller, is_due: Te
     sizes = x + largest(x)[:, None] / MARGIN + point.f.abs().sqrt()[:, None]
     move, errors = signs * sizes.where(sizes > 0, 1.0) * columns, list[Tensor]()
     for power in _POWERS:
-        ahead = point.x + (step := move * point.eps**power)
-        is_inside = (point.lower <= ahead) & (ahead <= point.upper)
-        ahead = ahead.where(is_inside, point.x - step).clamp(point.lower, point.upper)
+        step = turned(move * point.eps**power, point.x, point.lower, point.upper)
+        ahead = (point.x + step).clamp(point.lower, point.upper)
         ahead, slopes = (own.to(x.device) for own in again(ahead, point.multipliers))
         error = (slopes - point.slopes - system.bend(step := ahead - point.x)) * columns
         length = largest(system.sizes_of(step))

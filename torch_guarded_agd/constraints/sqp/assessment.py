@@ -13,7 +13,7 @@ from ...core import formulas
 from ...core.formulas import MARGIN, ULPS
 from .inward import level_bounds
 from .proposal import Proposal, Scaled
-from .rows import dot, largest
+from .rows import dot, largest, turned
 from .state import Course, Expansion
 
 _POLISHED = 1e-3
@@ -167,7 +167,7 @@ def conflicts(model: Scaled, step: Proposal) -> Tensor:
 def inward_step(course: Course, at: Expansion, directions: Tensor) -> Tensor:
     """A short step for `agrees`. An entry on a bound moves inwards."""
     step = directions * course.probed_sizes(at.x) * at.eps**0.5
-    return step.where((at.lower <= at.x + step) & (at.x + step <= at.upper), -step)
+    return turned(step, at.x, at.lower, at.upper)
 
 
 def agrees(

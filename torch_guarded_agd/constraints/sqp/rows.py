@@ -15,12 +15,18 @@ _Rows = TypeVar("_Rows")
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The inner product of each row."""
-    return (a * b).sum(1)
+    return (a * b).sum(-1)
 
 
 def largest(sizes: Tensor) -> Tensor:
     """The largest entry of each row; 0 if the rows are empty."""
     return sizes.amax(1) if sizes.shape[1] else sizes.sum(1)
+
+
+def turned(step: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """A step from x, in which each entry that would cross a bound goes the other way."""
+    ahead = x + step
+    return step.where((lower <= ahead) & (ahead <= upper), -step)
 
 
 def index_of(mask: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ...core.formulas import MARGIN
 from ...core.record import Record
 from .assessment import Assessment
 from .proposal import MOST_LIMIT, STEERING, Proposal, Scaled
-from .rows import chosen, dot, index_of, largest, taken
+from .rows import chosen, dot, index_of, largest, taken, turned
 from .state import AT_FIRST_UNKNOWN, FIRST_LIMIT, FIRST_RADIUS, Course, Expansion
 
 _ARMIJO, _GOOD = 0.1, 0.4
@@ -214,8 +214,7 @@ def jumped(course: Course, at: Expansion, random: Tensor) -> tuple[Course, Tenso
     """A point nearby, from `random` normal numbers, and the course from there."""
     is_far = course.excess > 1
     move = random * course.sizes * chosen(is_far, 0 * at.x + _JUMP[1], _JUMP[0])
-    x = at.x + move
-    x = x.where((at.lower <= x) & (x <= at.upper), at.x - move).clamp(at.lower, at.upper)
+    x = (at.x + turned(move, at.x, at.lower, at.upper)).clamp(at.lower, at.upper)
     unknown, zero = torch.full_like(at.f, math.inf), torch.zeros_like(at.f)
     return replace(
         course,
