@@ -5,15 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..constraints.sqp.rows import dot
 from ..core.vectors.kernels import anywhere
 
 ONE_BY_ONE = {"mps"}
 """These devices launch a triangular solve for each matrix, so the host does it for them."""
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of each pair of rows."""
-    return (a * b).sum(-1)
 
 
 def norm(vectors: Tensor) -> Tensor:
@@ -41,11 +37,6 @@ def diagonal(matrices: Tensor) -> Tensor:
 def reciprocal(values: Tensor) -> Tensor:
     """1/value, or 0 where that is not finite."""
     return values.reciprocal().nan_to_num_(0.0, 0.0, 0.0)
-
-
-def pick(where: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
-    """The rows of `chosen` where the mask is true, and those of `others` elsewhere."""
-    return torch.where(where.view(-1, *[1] * (others.dim() - 1)), chosen, others)
 
 
 def masked(vectors: Tensor, mask: Tensor | None) -> Tensor:

@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..constraints.sqp.rows import dot
 from ..core import formulas
 from ..core.formulas import MARGIN
 from ..core.vectors.box import Box
 from . import algebra
-from .algebra import diagonal, dot, masked, reciprocal
+from .algebra import diagonal, masked, reciprocal
 from .pool import Rows, Solver
 from .report import Reason
 

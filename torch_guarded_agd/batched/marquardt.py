@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..constraints.sqp.rows import chosen, dot
 from ..core.formulas import MARGIN, VANISHED, leads
 from ..core.vectors.box import Box
 from ..core.vectors.kernels import has_float64
@@ -16,7 +17,7 @@ from ..gauss_newton.finish import rounding_of_a_fit
 from ..gauss_newton.model import WARY_STEPS, outgrows, wary_damping
 from ..gauss_newton.robust import Robust
 from . import algebra
-from .algebra import diagonal, dot, masked, outer, pick, reciprocal
+from .algebra import diagonal, masked, outer, reciprocal
 from .errors import enter_errors
 from .jacobians import Jacobians
 from .pool import SPOILED, SUSPECT, Rows, Solver
@@ -163,8 +164,8 @@ class RowMarquardt(Solver[Fits]):
             calls=rows.calls + running,
             mu=(rows.mu * change).clamp_(min=self.least).where(running, rows.mu),
             growth=(rows.growth * (1 + running)).masked_fill_(lower, 2),
-            D=pick(moves, lengths.maximum(rows.D * _MEMORY), lengths.where(leapt, rows.D)),
-            **{name: pick(moves, value, getattr(rows, name)) for name, value in new.items()},
+            D=chosen(moves, lengths.maximum(rows.D * _MEMORY), lengths.where(leapt, rows.D)),
+            **{name: chosen(moves, value, getattr(rows, name)) for name, value in new.items()},
         )
         lost = ~lower & (promised.abs() <= rows.noise / MARGIN) & (rows.mu > 1) | rows.mu.isinf()
         rows = rows.ended(self.is_spoiled(f, new["grad_norm"]), SPOILED)
@@ -295,4 +296,4 @@ class RowMarquardt(Solver[Fits]):
             v = v * (share / 2).where(meets, 1)[:, None]
             rows = rows.but(wary=rows.wary + ((meets | is_wary) & (rows.reason == 0)))
         is_over = rows.lost | (fall <= (0 if self.tol else rows.noise))
-        return rows.but(v=pick(rows.reason == 0, v.to(rows.x), rows.v)).ended(is_over, SUSPECT)
+        return rows.but(v=chosen(rows.reason == 0, v.to(rows.x), rows.v)).ended(is_over, SUSPECT)

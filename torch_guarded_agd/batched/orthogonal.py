@@ -5,13 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..constraints.sqp.rows import chosen, dot
 from ..core.formulas import MARGIN
 from ..core.vectors.kernels import anywhere
 from ..error_bars.scatter import informative, scatter
 from ..error_bars.spectrum import Spectrum
 from ..gauss_newton.systems import scaled_svd
 from . import algebra
-from .algebra import dot, masked, pick, reciprocal
+from .algebra import masked, reciprocal
 from .marquardt import Fits, Fitting, RowMarquardt
 from .problem import RowProblem
 from .report import BatchReport
@@ -65,7 +66,7 @@ class OrthogonalMarquardt(RowMarquardt):
         bends = failed & (rows.reason == 0) & (old.bends < _BENDS) & (old.f < trial.f - old.noise)
         bends &= (trial.f - 2 * fall < old.f) & (algebra.norm(D * back) < algebra.norm(D * s))
         kept = {"v": s + back.to(s), "mu": old.mu, "growth": old.growth, "bends": old.bends + 1}
-        return rows.but(**{k: pick(bends, value, getattr(rows, k)) for k, value in kept.items()})
+        return rows.but(**{k: chosen(bends, value, getattr(rows, k)) for k, value in kept.items()})
 
     def _covariance(self, rows: Fits, kept: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = Spectrum.of_root(rows.matrix, self.eps, kept)

@@ -7,10 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..constraints.sqp.rows import chosen, dot
 from ..core import formulas
 from ..core.vectors.box import Bounds, Box
 from . import algebra
-from .algebra import diagonal, dot, masked, outer, pick
+from .algebra import diagonal, masked, outer
 from .check import Searches, checked
 from .pool import SPOILED, SUSPECT, Solver
 from .problem import Loss, RowProblem, pull_back
@@ -113,9 +114,9 @@ class BFGS(Solver[Searches]):
         faster = good & (grad_norm < rows.grad_norm / 2)
         is_far = good & self._is_far(rows, box, x, f)
         rows = rows.but(
-            x=pick(good, x, rows.x),
+            x=chosen(good, x, rows.x),
             f=f.where(good, rows.f),
-            g=pick(good, g, rows.g),
+            g=chosen(good, g, rows.g),
             grad_norm=grad_norm.where(good, rows.grad_norm),
             H=self._updated(rows, s, y, good, free),
             calls=rows.calls + running,
@@ -176,8 +177,8 @@ class BFGS(Solver[Searches]):
         tau = ratio.clamp(1, _MOST_GROWTH).where(rows.scaled, ratio)
         tau = tau.where(learns, 1 + (_GROWTH - 1) * good.to(tau))
         zero = s.new_zeros(1, 1)
-        a = pick(learns, s / bend[:, None], zero)
-        b = pick(learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], zero)
+        a = chosen(learns, s / bend[:, None], zero)
+        b = chosen(learns, s * ((1 + tau / ratio) / 2)[:, None] - Hy * tau[:, None], zero)
         return (H * tau[:, None, None]).baddbmm_(torch.stack([a, b], 2), torch.stack([b, a], 1))
 
     def _aim(self, rows: Searches, box: Bounds) -> Searches:
