@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.record import Record
+from ...core.vectors.box import Box
 from ..returned import violations
 from .matrices import Matrices
 from .rows import dot, largest
@@ -58,7 +59,7 @@ class Expansion(NamedTuple):
     @property
     def is_on_bound(self) -> Tensor:
         """A mask of the entries of x."""
-        return (self.x <= self.lower) | (self.x >= self.upper)
+        return Box(self.lower, self.upper).on_bound(self.x)
 
     def gradient(self, multipliers: Tensor) -> Tensor:
         """The Lagrangian's gradient, g − Jᵀλ."""
@@ -67,7 +68,7 @@ class Expansion(NamedTuple):
     def slopes(self, multipliers: Tensor) -> Tensor:
         """That gradient, without the entries that only push against a bound."""
         g = self.gradient(multipliers)
-        return g * (((self.x > self.lower) | (g < 0)) & ((self.x < self.upper) | (g > 0)))
+        return g * Box(self.lower, self.upper).free(self.x, g)
 
 
 @dataclass(eq=False)

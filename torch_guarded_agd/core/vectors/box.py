@@ -98,6 +98,10 @@ class Box(Bounds):
         bounded = self.lower.isfinite() | self.upper.isfinite()
         return bounded.cpu().nonzero()[:, 0].to(bounded.device)
 
+    def on_bound(self, x: Tensor) -> Tensor:
+        """Which entries are on a bound, or past it."""
+        return (x <= self.lower) | (x >= self.upper)
+
     def free(self, x: Tensor, g: Tensor) -> Tensor:
         """Which entries are strictly inside, or have a gradient that leads inside."""
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
@@ -111,13 +115,12 @@ class Box(Bounds):
         return x.nan_to_num(-math.inf, math.inf, -math.inf).clamp_(self.lower, self.upper)
 
     def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        on_bound = (x <= self.lower) | (x >= self.upper)
+        on_bound = self.on_bound(x)
         torch.where(on_bound, g.nan_to_num(0.0, 1.0, -1.0), g, out=g)
         return self.free(x, g), on_bound.count_nonzero().to(x.dtype)
 
     def stranded(self, x: Tensor, g: Tensor, g_before: Tensor) -> Tensor:
-        on_bound = (x <= self.lower) | (x >= self.upper)
-        return g_before * (on_bound & (g.abs() < VANISHED * g_before.abs()))
+        return g_before * (self.on_bound(x) & (g.abs() < VANISHED * g_before.abs()))
 
     def inward(self, x: Tensor) -> Tensor:
         return (x <= self.lower).to(x) - (x >= self.upper).to(x)
