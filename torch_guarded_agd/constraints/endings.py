@@ -7,7 +7,7 @@ from torch import Tensor
 from ..core.evaluation.rounding import EPS32
 from ..core.report import Status
 from ..core.run import Run
-from ..core.stopping.endings import Ending
+from ..core.stopping.endings import Ending, more_precision
 from .merit import Merit
 from .sqp.assessment import Finding
 
@@ -59,14 +59,15 @@ def infeasible(merit: Merit, conflicts: Tensor, is_constant: Tensor) -> Ending:
     return Ending(Status.INFEASIBLE.name, " ".join(causes))
 
 
-def met(inner: Ending, is_stationary: bool) -> Ending:
+def met(run: Run, inner: Ending, is_stationary: bool) -> Ending:
     """For the last round's ending, at a feasible point."""
     if is_stationary or inner.status != Status.CONVERGED.name:
         return Ending(inner.status, f"{MET} {inner.message}")
     return Ending(
         Status.PRECISION_LIMIT.name,
         f"{MET} But their penalty has become so stiff that its rounding hides any further "
-        "progress, and the point is not stationary. Use float64, or try another start.",
+        f"progress, and the point is not stationary. {more_precision(run)} Another start or "
+        "optimizer may get further.",
     )
 
 

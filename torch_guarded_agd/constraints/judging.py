@@ -65,7 +65,7 @@ class Judge(NamedTuple):
             return None
         is_sure = run.tol is not None or gauge.is_stationary(rounds.slope(run))
         is_free = bool(((gauge.c > share * gauge.changes) & (standing.multipliers == 0)).all())
-        return endings.met(inner, is_sure or is_free)
+        return endings.met(run, inner, is_sure or is_free)
 
     def _if_failed(self, inner: Ending, standing: Standing) -> NextRound | Ending | None:
         """A conflict must show twice, the second time from a point nearby."""

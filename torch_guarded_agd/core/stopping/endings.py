@@ -111,7 +111,7 @@ def diagnosed(run: Run, check: Check, cause: Cause, noise: float, step_size: flo
 
 def hidden_by_rounding(run: Run, evidence: str) -> Ending:
     """For a run that only its dtype keeps from going on. `evidence` is one or more sentences."""
-    message = f"Rounding hides any further progress. {evidence} {_more_precision(run)}"
+    message = f"Rounding hides any further progress. {evidence} {more_precision(run)}"
     return Ending(Status.PRECISION_LIMIT.name, message)
 
 
@@ -168,7 +168,7 @@ def _at_the_answer(run: Run, evidence: str) -> Ending:
     if run.tol is None:
         return Ending(Status.CONVERGED.name, evidence)
     rest = f"So {_tolerance(run)} cannot be met." if run.tol else "tol=0 means never to converge."
-    more = f" {_more_precision(run)}" if run.best.grad_norm else ""
+    more = f" {more_precision(run)}" if run.best.grad_norm else ""
     return Ending(Status.PRECISION_LIMIT.name, f"{evidence} {rest}{more}")
 
 
@@ -204,7 +204,8 @@ def _where(run: Run, check: Check) -> str:
     return parameter and f", mostly through {parameter}"
 
 
-def _more_precision(run: Run) -> str:
+def more_precision(run: Run) -> str:
+    """A sentence on whether a finer dtype would help."""
     if run.rounding.loss_eps < EPS32:
         return "This is the limit of float64."
     return "Use float64 to go further."
