@@ -1,12 +1,15 @@
 """Problems that invite a wrong ending: flat constraints, steep bounds, far starts and offsets."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.helpers import F32, F64, leaf
 from torch_guarded_agd import Constrained, GuardedQuasiNewton, Status, minimize, minimize_batch
+from torch_guarded_agd.constraints.endings import met
+from torch_guarded_agd.core.stopping.endings import Ending
 
 
 def entropy(p):
@@ -81,3 +84,11 @@ def test_a_conflict_beside_a_large_offset_is_not_called_met():
     report = minimize(GuardedQuasiNewton([x]), closure)
     assert report.status in (Status.INFEASIBLE, Status.PRECISION_LIMIT)
     assert "violation of a constraint is 0.1" in report.message
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_stiff_penalty_advises_float64_only_to_a_run_without_it(dtype):
+    run = SimpleNamespace(rounding=SimpleNamespace(loss_eps=torch.finfo(dtype).eps))
+    ending = met(run, Ending(Status.CONVERGED.name, ""), is_stationary=False)
+    assert ending.status == Status.PRECISION_LIMIT.name
+    assert ("Use float64" in ending.message) == (dtype is F32)
