@@ -16,7 +16,6 @@ from torch import Tensor
 from ..core.record import Record
 from ..core.run import Run
 from ..core.vectors.point import Point
-from ..gauss_newton.sparse.search import moved_inside
 from ..geometry.layers import is_network
 from .merit import GAIN, users_loss
 from .returned import violations
@@ -78,7 +77,7 @@ class Gauge(Record):
         best, h = run.best, run.rounding.eps ** (1 / 3)
         while self.probes < _PROBES:
             move = run.space.gaussian(1, self.probes, run.reached) * sizes * h
-            step = run.oracle.probe(moved_inside(run, move), best)
+            step = run.oracle.probe(run.bounds.moved(run.best.x, move), best)
             if step.end.ok:
                 changes = (values(step.end) - self.c) / h
                 own = (users_loss(step.end) - users_loss(best)) / h
@@ -162,13 +161,13 @@ class PenaltyRounds(Record):
         assert gauge
         move = run.space.gaussian(1, _PROBES, run.reached).sign() * sizes * h
         if self.is_soft is None:
-            end = run.oracle.evaluate(moved_inside(run, move))
+            end = run.oracle.evaluate(run.bounds.moved(run.best.x, move))
             costs = ((end.g - run.best.g) * move).abs() / h / h if end.ok else 0 * move
             typical = (costs.where(costs > 0, 1.0).log().sum() / (costs > 0).sum()).exp()
             self.is_soft = ~(costs > _STIFF * (typical + abs(run.best.f)))
             run.oracle.settle()
         if gauge.stiff_squares is None and not self.is_soft.all():
-            end = run.oracle.evaluate(moved_inside(run, move * ~self.is_soft))
+            end = run.oracle.evaluate(run.bounds.moved(run.best.x, move * ~self.is_soft))
             gauge.stiff_squares = ((values(end) - gauge.c) / h).square() if end.ok else 0 * gauge.c
             run.oracle.settle()
         gauge.complete(run, sizes * self.is_soft, multipliers, values)
@@ -237,7 +236,7 @@ class PenaltyRounds(Record):
         """Afresh from a point nearby. The violation may be stationary at its very maximum."""
         fresh = PenaltyRounds(*(0 * self.weights,) * 2, self.equalities, run.best.x, self.reach)
         move = run.space.gaussian(2, 0, run.reached) * fresh.sizes(run) / 100
-        return replace(fresh, has_jumped=True), moved_inside(run, move)
+        return replace(fresh, has_jumped=True), run.bounds.moved(run.best.x, move)
 
     def is_blocked(self, run: Run, gauge: Gauge, standing: Standing) -> bool:
         """Whether the violation is stationary, with a penalty beside which the loss is nothing."""

@@ -36,6 +36,11 @@ class Bounds(Record):
         """The nearest point inside. Even a NaN is moved there."""
         return x
 
+    def moved(self, x: Tensor, move: Tensor) -> Tensor:
+        """x + move. An entry that would cross a bound goes the other way."""
+        ahead = x + move
+        return ahead.where(self.project(ahead) == ahead, x - move)
+
     def standing(self, x: Tensor, g: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """`Point.free`, and how many entries are on a bound. None stands for all, and for 0.
 

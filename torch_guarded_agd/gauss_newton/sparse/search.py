@@ -90,18 +90,12 @@ class Sparsity(Record):
             self.pattern, self.forming = pattern, float(pattern.passes / 2 + work / self.call)
 
 
-def moved_inside(run: Run, move: Tensor) -> Tensor:
-    """The best point after this move. An entry that would cross a bound goes the other way."""
-    ahead = run.best.x + move
-    return ahead.where(run.bounds.project(ahead) == ahead, run.best.x - move)
-
-
 def point_nearby(run: Run) -> Point:
     """Where to look for a pattern. It is the best point itself if the closure fails beside that."""
     x = run.best.x
     sizes = [own.abs().clamp_(min=own.abs().mean().item() or 1.0) for own in run.space.split(x)]
     move = run.space.gaussian(0, 0, run.reached) * torch.cat(sizes) * _JITTER
-    point = run.oracle.evaluate(moved_inside(run, move))
+    point = run.oracle.evaluate(run.bounds.moved(x, move))
     return point if point.ok else run.best
 
 
