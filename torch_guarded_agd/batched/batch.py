@@ -22,11 +22,12 @@ from ..implicit.options import detached
 from ..running.progress import is_wanted, shown_bar
 from .goals import Goal
 from .implicit import Attach
-from .pilot import check_independence, pilot
+from .pilot import Pilot, check_independence, pilot
 from .pool import Limits, rows_in_a_chunk
 from .problem import Function, RowProblem
 from .report import BatchReport
 from .stages import Stages
+from .unfitted import warn_of_unfitted
 
 _RULES = {
     "tol": options.NON_NEGATIVE.or_none(),
@@ -86,13 +87,16 @@ class BatchCall:
                 try:
                     if not len(self.start):
                         return self.attach(report, problem, loss, 1)
-                    limits, careful = self._prepare(goal, problem, deadline)
+                    found = pilot(problem)
+                    limits, careful = self._prepare(goal, problem, found, deadline)
                     tol = self.options.tol
                     stages = Stages(problem, careful, report, limits, tol, advance, compile)
                     if problem.constraint_count:
                         stages.solve_constrained(loss)
                     else:
                         goal.solve(stages)
+                    if found.has_idle and time.monotonic() < deadline:
+                        warn_of_unfitted(careful, loss, report.x, limits.chunk_size)
                     solved = replace(report, compile_note=stages.note)
                     return self.attach(solved, problem, loss, limits.chunk_size)
                 except BaseException as error:
@@ -100,10 +104,9 @@ class BatchCall:
                     raise
 
     def _prepare(
-        self, goal: Goal, problem: RowProblem, deadline: float
+        self, goal: Goal, problem: RowProblem, found: Pilot, deadline: float
     ) -> tuple[Limits, RowProblem]:
         """Test `fun` in a few calls. Returns the limits, and the problem for rows that fail."""
-        found = pilot(problem)
         goal.check(problem, found)
         unknowns = problem.start.shape[1]
         numbers = goal.numbers(found, unknowns) + problem.constraint_count * unknowns

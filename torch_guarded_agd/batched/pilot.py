@@ -24,16 +24,18 @@ class Pilot(NamedTuple):
 
     Attributes:
         eps, inner_eps: The rounding of the result's dtype, and of the coarsest in the graph.
+        has_idle: Whether some entry's gradient was 0 in all rows.
     """
 
     outputs: int
     entries: float
     eps: float
     inner_eps: float
+    has_idle: bool
 
 
 def pilot(problem: RowProblem) -> Pilot:
-    """Measure one call of `fun`. Only its shapes and dtypes are used, and none of its values."""
+    """Measure one call of `fun`. How the rows are solved depends on none of its values."""
     index, x = sample_rows(problem, 4 if len(problem.start) == 3 else 3)
     leaf, output = _call(problem, index, x)
     sizes: list[tuple[int, torch.dtype]] = []
@@ -41,9 +43,10 @@ def pilot(problem: RowProblem) -> Pilot:
         node.register_prehook(
             lambda grads: sizes.extend((g.numel(), g.dtype) for g in grads if g is not None)
         )
-    pull_back(output, leaf, torch.ones_like(output))
+    gradient = pull_back(output, leaf, torch.ones_like(output))
+    has_idle = bool((gradient.nan_to_num(0.0) == 0).all(0).any())
     entries, inner = sum(size for size, _ in sizes), max(_eps(dtype) for _, dtype in sizes)
-    return Pilot(output.shape[1], entries / len(index), _eps(output.dtype), inner)
+    return Pilot(output.shape[1], entries / len(index), _eps(output.dtype), inner, has_idle)
 
 
 def check_independence(problem: RowProblem, chunk_size: int, eps: float) -> None:

@@ -7,14 +7,13 @@ held back until the constraints have been judged too.
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..core.evaluation.evaluator import Evaluation
-from ..core.evaluation.oracle import Oracle, OutOfBudget, Stuck
+from ..core.evaluation.oracle import Oracle, Stuck
 from ..core.formulas import ULPS
 from ..core.optim.driver import FINAL, Driver, Setup, Start
 from ..core.report import Report, Status
@@ -120,8 +119,7 @@ class ConstrainedDriver(Driver):
         run.iterations, self.phase = run.iterations + 1, "idle"
         if ending:
             run.status, run.message, self.inner = ending.status, ending.message, None
-            with suppress(OutOfBudget):
-                run.oracle.return_to(run.best)
+            self._conclude()
 
     def set_status(self, status: Status, message: str) -> None:
         if status.name in FINAL:

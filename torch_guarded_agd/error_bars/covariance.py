@@ -17,6 +17,7 @@ from ..core.optim.bounds import Bound, checked_bounds
 from ..core.optim.opening import standalone_run
 from ..core.options import FLAG
 from ..core.run import Run
+from ..core.stopping.unfitted import unfitted
 from ..core.vectors.ranks import GroupOption
 from ..gauss_newton.graph import Graph
 from ..gauss_newton.residuals import Residuals
@@ -130,7 +131,9 @@ def _measure(
         kinked = [i for i in kinks(run, measured, unit) if inside[i]]
 
     fall, doubt, flat = free.fall(g).item(), "", run.oracle.flat
-    if kinked:
+    if cut := unfitted(run):
+        doubt = f"no gradient reaches {cut}, though the loss depends on it. Look for .item()"
+    elif kinked:
         names = ", ".join(entry_names(flat, named, kinked[:3]))
         doubt = f"the loss has a kink in {names}, and no curvature to give errors"
     elif bends_down:

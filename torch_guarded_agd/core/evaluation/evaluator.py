@@ -154,7 +154,7 @@ class Evaluator:
         the closure is of any other kind.
         """
         flat, by_autograd = self.flat, list[Tensor]()
-        if flat.grad_buffers or all(buffer is None for buffer in memory):
+        if self.traced or flat.grad_buffers or all(buffer is None for buffer in memory):
             return None
         flat.grad_buffers = memory
         with ExitStack() as hooks:
@@ -205,7 +205,7 @@ class Evaluator:
 
         flat, loss, reached = self.flat, whole(loss), self.flat.reached()
         if first and error is None and not any(reached) and math.isfinite(loss.item()):
-            raise NoGradient(_UNREACHED)
+            raise self._unreached()
         loss = loss if error is None and any(reached) else _nan()
         gradient = flat.gather(flat.grads())
         return Evaluation(flat.read(), loss, gradient, terms, reached, returned, error)
@@ -221,9 +221,18 @@ class Evaluator:
             return caught.with_traceback(None)
         except RuntimeError as caught:
             if "second time" in str(caught) and not any(self.flat.reached()):
-                raise NoGradient(_UNREACHED) from caught
+                raise self._unreached() from caught
             raise
         return None
+
+    def _unreached(self) -> NoGradient:
+        return NoGradient(
+            "The closure's loss reaches none of the optimizer's parameters. Check that they "
+            "require grad, that the model uses these very tensors, and that nothing detaches the "
+            "loss (.item(), .detach(), torch.no_grad())."
+            + f" Write:\n{TEMPLATE}"
+            * (self.traced is None)
+        )
 
     def _agree(self, needs_backward: bool, has_grads: bool, error: BaseException | None) -> bool:
         """Keep the ranks' collectives matched when one has nothing to send into `backward`."""
@@ -242,13 +251,6 @@ class Evaluator:
                 "the loss without calling backward. Under FSDP2, make the loss NaN instead."
             ) from error
         return needs_backward
-
-
-_UNREACHED = (
-    "The closure's loss reaches none of the optimizer's parameters. Check that they require "
-    "grad, that the model uses these very tensors, and that nothing detaches the loss "
-    f"(.item(), .detach(), torch.no_grad()). Write:\n{TEMPLATE}"
-)
 
 
 def _code(closure: Closure) -> object:

@@ -15,11 +15,12 @@ from ..evaluation.evaluator import Closure, Evaluation
 from ..evaluation.oracle import Oracle, OutOfBudget, Stuck
 from ..evaluation.returned import loss_and_terms
 from ..record import Record
-from ..report import Report, Status
+from ..report import Report, Status, warn
 from ..run import Method, Run
 from ..stopping.endings import Ending, hidden_by_rounding, plain_ending
 from ..stopping.monitor import Case, Monitor
 from ..stopping.repeatability import Repeatability, may_draw_unseen, random_state
+from ..stopping.unfitted import UNFITTED, unfitted
 from ..vectors.point import Point
 from .opening import begin_run
 
@@ -149,9 +150,8 @@ class Driver(Record):
             run.oracle.settle()
         run.iterations, self.phase = run.iterations + 1, "idle"
         self.repeatability.warn_if_constant(run)
-        if self.done:  # So that whatever the closure logs or keeps last belongs to the result.
-            with suppress(OutOfBudget):
-                run.oracle.return_to(run.best)
+        if self.done:
+            self._conclude()
 
     def set_status(self, status: Status, message: str) -> None:
         """Say where the run stands."""
@@ -169,6 +169,16 @@ class Driver(Record):
     def report(self, compile_note: str) -> Report:
         """Where the run stands, for the user."""
         return self.run.report(compile_note)
+
+    def _conclude(self) -> None:
+        """Say if a parameter was never fitted, and make the closure's last call at the result."""
+        run = self.run
+        with suppress(OutOfBudget):
+            if not self.repeatability.random and (name := unfitted(run)):
+                run.message = f"{UNFITTED.format(name)} With it held: {run.message}"
+                warn(UNFITTED.format(name), RuntimeWarning)
+            run.oracle.return_to(run.best)
+        run.oracle.settle()
 
     def _move(self) -> str:
         if self.ending:
