@@ -29,17 +29,16 @@ def warn_of_unfitted(problem: RowProblem, loss: Loss, answers: Tensor, chunk_siz
         f = output[:, 0].detach()
         return f, ((gradient == 0) | ~f.isfinite()[:, None]).all(0)
 
-    def is_felt(entries: Tensor) -> tuple[bool, Tensor]:
-        """Whether nudging them changes a loss, and those of them that stay idle."""
+    def nudged(entries: Tensor) -> tuple[Tensor, Tensor]:
+        """By how much nudging them changes each loss, and those of them that stay idle."""
         moved, still = evaluate(box.project(box.moved(x, nudge(x, problem.eps) * entries)))
-        change = (moved - f).nan_to_num(0.0, 0.0, 0.0).abs()
-        return bool((change > least).any()), entries & still
+        return (moved - f).nan_to_num(0.0, 0.0, 0.0).abs(), entries & still
 
-    (f, idle), (first, _) = evaluate(x), evaluate(box.project(problem.start[index]))
-    least = MARGIN * problem.eps * f.abs().maximum(first.abs())
+    f, idle = evaluate(x)
+    least = MARGIN * problem.eps * f.abs() + problem.eps**0.5 * nudged(torch.ones_like(idle))[0]
     for _ in range(LOOKS):
-        is_changed, still = is_felt(idle)
-        if not is_changed:
+        change, still = nudged(idle)
+        if not (change > least).any():
             return
         if still.equal(idle):
             name = f"entry {int(idle.nonzero())}" if idle.sum() == 1 else "some entries"

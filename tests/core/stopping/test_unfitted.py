@@ -60,6 +60,13 @@ def test_one_entry_of_a_vector_is_named(make, dtype, options):
         fit(make, [x], lambda: misfit(x[0], x[1].item(), x[2]), **options)
 
 
+@solvers
+def test_a_far_start_hides_nothing(make):
+    x, rate = leaf([1e3, 1e3], F32), leaf(0.5, F32)
+    with pytest.warns(RuntimeWarning, match="depends on parameter 1"):
+        fit(make, [x, rate], lambda: misfit(x[0], rate.item(), x[1]))
+
+
 def test_a_run_of_lbfgs_steps_is_warned():
     x = leaf([1.0, 0.5, 1.0])
     optimizer = LBFGS([x], max_iter=100)
@@ -119,6 +126,18 @@ def test_an_idle_parameter_raises_no_alarm(make, dtype, idle):
     x, z = leaf([1.0, 2.0, 1.0], dtype), leaf([1.0], dtype)
     report = fit(make, [x, z, leaf(7.0, dtype)], lambda: torch.cat([misfit(*x), idle(z)]))
     assert "no gradient" not in report.message
+
+
+@dtypes
+def test_a_redundant_entry_at_a_loss_of_0_raises_no_alarm(dtype):
+    """Nudging `shift` changes only the rounding, but that is all the loss has."""
+    data = torch.linspace(0.1, 0.9, 9, dtype=dtype)
+
+    def message(size):
+        x, shift = leaf(data, dtype), leaf(size, dtype)
+        return fit(GuardedQuasiNewton, [x, shift], lambda: (x + shift) - shift - data).message
+
+    assert not any("no gradient" in message(size) for size in (0.3, 0.7, 1.3, 3.1, 7.7))
 
 
 def test_a_closure_with_a_memory_raises_no_alarm():

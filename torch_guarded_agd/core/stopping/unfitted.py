@@ -46,8 +46,7 @@ def unfitted(run: Run) -> str:
         if not (space.any(idle) and (point := _if_felt(run, idle))):
             return ""
         if not space.any(idle & (point.g != 0)):
-            jitter = run.oracle.repeat(best).end.f - best.f
-            return _named(run, idle) if abs(point.f - best.f) > MARGIN * abs(jitter) else ""
+            return _named(run, idle) if abs(point.f - best.f) > _noise(run) else ""
         idle &= point.g == 0
     return ""
 
@@ -57,8 +56,19 @@ def _if_felt(run: Run, entries: Tensor) -> Point | None:
     best, rounding = run.best, run.rounding
     point = run.oracle.evaluate(run.bounds.moved(best.x, nudge(best.x, rounding.eps) * entries))
     # Not `Rounding.allowance`: a check may have taken this very dependence for noise.
-    least = MARGIN * rounding.fine_eps * max(abs(best.f), abs(rounding.start_loss))
+    least = MARGIN * rounding.fine_eps * abs(best.f)
     return point if point.ok and abs(point.f - best.f) > least else None
+
+
+def _noise(run: Run) -> float:
+    """A change that the closure's jitter or rounding explains.
+
+    A loss near 0 does not show the size of its terms, but a nudge of all entries does.
+    """
+    best, rounding = run.best, run.rounding
+    jitter = abs(run.oracle.repeat(best).end.f - best.f)
+    whole = run.oracle.evaluate(run.bounds.moved(best.x, nudge(best.x, rounding.eps)))
+    return MARGIN * jitter + (rounding.fine_eps**0.5 * abs(whole.f - best.f) if whole.ok else 0.0)
 
 
 def _named(run: Run, idle: Tensor) -> str:
