@@ -135,10 +135,11 @@ def _judged(solver: Solver[Searches], rows: Searches, hessian: Tensor, sizes: Te
     diagonal(H).add_((units - scale).square())  # For when an entry leaves its bound.
 
     # An entry whose gradient is exactly 0 adds no rounding, however large it is.
-    stiffness = dot(curvatures * (g != 0) * rows.lengths(), rows.lengths())
+    felt = curvatures * (g != 0)
+    stiffness, of_x = (dot(felt * own, own) for own in (rows.lengths(), rows.x))
     # A loss may be near 0 by cancellation. Its errors still show the size of its terms.
     size = rows.f.abs().maximum((rows.noise / eps).minimum(stiffness))
-    rounding = formulas.resolution(eps, rows.f, stiffness) + formulas.floor(eps, stiffness)
+    rounding = formulas.resolution(eps, rows.f, of_x) + formulas.floor(eps, stiffness)
     rounding += MARGIN * eps * size
     has_moved = ((rows.x - rows.first_x).abs() > eps**0.5 * rows.x.abs()).any(1)
     whole = size + rows.first_f - rows.f

@@ -113,6 +113,10 @@ class Rounding(Record):
         at_first_size = point.grad_norm / point.extent * self.start_extent * self.start_extent
         return min(abs(self.start_loss - point.f), at_first_size)
 
+    def counts_as_zero(self, point: Point) -> bool:
+        """Whether `lost_stiffness` would excuse a move from `point` all the way to 0."""
+        return 0 < point.extent < MARGIN * self.fine_eps * self.start_extent
+
     def _has_shrunk(self, point: Point) -> bool:
         return point.extent < math.sqrt(self.fine_eps) * self.start_extent
 

@@ -251,7 +251,10 @@ class Check(Record):
         s, y = step.end.x - step.start.x, self._within(step.end.g - step.start.g)
         curvature, fall = step.bend / probe.t / probe.t, self._fall(run, probe)
         fall.stiffness *= fall.stiffness / curvature
-        self.stiffest = max(self.stiffest, curvature)
+        # Only x itself is rounded. A `size` above it is a guess, and huge after a far start.
+        parts, shares = (s * y).abs_(), (run.best.x / self.size).square_()
+        own, guessed = run.space.dots((parts, shares), (parts, 1 - shares))
+        self.stiffest = max(self.stiffest, curvature * (own and own / (own + guessed)))
         fall.amount = self.model.extend(run, s, y, step.bend)
         self.model.falls.append(fall)
 

@@ -27,6 +27,11 @@ _CAUSES: dict[Cause, str] = {
     "rescale the parameters, or start a new GuardedQuasiNewton.",
 }
 
+_TINY = (
+    " Beside the start, some parameters count as 0. If their answer is tiny but not 0, go on from "
+    "here with a new optimizer."
+)
+
 
 @dataclass(eq=False)
 class Ending(Record):
@@ -68,7 +73,8 @@ def converged(run: Run, check: Check) -> Ending:
 
 def negligible_fall(run: Run, flat: list[str]) -> str:
     """The evidence for `CONVERGED` without `tol`. `flat` names what the loss does not depend on."""
-    return f"The loss cannot fall by more than rounding, and {_gradient(run)}.{_flat(flat)}"
+    tiny = _TINY * run.rounding.counts_as_zero(run.best)
+    return f"The loss cannot fall by more than rounding, and {_gradient(run)}.{_flat(flat)}{tiny}"
 
 
 def obstacle(run: Run, check: Check, since_call: int) -> Ending | None:
