@@ -172,6 +172,8 @@ class Check(Record):
         """`fall` divided by what is negligible. A loss that has come close to 0 falls only to 0."""
         best, rounding, stiffness = run.best, run.rounding, min(fall.stiffness, self.stiffest)
         at_zero = 0 < best.f < rounding.fine_eps * rounding.start_loss
+        if at_zero and 2 * sum(own.amount for own in self.model.falls + self.unmodelled) > best.f:
+            stiffness = max(stiffness, _stiffness_at_zero(run))
         most = best.f if at_zero and fall.amount < math.inf else max(fall.amount, abs(best.f))
         amount = min(fall.amount * self.UNSEEN, most)
         negligible = MARGIN * rounding.resolution(best, stiffness)
@@ -187,7 +189,8 @@ class Check(Record):
 
     def _noise(self, run: Run) -> float:
         """The change in the loss's value that rounding explains."""
-        return run.rounding.resolution(run.best, self.stiffest) + run.rounding.seen(run.best)
+        stiffness = max(self.stiffest, _stiffness_at_zero(run))
+        return run.rounding.resolution(run.best, stiffness) + run.rounding.seen(run.best)
 
     def _land(self, run: Run, box: Box, goes_on: bool) -> None:
         """Entries with no room for a probe are tried on their bounds, and then left out."""
@@ -280,3 +283,8 @@ class Check(Record):
             self.way_down = step.end
             return False
         return signal and run.offer(step) and not more and self._renew(run)
+
+
+def _stiffness_at_zero(run: Run) -> float:
+    """x may shrink with the loss for ever, so that its own rounding would never end the run."""
+    return run.rounding.fine_eps * run.rounding.start_loss
